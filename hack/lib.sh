@@ -1,0 +1,78 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: paths, and the tools that they build or install.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+cache=${BURSTLINE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/burstline}
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$cache/target}
+mkdir -p "$cache"
+
+say() { echo "$*" >&2; }
+die() {
+  say "error: $*"
+  exit 1
+}
+
+# go_tools MODULE PACKAGE...: builds the packages pinned in hack/tools/MODULE, once, and puts them on PATH.
+go_tools() {
+  local module=$root/hack/tools/$1 bin package name version
+  bin=$cache/bin/$1-$(cat "$module/go.mod" "$module/go.sum" | cksum | cut -d' ' -f1)
+  shift
+  mkdir -p "$bin"
+  for package in "$@"; do
+    name=${package##*/}
+    [[ $package == go.etcd.io/* ]] && name=etcd
+    [[ -x $bin/$name ]] && continue
+    command -v go >/dev/null || die "Go is needed to build $name: https://go.dev/dl"
+    say "Building $name. The first build of all the tools takes about 15 minutes on two cores."
+    version=$(awk '$1 == "k8s.io/kubernetes" { print $2 }' "$module/go.mod")
+    CGO_ENABLED=0 go -C "$module" build -trimpath -o "$bin/$name.$$" -ldflags \
+      "-s -w -X k8s.io/component-base/version.gitVersion=$version -X k8s.io/client-go/pkg/version.gitVersion=$version" \
+      "$package"
+    mv "$bin/$name.$$" "$bin/$name"
+  done
+  export PATH=$bin:$PATH
+}
+
+need_control_plane() {
+  go_tools kubernetes go.etcd.io/etcd/server/v3 sigs.k8s.io/kwok/cmd/kwok \
+    k8s.io/kubernetes/cmd/{kube-apiserver,kube-controller-manager,kube-scheduler,kubectl}
+}
+
+need_helm() { go_tools kubernetes helm.sh/helm/v4/cmd/helm; }
+need_crane() { go_tools kubernetes github.com/google/go-containerregistry/cmd/crane; }
+
+# need PACKAGE:FILE...: installs the Debian packages whose command, or file, is missing.
+need() {
+  local pair missing=() sudo=()
+  for pair in "$@"; do
+    [[ ${pair#*:} == /* && -e ${pair#*:} ]] || command -v "${pair#*:}" >/dev/null || missing+=("${pair%%:*}")
+  done
+  ((${#missing[@]})) || return 0
+  command -v apt-get >/dev/null || die "please install: ${missing[*]}"
+  ((EUID == 0)) || sudo=(sudo)
+  say "Installing ${missing[*]}."
+  "${sudo[@]}" apt-get update -qq >&2
+  "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >&2
+}
+
+# python_tools NAME: installs hack/tools/NAME.txt into an environment of its own, once, and puts it on PATH.
+python_tools() {
+  local list=$root/hack/tools/$1.txt venv
+  venv=$cache/venv/$1-$(cksum <"$list" | cut -d' ' -f1)
+  if [[ ! -e $venv/complete ]]; then
+    say "Installing the Python packages in hack/tools/$1.txt."
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:/usr/share/doc/python3-venv
+    python3 -m venv --clear "$venv"
+    "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$list" >&2
+    touch "$venv/complete"
+  fi
+  export PATH=$venv/bin:$PATH
+}
+
+need_rust() {
+  command -v cargo >/dev/null || die "Rust is needed: https://rustup.rs"
+  need build-essential:cc
+}
+
+# The build with the AWS SDK has its own folder, so that switching features never rebuilds the other.
+with_ec2() { CARGO_TARGET_DIR=${CARGO_TARGET_DIR%-ec2}-ec2 "$@"; }

@@ -1,0 +1,167 @@
+//! The CustomResourceDefinitions: the derived schemas, with the rules that the API server enforces.
+
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+use super::burst_vm::BurstVm;
+use super::job::{BagOfTasksJob, MOST_GROUPS, MOST_TASKS};
+use super::vm_type::CloudVmType;
+
+const DURATION: &str = r"self.matches('^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$')";
+const POSITIVE: &str = "self.matches('[1-9]')";
+/// CEL does not know days.
+const NOT_TOO_LONG: &str =
+    "(self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))";
+const QUANTITY: &str = r"^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$";
+
+pub fn definitions() -> Result<[Value; 3], serde_json::Error> {
+    let [job, vm_type, vm] = [BagOfTasksJob::crd(), CloudVmType::crd(), BurstVm::crd()].map(serde_json::to_value);
+    let mut definitions = [job?, vm_type?, vm?];
+    for definition in &mut definitions {
+        walk(root(definition), &tidy);
+    }
+    let [job, vm_type, vm] = &mut definitions;
+    job_rules(root(job));
+    vm_type_rules(root(vm_type));
+    // Without the status subresource, one create holds the VM and who pays for it.
+    vm["spec"]["versions"][0]["subresources"] = json!({});
+    rule(field(root(vm), "spec"), "self == oldSelf", "the terms of a rented VM cannot change");
+    Ok(definitions)
+}
+
+fn root(definition: &mut Value) -> &mut Value {
+    &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]
+}
+
+/// `*` steps into a list.
+fn field<'a>(schema: &'a mut Value, path: &str) -> &'a mut Value {
+    path.split('.')
+        .fold(schema, |schema, step| if step == "*" { &mut schema["items"] } else { &mut schema["properties"][step] })
+}
+
+fn walk(schema: &mut Value, visit: &dyn Fn(&mut serde_json::Map<String, Value>)) {
+    let Some(schema) = schema.as_object_mut() else { return };
+    visit(schema);
+    for (key, child) in schema {
+        match (key.as_str(), child) {
+            ("properties", Value::Object(fields)) => fields.values_mut().for_each(|child| walk(child, visit)),
+            ("items" | "additionalProperties", child) => walk(child, visit),
+            _ => {}
+        }
+    }
+}
+
+fn tidy(schema: &mut serde_json::Map<String, Value>) {
+    // The stock schema refuses `cpu: 0.5`, which every built-in resource takes.
+    if schema.get("additionalProperties").is_some_and(|values| values["x-kubernetes-int-or-string"] == true) {
+        schema["additionalProperties"] =
+            json!({"x-kubernetes-preserve-unknown-fields": true, "pattern": QUANTITY, "minimum": 0});
+    }
+    // The API server warns of formats that it does not know.
+    if schema.get("format").is_some_and(|format| format == "uint32") {
+        schema.extend([("format".into(), "int32".into())]);
+        schema.entry("maximum").or_insert(i32::MAX.into());
+    }
+    if let Some(Value::String(description)) = schema.get_mut("description") {
+        *description = description.replace('\n', " ");
+    }
+}
+
+/// Kubernetes' own docs would put the CRD past the 256 KiB that `kubectl apply` can store.
+fn strip_nested_docs(schema: &mut Value) {
+    let description = schema["description"].take();
+    walk(schema, &|schema| drop(schema.remove("description")));
+    schema["description"] = description;
+}
+
+fn rule(schema: &mut Value, rule: &str, message: &str) {
+    let rule = json!({"rule": rule, "message": message});
+    match &mut schema["x-kubernetes-validations"] {
+        Value::Array(rules) => rules.push(rule),
+        none => *none = json!([rule]),
+    }
+}
+
+fn duration_rule(schema: &mut Value, may_be_zero: bool) {
+    schema["maxLength"] = 32.into();
+    if may_be_zero {
+        rule(
+            schema,
+            &format!("{DURATION} && {NOT_TOO_LONG}"),
+            "must be a duration such as 0s, 90s or 1h30m, of at most 10 years",
+        );
+    } else {
+        rule(
+            schema,
+            &format!("{DURATION} && {POSITIVE} && {NOT_TOO_LONG}"),
+            "must be a positive duration such as 90s, 1h30m or 2d, of at most 10 years",
+        );
+    }
+}
+
+fn name_rule(root: &mut Value) {
+    rule(root, "self.metadata.name.size() <= 63", "the name becomes a label value, so shorten it to 63 characters");
+}
+
+fn job_rules(root: &mut Value) {
+    name_rule(root);
+    let spec = field(root, "spec");
+    field(spec, "deadline")["maxLength"] = 40.into();
+    rule(
+        field(spec, "deadline"),
+        &format!("self.contains(':') ? timestamp(self) > timestamp(0) : {DURATION} && {POSITIVE} && {NOT_TOO_LONG}"),
+        "must be a positive duration such as 6h or 2d, of at most 10 years, or an RFC 3339 time such as 2030-01-31T18:00:00Z",
+    );
+    rule(field(spec, "maxCost"), "self >= 0.0", "must be 0 or more; leave it out for no cap");
+    field(spec, "tasks")["maxItems"] = MOST_GROUPS.into();
+    rule(field(spec, "tasks"), "self.size() > 0", "must have a group, such as {count: 10, runtime: 5m}");
+    rule(
+        field(spec, "tasks"),
+        &format!("self.map(group, group.count).sum() <= {MOST_TASKS}"),
+        "may have at most 1000000 tasks in all; split the job",
+    );
+    rule(field(spec, "tasks.*.count"), "self >= 1", "must be at least 1; remove the group instead");
+    duration_rule(field(spec, "tasks.*.runtime"), false);
+    strip_nested_docs(field(spec, "tasks.*.env"));
+    strip_nested_docs(field(spec, "template"));
+    for name in ["tasks", "template", "backoffLimitPerTask"] {
+        rule(field(spec, name), "self == oldSelf", "cannot change on a live job; make a new job");
+    }
+    field(spec, "template")["required"] = json!(["spec"]);
+    let pod = field(spec, "template.spec");
+    field(pod, "restartPolicy")["default"] = "Never".into();
+    rule(field(pod, "restartPolicy"), "self == 'Never'", "must be Never; set backoffLimitPerTask for retries");
+    rule(field(pod, "nodeName"), "self == ''", "Burstline chooses the node; use nodeSelector or affinity instead");
+    rule(field(pod, "containers"), "self.size() > 0", "must have a container");
+}
+
+fn vm_type_rules(root: &mut Value) {
+    name_rule(root);
+    let spec = field(root, "spec");
+    field(spec, "allocatable")["required"] = json!(["cpu"]);
+    rule(
+        field(spec, "speed"),
+        "self >= 0.001 && self <= 1000.0",
+        "must be from 0.001 to 1000, where 1 is an ordinary core",
+    );
+    rule(field(spec, "pricePerHour"), "self >= 0.0 && self <= 1e9", "must be from 0 to 1000000000");
+    for (path, may_be_zero) in [
+        ("billing.increment", false),
+        ("billing.minimum", true),
+        ("bootTime", true),
+        ("joinTimeout", false),
+        ("maxLifetime", false),
+    ] {
+        duration_rule(field(spec, path), may_be_zero);
+    }
+    let one_provider = "[has(self.ec2), has(self.clusterApi), has(self.simulated)].exists_one(given, given)";
+    rule(field(spec, "provider"), one_provider, "must have exactly one of ec2, clusterApi and simulated");
+    rule(
+        field(spec, "provider.ec2.launchTemplate"),
+        "has(self.id) != has(self.name)",
+        "must have either an id or a name",
+    );
+    field(spec, "nodeTaints.*.effect")["enum"] = json!(["NoSchedule", "PreferNoSchedule", "NoExecute"]);
+    field(spec, "namespaceSelector.matchExpressions.*.operator")["enum"] =
+        json!(["In", "NotIn", "Exists", "DoesNotExist"]);
+}

@@ -1,0 +1,200 @@
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::{EnvVar, PodTemplateSpec};
+use kube::{CustomResource, ResourceExt};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::needs::PodNeeds;
+use super::record::StoredRecord;
+use super::{Condition, Invalid, positive_duration};
+use crate::planner::Millis;
+use crate::policy::TaskGroup;
+
+pub const MOST_GROUPS: usize = 10_000;
+pub const MOST_TASKS: u32 = 1_000_000;
+
+/// Many independent tasks and one deadline. They run on the cluster's own nodes, and on rented VMs only where they
+/// would otherwise be late.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "burstline.dev",
+    version = "v1alpha1",
+    kind = "BagOfTasksJob",
+    namespaced,
+    shortname = "bot",
+    category = "burstline"
+)]
+#[kube(status = "JobStatus", doc = "Many independent tasks and one deadline.")]
+#[kube(printcolumn(name = "Done", type_ = "string", json_path = ".status.progress"))]
+#[kube(printcolumn(name = "State", type_ = "string", json_path = ".status.state"))]
+#[kube(printcolumn(name = "Deadline", type_ = "string", json_path = ".status.deadline"))]
+#[kube(printcolumn(name = "Finish", type_ = "string", json_path = ".status.projectedFinish"))]
+#[kube(printcolumn(name = "Cost", type_ = "number", json_path = ".status.cost"))]
+#[kube(printcolumn(name = "Projected", type_ = "number", json_path = ".status.projectedCost", priority = 1))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct JobSpec {
+    /// When the last task must have finished: a duration after the job's creation, such as 6h or 1d12h, or an
+    /// RFC 3339 time. It can be edited.
+    pub deadline: String,
+    /// The most that the job may spend on VMs. 0 keeps it on own nodes. It can be edited.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_cost: Option<f64>,
+    /// Groups of equal tasks: up to 10,000 groups and 1,000,000 tasks, numbered from 0 in this order. Each container
+    /// finds its task's number in JOB_COMPLETION_INDEX.
+    pub tasks: Vec<Tasks>,
+    /// The pod that runs each task. Its restartPolicy is Never, and it may not set nodeName.
+    #[schemars(with = "PodTemplateSpec")]
+    pub template: serde_json::Value,
+    /// How often a failed task is tried again. Evictions and lost nodes do not count.
+    #[serde(default = "three")]
+    #[schemars(range(max = 1000))]
+    pub backoff_limit_per_task: u32,
+    /// The job stops once more than this many tasks have failed for good. Without it, all tasks run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_failed_tasks: Option<u32>,
+    /// What happens at the deadline: Continue finishes the job late, and Fail stops it. It can be edited.
+    #[serde(default)]
+    pub when_late: WhenLate,
+    /// Stops the running tasks, at no cost to their retries, and starts none. The deadline does not move.
+    #[serde(default)]
+    pub suspend: bool,
+    /// Deletes the job this long after it has finished. Without it, the job stays.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl_seconds_after_finished: Option<u32>,
+}
+
+fn three() -> u32 {
+    3
+}
+
+fn one() -> u32 {
+    1
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Tasks {
+    /// How many tasks the group has.
+    #[serde(default = "one")]
+    pub count: u32,
+    /// An estimate of one task's run time on a core of speed 1, such as 90s or 1h30m.
+    pub runtime: String,
+    /// Replaces the first container's args.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub args: Option<Vec<String>>,
+    /// Added to the first container's environment.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<Vec<EnvVar>>")]
+    pub env: Option<Vec<serde_json::Value>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum WhenLate {
+    #[default]
+    Continue,
+    Fail,
+}
+
+/// How the job stands. Written by the controller.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct JobStatus {
+    /// The generation of the spec that this describes.
+    pub observed_generation: Option<i64>,
+    /// The reason of the condition that matters most now.
+    pub state: Option<String>,
+    /// Succeeded tasks out of all, such as 12/120.
+    pub progress: Option<String>,
+    /// How many tasks the job has.
+    #[serde(default)]
+    pub total: u32,
+    /// Tasks that have no pod yet.
+    #[serde(default)]
+    pub waiting: u32,
+    /// Tasks whose pod is starting or running.
+    #[serde(default)]
+    pub active: u32,
+    /// Tasks that have succeeded.
+    #[serde(default)]
+    pub succeeded: u32,
+    /// Tasks that have used up their retries.
+    #[serde(default)]
+    pub failed: u32,
+    /// The succeeded tasks as ranges, such as 0-3,7. A long list is cut short, and ends in "...".
+    pub completed_indexes: Option<String>,
+    /// The failed tasks, in the same form.
+    pub failed_indexes: Option<String>,
+    /// The deadline as a time.
+    pub deadline: Option<Timestamp>,
+    /// When the last task should finish, or when it did.
+    pub projected_finish: Option<Timestamp>,
+    /// What the job should cost in all.
+    pub projected_cost: Option<f64>,
+    /// What the job has been charged. It only grows, and is final once the job's VMs are released.
+    #[serde(default)]
+    pub cost: f64,
+    /// When the job ended.
+    pub finish_time: Option<Timestamp>,
+    /// OnTrack says whether the deadline will be met, and if not, why. Complete or Failed says how the job ended.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// The controller's own record of the job, from which it resumes after a restart.
+    pub record: Option<StoredRecord>,
+}
+
+/// A spec that has been checked and read.
+#[derive(Clone, Debug)]
+pub struct Checked {
+    pub deadline: Millis,
+    pub groups: Arc<[TaskGroup]>,
+    pub needs: PodNeeds,
+}
+
+impl BagOfTasksJob {
+    /// Repeats the API server's checks, since `plan` reads files that never met one.
+    pub fn check(&self, created: Millis) -> Result<Checked, Invalid> {
+        let spec = &self.spec;
+        Invalid::unless(self.name_any().len() <= 63, "metadata.name", "may have at most 63 characters")?;
+        Invalid::unless(spec.max_cost.is_none_or(|cap| cap >= 0.0), "spec.maxCost", "may not be negative")?;
+        Invalid::unless(
+            (1..=MOST_GROUPS).contains(&spec.tasks.len()),
+            "spec.tasks",
+            "must have from 1 to 10000 groups",
+        )?;
+        let tasks: u64 = spec.tasks.iter().map(|tasks| u64::from(tasks.count)).sum();
+        Invalid::unless(tasks <= MOST_TASKS.into(), "spec.tasks", "may have at most 1000000 tasks; split the job")?;
+        let group = |(index, tasks): (usize, &Tasks)| {
+            Invalid::unless(tasks.count > 0, &format!("spec.tasks[{index}].count"), "must be at least 1")?;
+            Ok(TaskGroup {
+                count: tasks.count,
+                runtime: positive_duration(&format!("spec.tasks[{index}].runtime"), &tasks.runtime)?,
+            })
+        };
+        let groups = spec.tasks.iter().enumerate().map(group).collect::<Result<_, Invalid>>()?;
+        let deadline = if spec.deadline.contains(':') {
+            let problem = |_| Invalid::new("spec.deadline", "is not an RFC 3339 time such as 2030-01-31T18:00:00Z");
+            spec.deadline.parse::<Timestamp>().map_err(problem)?.as_millisecond()
+        } else {
+            created + positive_duration("spec.deadline", &spec.deadline)?
+        };
+        let pod = "spec.template.spec";
+        let needs = PodNeeds::deserialize(&spec.template["spec"])
+            .map_err(|error| Invalid::new(pod, format!("cannot be read: {error}")))?;
+        Invalid::unless(!needs.containers.is_empty(), pod, "needs a container")?;
+        Invalid::unless(
+            needs.node_name.as_deref().is_none_or(str::is_empty),
+            pod,
+            "may not set nodeName; use a nodeSelector",
+        )?;
+        Invalid::unless(
+            needs.restart_policy.as_deref().is_none_or(|policy| policy == "Never"),
+            pod,
+            "may only have the restartPolicy Never",
+        )?;
+        needs.demand()?;
+        Ok(Checked { deadline, groups, needs })
+    }
+}

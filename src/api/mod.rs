@@ -1,0 +1,123 @@
+//! The three resources, and their conversion to the planner's and the policy's types.
+
+pub mod burst_vm;
+pub mod crd;
+pub mod job;
+pub mod needs;
+pub mod nodes;
+pub mod providers;
+pub mod quantity;
+pub mod record;
+pub mod selectors;
+pub mod vm_type;
+
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::duration;
+use crate::planner::Millis;
+
+pub const API_VERSION: &str = "burstline.dev/v1alpha1";
+pub const JOB_LABEL: &str = "burstline.dev/job";
+pub const TASK_LABEL: &str = "burstline.dev/task";
+pub const ATTEMPT_LABEL: &str = "burstline.dev/attempt";
+pub const SPEED_LABEL: &str = "burstline.dev/speed";
+pub const VM_LABEL: &str = "burstline.dev/vm";
+pub const VM_UID_LABEL: &str = "burstline.dev/vm-uid";
+pub const VM_TYPE_LABEL: &str = "burstline.dev/vm-type";
+pub const INSTALL_LABEL: &str = "burstline.dev/install";
+pub const RENTED_TAINT: &str = "burstline.dev/rented";
+pub const GATE: &str = "burstline.dev/planned";
+pub const EXPECTED_RUNTIME: &str = "burstline.dev/expected-runtime";
+
+/// A field that the controller cannot use, and how to mend it.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{field} {problem}")]
+pub struct Invalid {
+    field: String,
+    problem: String,
+}
+
+impl Invalid {
+    pub fn new(field: impl Into<String>, problem: impl Into<String>) -> Self {
+        Self { field: field.into(), problem: problem.into() }
+    }
+
+    pub fn unless(holds: bool, field: &str, problem: &str) -> Result<(), Self> {
+        if holds { Ok(()) } else { Err(Self::new(field, problem)) }
+    }
+}
+
+fn duration_field(field: &str, text: &str) -> Result<Millis, Invalid> {
+    duration::parse(text).map_err(|error| Invalid::new(field, format!("{text:?} {error}")))
+}
+
+fn positive_duration(field: &str, text: &str) -> Result<Millis, Invalid> {
+    let millis = duration_field(field, text)?;
+    Invalid::unless(millis > 0, field, "must be positive").map(|()| millis)
+}
+
+/// Times beyond the year 9999 are shown as its end.
+pub fn timestamp(millis: Millis) -> Timestamp {
+    Timestamp::from_millisecond(millis).unwrap_or(if millis < 0 { Timestamp::MIN } else { Timestamp::MAX })
+}
+
+/// For fields that people read, rounded up.
+pub fn whole_seconds(millis: Millis) -> Timestamp {
+    timestamp((millis.min(253_402_000_000_000) + 999).div_euclid(1000) * 1000)
+}
+
+/// Hides the noise of summing floats.
+pub fn money(amount: f64) -> f64 {
+    (amount * 1e9).round() / 1e9 + 0.0
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Condition {
+    /// What the condition is about.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// True or False.
+    pub status: String,
+    /// The cause, as one word.
+    pub reason: String,
+    /// The cause in full, and what to do about it.
+    pub message: String,
+    /// When the status last changed.
+    pub last_transition_time: Timestamp,
+    /// The generation of the spec that this describes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+}
+
+impl Condition {
+    pub fn find<'a>(conditions: &'a [Self], kind: &str) -> Option<&'a Self> {
+        conditions.iter().find(|condition| condition.kind == kind)
+    }
+
+    pub fn new(kind: &str, holds: bool, reason: &str, message: &str, now: Millis) -> Self {
+        Self {
+            kind: kind.into(),
+            status: if holds { "True" } else { "False" }.into(),
+            reason: reason.into(),
+            // Webhooks and clouds can answer at any length.
+            message: message.chars().take(1000).collect(),
+            last_transition_time: timestamp(now / 1000 * 1000),
+            observed_generation: None,
+        }
+    }
+
+    /// Keeps the transition time of an earlier condition with the same status.
+    pub fn following(mut self, earlier: &[Self], generation: Option<i64>) -> Self {
+        if let Some(earlier) = Self::find(earlier, &self.kind).filter(|earlier| earlier.status == self.status) {
+            self.last_transition_time = earlier.last_transition_time;
+        }
+        Self { observed_generation: generation, ..self }
+    }
+
+    pub fn holds(&self) -> bool {
+        self.status == "True"
+    }
+}

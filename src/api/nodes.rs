@@ -1,0 +1,111 @@
+//! Nodes, present or rentable, as places for tasks.
+
+use std::collections::BTreeSet;
+
+use k8s_openapi::api::core::v1::Taint;
+use kube::api::ObjectMeta;
+use serde::Deserialize;
+
+use super::quantity::{Amounts, Quantities, amounts};
+use super::selectors::{Labels, Rules, selects};
+use super::vm_type::Catalogued;
+use super::{Invalid, RENTED_TAINT, SPEED_LABEL};
+
+/// What a kubelet allows unless it is told otherwise.
+pub const DEFAULT_PODS: i64 = 110_000;
+pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
+
+/// The fields of a Node that matter here. Images and the like are most of its size.
+#[derive(Clone, Debug, Deserialize, kube::Resource)]
+#[resource(inherit = k8s_openapi::api::core::v1::Node)]
+pub struct Node {
+    pub metadata: ObjectMeta,
+    spec: Option<NodeSpec>,
+    status: Option<NodeStatus>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+struct NodeSpec {
+    #[serde(rename = "providerID")]
+    provider_id: Option<String>,
+    unschedulable: Option<bool>,
+    taints: Option<Vec<Taint>>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+struct NodeStatus {
+    allocatable: Option<Quantities>,
+    capacity: Option<Quantities>,
+    conditions: Option<Vec<NodeCondition>>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct NodeCondition {
+    #[serde(rename = "type")]
+    kind: String,
+    /// YAML makes a boolean of a bare `True`.
+    status: serde_json::Value,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodeView {
+    pub name: String,
+    pub labels: Labels,
+    pub taints: Vec<Taint>,
+    pub allocatable: Amounts,
+    pub provider_id: Option<String>,
+    /// None if the node has not said.
+    pub is_ready: Option<bool>,
+    pub is_cordoned: bool,
+}
+
+impl Node {
+    pub fn view(self) -> Result<NodeView, Invalid> {
+        let (spec, status) = (self.spec.unwrap_or_default(), self.status.unwrap_or_default());
+        let mut allocatable =
+            amounts("status.allocatable", &status.allocatable.or(status.capacity).unwrap_or_default())?;
+        allocatable.entry("pods".into()).or_insert(DEFAULT_PODS);
+        let ready = status.conditions.into_iter().flatten().find(|condition| condition.kind == "Ready");
+        Ok(NodeView {
+            name: self.metadata.name.unwrap_or_default(),
+            labels: self.metadata.labels.unwrap_or_default(),
+            taints: spec.taints.unwrap_or_default(),
+            allocatable,
+            provider_id: spec.provider_id.filter(|id| !id.is_empty()),
+            is_ready: ready.map(|condition| condition.status == "True" || condition.status == true),
+            is_cordoned: spec.unschedulable.unwrap_or(false) || self.metadata.deletion_timestamp.is_some(),
+        })
+    }
+}
+
+impl NodeView {
+    pub fn speed(&self) -> Result<f64, Invalid> {
+        let Some(label) = self.labels.get(SPEED_LABEL) else { return Ok(1.0) };
+        let problem = || {
+            Invalid::new(
+                format!("the label {SPEED_LABEL}"),
+                format!("is {label:?}, and must be a number from 0.001 to 1000"),
+            )
+        };
+        label.parse().ok().filter(|speed| SPEEDS.contains(speed)).ok_or_else(problem)
+    }
+
+    pub fn is_rented(&self) -> bool {
+        self.taints.iter().any(|taint| taint.key == RENTED_TAINT)
+    }
+
+    pub fn admits(&self, rules: &Rules) -> bool {
+        rules.allow(Some(&self.name), &self.labels, &self.taints)
+    }
+}
+
+/// The positions of the types that a task of this namespace may not use.
+pub fn barred_types<'a>(
+    types: impl Iterator<Item = &'a Catalogued>,
+    rules: &Rules,
+    namespace: &Labels,
+) -> BTreeSet<usize> {
+    let is_allowed =
+        |vm_type: &Catalogued| selects(&vm_type.spec.namespace_selector, namespace) && vm_type.admits(rules);
+    types.enumerate().filter(|(_, vm_type)| !is_allowed(vm_type)).map(|(index, _)| index).collect()
+}

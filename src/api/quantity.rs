@@ -1,0 +1,133 @@
+//! Kubernetes quantities, and their place in the planner's fixed-size vectors.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::Invalid;
+use crate::planner::Resources;
+
+/// As written: the API server takes `0.5` as well as `"500m"`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Quantity(pub serde_json::Value);
+
+impl schemars::JsonSchema for Quantity {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Quantity".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"x-kubernetes-int-or-string": true})
+    }
+}
+
+pub type Quantities = BTreeMap<String, Quantity>;
+
+/// By resource name, in thousandths.
+pub type Amounts = BTreeMap<String, i64>;
+
+impl Quantity {
+    /// In thousandths, rounded up, and at most about a petabyte.
+    pub fn millis(&self) -> Option<i64> {
+        let value = match &self.0 {
+            serde_json::Value::String(text) => parse(text)?,
+            other => other.as_f64()?,
+        };
+        (value >= 0.0).then(|| (value * 1000.0 - 1e-6).ceil().min(1e18) as i64)
+    }
+}
+
+fn parse(text: &str) -> Option<f64> {
+    const BINARY: [&str; 6] = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
+    const DECIMAL: [&str; 10] = ["n", "u", "m", "", "k", "M", "G", "T", "P", "E"];
+    let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let suffix = &text[number.len()..];
+    let binary = BINARY.iter().position(|known| *known == suffix).map(|power| 1024_f64.powi(power as i32 + 1));
+    let decimal = DECIMAL.iter().position(|known| *known == suffix).map(|power| 1000_f64.powi(power as i32 - 3));
+    Some(number.parse::<f64>().ok()? * binary.or(decimal)?)
+}
+
+pub fn amounts(field: &str, quantities: &Quantities) -> Result<Amounts, Invalid> {
+    let amount = |(name, quantity): (&String, &Quantity)| {
+        let problem = || {
+            Invalid::new(
+                format!("{field}.{name}"),
+                format!("{} is not a quantity; write it like 2, 500m or 4Gi", quantity.0),
+            )
+        };
+        Ok((name.clone(), quantity.millis().ok_or_else(problem)?))
+    };
+    quantities.iter().map(amount).collect()
+}
+
+pub fn to_quantities(amounts: &Amounts) -> Quantities {
+    let text = |millis: i64| if millis % 1000 == 0 { (millis / 1000).to_string() } else { format!("{millis}m") };
+    amounts.iter().map(|(name, millis)| (name.clone(), Quantity(text(*millis).into()))).collect()
+}
+
+pub fn combine(into: &mut Amounts, other: &Amounts, each: impl Fn(i64, i64) -> i64) {
+    for (name, amount) in other {
+        match into.get_mut(name) {
+            Some(have) => *have = each(*have, *amount),
+            None => drop(into.insert(name.clone(), each(0, *amount))),
+        }
+    }
+}
+
+/// Which resource each position of [`Resources`] stands for: CPU, memory, pods, and whatever else jobs ask for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Layout(Vec<String>);
+
+impl Default for Layout {
+    fn default() -> Self {
+        Self(["cpu", "memory", "pods"].map(String::from).into())
+    }
+}
+
+impl Layout {
+    /// Makes room for the resources in a task's demand.
+    pub fn admit(&mut self, demand: &Amounts) -> Result<Resources, Invalid> {
+        let new: Vec<&String> = demand
+            .iter()
+            .filter(|(name, amount)| **amount > 0 && !self.0.contains(name))
+            .map(|(name, _)| name)
+            .collect();
+        if self.0.len() + new.len() > Resources::KINDS {
+            let problem = format!(
+                "asks for {new:?}, but unfinished jobs may ask for only five resources besides cpu and memory between them"
+            );
+            return Err(Invalid::new("spec.template", problem));
+        }
+        self.0.extend(new.into_iter().cloned());
+        Ok(self.vector(demand))
+    }
+
+    pub fn vector(&self, amounts: &Amounts) -> Resources {
+        Resources(std::array::from_fn(|kind| self.0.get(kind).and_then(|name| amounts.get(name)).copied().unwrap_or(0)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn reads_every_form_that_kubernetes_does() {
+        let forms =
+            [json!(2), json!(0.5), json!("100m"), json!("1.5Ki"), json!("1e3"), json!("2k"), json!("1u"), json!(0.07)];
+        assert_eq!(
+            forms.map(|form| Quantity(form).millis().unwrap()),
+            [2000, 500, 100, 1_536_000, 1_000_000, 2_000_000, 1, 70]
+        );
+    }
+
+    #[test]
+    fn refuses_the_rest() {
+        for form in [json!("lots"), json!("4GB"), json!(-1), json!(""), json!(null), json!("NaN"), json!([1])] {
+            assert_eq!(Quantity(form.clone()).millis(), None, "{form}");
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! What has become of each task, in a form whose size is bounded.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+use std::io::Read;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use fixedbitset::FixedBitSet;
+use flate2::Compression;
+use flate2::read::{ZlibDecoder, ZlibEncoder};
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, money};
+use crate::policy::Errors;
+
+const LONGEST_RANGES: usize = 4096;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct StoredRecord {
+    /// One bit for each succeeded task, lowest first, compressed with zlib, in base64.
+    #[serde(default)]
+    pub succeeded: String,
+    /// The failed tasks, in the same form.
+    #[serde(default)]
+    pub failed: String,
+    /// Unfinished tasks that have had a pod before.
+    #[serde(default)]
+    pub retries: Vec<Retry>,
+    /// How many run times have been measured.
+    #[serde(default)]
+    pub measured: u32,
+    /// The sum of their errors, each ln(actual / declared).
+    #[serde(default)]
+    pub error_sum: f64,
+    /// The sum of the errors' squares.
+    #[serde(default)]
+    pub error_squares: f64,
+    /// The generation of the spec that was last judged for being hopeless.
+    pub judged_generation: Option<i64>,
+    /// The earliest that it could finish, if it was found hopeless.
+    pub earliest_finish: Option<Timestamp>,
+    /// What VMs whose records are gone have charged.
+    #[serde(default)]
+    pub closed_cost: f64,
+    /// What each of the others has charged.
+    #[serde(default)]
+    pub open_costs: Vec<OpenCost>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Retry {
+    /// The task's number.
+    pub index: u32,
+    /// The number of its next pod, from 0.
+    pub attempt: u32,
+    /// How many of its pods have failed.
+    pub failures: u32,
+    /// When its back-off ends.
+    pub not_before: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct OpenCost {
+    /// The BurstVm's UID.
+    pub vm: String,
+    /// Its charge so far.
+    pub cost: f64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Record {
+    pub succeeded: FixedBitSet,
+    pub failed: FixedBitSet,
+    pub retries: BTreeMap<u32, Retry>,
+    pub errors: Errors,
+    pub judged_generation: Option<i64>,
+    pub earliest_finish: Option<Timestamp>,
+    pub closed_cost: f64,
+    pub open_costs: BTreeMap<String, f64>,
+}
+
+impl Record {
+    pub fn read(stored: &StoredRecord, tasks: u32) -> Result<Self, Invalid> {
+        Ok(Self {
+            succeeded: decode(&stored.succeeded, tasks)?,
+            failed: decode(&stored.failed, tasks)?,
+            retries: stored
+                .retries
+                .iter()
+                .filter(|retry| retry.index < tasks)
+                .map(|retry| (retry.index, *retry))
+                .collect(),
+            errors: Errors { count: stored.measured, sum: stored.error_sum, squares: stored.error_squares },
+            judged_generation: stored.judged_generation,
+            earliest_finish: stored.earliest_finish,
+            closed_cost: stored.closed_cost,
+            open_costs: stored.open_costs.iter().map(|open| (open.vm.clone(), open.cost)).collect(),
+        })
+    }
+
+    pub fn store(&self) -> StoredRecord {
+        StoredRecord {
+            succeeded: encode(&self.succeeded),
+            failed: encode(&self.failed),
+            retries: self.retries.values().copied().collect(),
+            measured: self.errors.count,
+            error_sum: self.errors.sum,
+            error_squares: self.errors.squares,
+            judged_generation: self.judged_generation,
+            earliest_finish: self.earliest_finish,
+            closed_cost: self.closed_cost,
+            open_costs: self.open_costs.iter().map(|(vm, cost)| OpenCost { vm: vm.clone(), cost: *cost }).collect(),
+        }
+    }
+
+    /// Takes in results that another leader recorded. Results are only ever added, so their order does not matter.
+    pub fn absorb(&mut self, other: &Self) {
+        self.succeeded.union_with(&other.succeeded);
+        self.failed.union_with(&other.failed);
+        self.failed.difference_with(&self.succeeded);
+        for retry in other
+            .retries
+            .values()
+            .filter(|retry| retry.attempt > self.attempt(retry.index))
+            .copied()
+            .collect::<Vec<_>>()
+        {
+            self.retries.insert(retry.index, retry);
+        }
+        let (succeeded, failed) = (&self.succeeded, &self.failed);
+        self.retries.retain(|index, _| !succeeded.contains(*index as usize) && !failed.contains(*index as usize));
+    }
+
+    pub fn is_settled(&self, index: u32) -> bool {
+        self.succeeded.contains(index as usize) || self.failed.contains(index as usize)
+    }
+
+    pub fn attempt(&self, index: u32) -> u32 {
+        self.retries.get(&index).map_or(0, |retry| retry.attempt)
+    }
+
+    /// Whether the record has no more to learn from this pod.
+    pub fn covers(&self, index: u32, attempt: u32) -> bool {
+        self.is_settled(index) || attempt < self.attempt(index)
+    }
+
+    pub fn cost(&self) -> f64 {
+        money(self.closed_cost + self.open_costs.values().sum::<f64>())
+    }
+}
+
+fn encode(bits: &FixedBitSet) -> String {
+    if bits.is_clear() {
+        return String::new();
+    }
+    let bytes: Vec<u8> =
+        bits.as_slice().iter().flat_map(|block| block.to_le_bytes()).take(bits.len().div_ceil(8)).collect();
+    let mut packed = Vec::new();
+    // Reading from memory cannot fail.
+    let _ = ZlibEncoder::new(&bytes[..], Compression::fast()).read_to_end(&mut packed);
+    BASE64_STANDARD.encode(packed)
+}
+
+fn decode(text: &str, tasks: u32) -> Result<FixedBitSet, Invalid> {
+    let damaged = || {
+        Invalid::new("status.record", "is damaged, so finished tasks cannot be told from others; make the job again")
+    };
+    let (packed, mut bytes) = (BASE64_STANDARD.decode(text).map_err(|_| damaged())?, Vec::new());
+    if !packed.is_empty() {
+        ZlibDecoder::new(&packed[..]).take(tasks.div_ceil(8).into()).read_to_end(&mut bytes).map_err(|_| damaged())?;
+    }
+    let mut bits = FixedBitSet::with_capacity(tasks as usize);
+    bits.extend((0..(tasks as usize).min(bytes.len() * 8)).filter(|index| bytes[index / 8] >> (index % 8) & 1 == 1));
+    Ok(bits)
+}
+
+/// Such as `0-3,7`.
+pub fn ranges(bits: &FixedBitSet) -> Option<String> {
+    let (mut text, mut ones) = (String::new(), bits.ones().peekable());
+    while let Some(first) = ones.next() {
+        if text.len() > LONGEST_RANGES {
+            return Some(text + "...");
+        }
+        let mut last = first;
+        while let Some(next) = ones.next_if_eq(&(last + 1)) {
+            last = next;
+        }
+        let _ = if first == last { write!(text, "{first},") } else { write!(text, "{first}-{last},") };
+    }
+    text.pop().map(|_| text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_million_tasks_with_random_failures_stay_far_below_the_limit_of_etcd() {
+        let mut record = Record::read(&StoredRecord::default(), 1_000_000).unwrap();
+        let mut rng = fastrand::Rng::with_seed(1);
+        (0..1_000_000)
+            .for_each(|index| if rng.bool() { record.succeeded.insert(index) } else { record.failed.insert(index) });
+        let stored = record.store();
+        assert!(serde_json::to_string(&stored).unwrap().len() < 400_000);
+        assert_eq!(Record::read(&stored, 1_000_000).unwrap(), record);
+        assert!(ranges(&record.failed).is_some_and(|text| text.len() < 4200 && text.ends_with(",...")));
+    }
+
+    #[test]
+    fn ranges_read_like_an_indexed_jobs() {
+        assert_eq!(ranges(&[0, 1, 2, 3, 7, 9, 10].into_iter().collect()).as_deref(), Some("0-3,7,9-10"));
+        assert_eq!(ranges(&FixedBitSet::with_capacity(5)), None);
+    }
+
+    #[test]
+    fn the_stored_form_is_zlib_in_base64_with_the_lowest_bit_first() {
+        let stored = StoredRecord { succeeded: "eJxjZQIAAA4ACA==".into(), ..StoredRecord::default() };
+        assert_eq!(Record::read(&stored, 10).unwrap().succeeded.ones().collect::<Vec<_>>(), [0, 2, 9]);
+    }
+
+    #[test]
+    fn a_damaged_record_is_an_error_and_not_a_fresh_start() {
+        assert!(Record::read(&StoredRecord { succeeded: "AAAA".into(), ..StoredRecord::default() }, 10).is_err());
+    }
+}

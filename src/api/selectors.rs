@@ -1,0 +1,117 @@
+//! Which nodes a pod may use, by the scheduler's rules.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::{NodeSelector, NodeSelectorRequirement, Taint, Toleration};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use kube::core::{Selector, SelectorExt};
+
+pub type Labels = BTreeMap<String, String>;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rules {
+    pub node_selector: Labels,
+    pub affinity: Option<NodeSelector>,
+    pub tolerations: Vec<Toleration>,
+}
+
+impl Rules {
+    /// A VM that is not rented yet has no name.
+    pub fn allow(&self, name: Option<&str>, labels: &Labels, taints: &[Taint]) -> bool {
+        let term_holds = |term: &k8s_openapi::api::core::v1::NodeSelectorTerm| {
+            let expressions = term
+                .match_expressions
+                .iter()
+                .flatten()
+                .map(|rule| holds(rule, labels.get(&rule.key).map(String::as_str)));
+            let mut checks =
+                expressions.chain(term.match_fields.iter().flatten().map(|rule| holds(rule, name))).peekable();
+            checks.peek().is_some() && checks.all(|holds| holds)
+        };
+        self.node_selector.iter().all(|(key, value)| labels.get(key) == Some(value))
+            && self.affinity.as_ref().is_none_or(|affinity| affinity.node_selector_terms.iter().any(term_holds))
+            && taints.iter().all(|taint| {
+                taint.effect == "PreferNoSchedule" || self.tolerations.iter().any(|rule| tolerates(rule, taint))
+            })
+    }
+}
+
+fn holds(rule: &NodeSelectorRequirement, value: Option<&str>) -> bool {
+    let values = rule.values.as_deref().unwrap_or_default();
+    let is_listed = value.is_some_and(|value| values.iter().any(|listed| listed == value));
+    match rule.operator.as_str() {
+        "In" => is_listed,
+        "NotIn" => !is_listed,
+        "Exists" => value.is_some(),
+        "DoesNotExist" => value.is_none(),
+        operator => compares(operator, value, values.first().map(String::as_str)),
+    }
+}
+
+fn compares(operator: &str, value: Option<&str>, bound: Option<&str>) -> bool {
+    let number = |text: Option<&str>| text?.parse::<i64>().ok();
+    match (operator, number(value).zip(number(bound))) {
+        ("Gt", Some((value, bound))) => value > bound,
+        ("Lt", Some((value, bound))) => value < bound,
+        _ => false,
+    }
+}
+
+fn tolerates(rule: &Toleration, taint: &Taint) -> bool {
+    let is_any_or =
+        |field: &Option<String>, wanted: &str| field.as_deref().is_none_or(|text| text.is_empty() || text == wanted);
+    let value_fits = match rule.operator.as_deref().unwrap_or_default() {
+        "Exists" => true,
+        "" | "Equal" => rule.value.as_deref().unwrap_or_default() == taint.value.as_deref().unwrap_or_default(),
+        operator => compares(operator, taint.value.as_deref(), rule.value.as_deref()),
+    };
+    value_fits && is_any_or(&rule.key, &taint.key) && is_any_or(&rule.effect, &taint.effect)
+}
+
+/// A selector that cannot be read selects nothing, so that a typo lets no one spend.
+pub fn selects(selector: &LabelSelector, labels: &Labels) -> bool {
+    Selector::try_from(selector.clone()).is_ok_and(|selector| selector.matches(labels))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, from_value, json};
+
+    use super::*;
+
+    fn allows(terms: Value, labels: Value) -> bool {
+        let rules =
+            Rules { affinity: Some(from_value(json!({"nodeSelectorTerms": terms})).unwrap()), ..Rules::default() };
+        rules.allow(Some("node"), &from_value(labels).unwrap(), &[])
+    }
+
+    #[test]
+    fn terms_are_alternatives_and_their_expressions_must_all_hold() {
+        let terms = json!([
+            {"matchExpressions": [{"key": "gen", "operator": "Gt", "values": ["3"]}, {"key": "old", "operator": "DoesNotExist"}]},
+            {"matchExpressions": [{"key": "zone", "operator": "In", "values": ["a"]}]},
+        ]);
+        assert!(allows(terms.clone(), json!({"gen": "4"})));
+        assert!(allows(terms.clone(), json!({"zone": "a"})));
+        assert!(!allows(terms, json!({"gen": "4", "old": ""})));
+        assert!(!allows(json!([{}]), json!({})));
+        assert!(!allows(
+            json!([{"matchFields": [{"key": "metadata.name", "operator": "NotIn", "values": ["node"]}]}]),
+            json!({})
+        ));
+    }
+
+    #[test]
+    fn every_hard_taint_needs_a_toleration() {
+        let taints: Vec<Taint> = from_value(
+            json!([{"key": "gpu", "value": "a", "effect": "NoSchedule"}, {"key": "x", "effect": "PreferNoSchedule"}]),
+        )
+        .unwrap();
+        let allows = |rules| {
+            Rules { tolerations: from_value(rules).unwrap(), ..Rules::default() }.allow(None, &Labels::new(), &taints)
+        };
+        assert!(allows(json!([{"key": "gpu", "value": "a"}])) && allows(json!([{"operator": "Exists"}])));
+        assert!(!allows(json!([])) && !allows(json!([{"key": "gpu", "value": "b"}])));
+        assert!(!allows(json!([{"key": "gpu", "operator": "Exists", "effect": "NoExecute"}])));
+    }
+}

@@ -1,0 +1,215 @@
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Taint;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::nodes::{DEFAULT_PODS, SPEEDS};
+use super::providers::{Market, ProviderSpec};
+use super::quantity::{Amounts, Layout, Quantities, amounts};
+use super::selectors::{Labels, Rules};
+use super::{Condition, Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL, duration_field, positive_duration};
+use crate::planner::{Billing, MINUTE, Millis, NEVER, VmType};
+use crate::policy::Offer;
+
+/// A kind of VM that Burstline may rent. An edit applies to the VMs rented after it.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "burstline.dev", version = "v1alpha1", kind = "CloudVmType", category = "burstline")]
+#[kube(status = "VmTypeStatus", doc = "A kind of VM that Burstline may rent, written by an administrator.")]
+#[kube(printcolumn(name = "Price", type_ = "number", json_path = ".spec.pricePerHour"))]
+#[kube(printcolumn(name = "VMs", type_ = "integer", json_path = ".status.vms"))]
+#[kube(printcolumn(name = "Max", type_ = "integer", json_path = ".spec.maxVms"))]
+#[kube(printcolumn(name = "State", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase")]
+pub struct VmTypeSpec {
+    /// What the VM's Node will report as allocatable: cpu, memory and any other resource, such as GPUs.
+    pub allocatable: Quantities,
+    /// How fast one of its cores is, relative to speed 1.
+    #[serde(default = "one")]
+    pub speed: f64,
+    /// The price of one VM for an hour, in the one currency that the whole cluster uses.
+    pub price_per_hour: f64,
+    /// How the cloud rounds a VM's life.
+    #[serde(default)]
+    pub billing: BillingSpec,
+    /// From launch until the Node is ready. Burstline corrects it from what it sees.
+    #[serde(default = "two_minutes")]
+    pub boot_time: String,
+    /// A VM that has not joined by then is deleted. The default is three boot times, and at least 10m.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub join_timeout: Option<String>,
+    /// No VM lives longer, and no task is planned on it past that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_lifetime: Option<String>,
+    /// The most VMs of this type that may exist at once.
+    pub max_vms: u32,
+    /// The namespaces whose jobs may spend money on this type. {} is all of them.
+    pub namespace_selector: LabelSelector,
+    /// The cloud may take the VM back, so it gets only tasks that have time to be redone. EC2 spot implies it.
+    #[serde(default)]
+    pub interruptible: bool,
+    /// Labels that its Node has or is given, for tasks' selectors.
+    #[serde(default)]
+    pub node_labels: Labels,
+    /// Taints that its Node has or is given, besides burstline.dev/rented.
+    #[serde(default)]
+    pub node_taints: Vec<Taint>,
+    /// Where the VM comes from: exactly one of ec2, clusterApi and simulated.
+    pub provider: ProviderSpec,
+}
+
+fn one() -> f64 {
+    1.0
+}
+
+fn two_minutes() -> String {
+    "2m".into()
+}
+
+fn one_hour() -> String {
+    "1h".into()
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct BillingSpec {
+    /// A VM's life is rounded up to a multiple of this: 1s, 1m or 1h, say.
+    #[serde(default = "one_hour")]
+    pub increment: String,
+    /// The least time that a VM is billed for. The default is one increment.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub minimum: Option<String>,
+    /// Increments count from the VM's Launch, or on the Clock (UTC).
+    #[serde(default)]
+    pub alignment: Alignment,
+}
+
+impl Default for BillingSpec {
+    fn default() -> Self {
+        Self { increment: one_hour(), minimum: None, alignment: Alignment::Launch }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Alignment {
+    #[default]
+    Launch,
+    Clock,
+}
+
+/// How the type stands. Written by the controller; an edit of the spec clears what was learned.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct VmTypeStatus {
+    /// The generation of the spec that this describes.
+    pub observed_generation: Option<i64>,
+    /// VMs of this type that exist now.
+    #[serde(default)]
+    pub vms: u32,
+    /// Ready says whether the type can be rented, and if not, why.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
+    pub conditions: Vec<Condition>,
+    /// Rounds of launches that have failed since a VM last joined.
+    #[serde(default)]
+    pub failures: u32,
+    /// Nothing of this type is rented before this time.
+    pub paused_until: Option<Timestamp>,
+    /// How long its VMs have really taken to join.
+    pub observed_boot_time: Option<String>,
+    /// What a Node of this type had left for tasks, where that was less than expected.
+    pub observed_allocatable: Option<Quantities>,
+}
+
+/// A spec that has been checked and read.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Catalogued {
+    pub name: String,
+    pub spec: VmTypeSpec,
+    pub allocatable: Amounts,
+    pub billing: Billing,
+    pub boot: Millis,
+    pub join_timeout: Millis,
+    pub lifetime: Millis,
+}
+
+impl VmTypeSpec {
+    pub fn check(&self, name: &str) -> Result<Catalogued, Invalid> {
+        let mut allocatable = amounts("spec.allocatable", &self.allocatable)?;
+        allocatable.entry("pods".into()).or_insert(DEFAULT_PODS);
+        Invalid::unless(
+            allocatable.get("cpu").is_some_and(|cpu| *cpu > 0),
+            "spec.allocatable.cpu",
+            "must be positive",
+        )?;
+        Invalid::unless(SPEEDS.contains(&self.speed), "spec.speed", "must be from 0.001 to 1000")?;
+        Invalid::unless(
+            (0.0..=1e9).contains(&self.price_per_hour),
+            "spec.pricePerHour",
+            "must be from 0 to 1000000000",
+        )?;
+        Invalid::unless(
+            self.provider.count() == 1,
+            "spec.provider",
+            "must have exactly one of ec2, clusterApi and simulated",
+        )?;
+        let optional =
+            |field: &str, text: &Option<String>| text.as_ref().map(|text| positive_duration(field, text)).transpose();
+        let increment = positive_duration("spec.billing.increment", &self.billing.increment)?;
+        let minimum =
+            self.billing.minimum.as_ref().map_or(Ok(increment), |text| duration_field("spec.billing.minimum", text))?;
+        let boot = duration_field("spec.bootTime", &self.boot_time)?;
+        Ok(Catalogued {
+            name: name.into(),
+            spec: self.clone(),
+            allocatable,
+            billing: Billing {
+                price_per_hour: self.price_per_hour,
+                increment,
+                minimum,
+                on_the_clock: self.billing.alignment == Alignment::Clock,
+            },
+            boot,
+            join_timeout: optional("spec.joinTimeout", &self.join_timeout)?.unwrap_or((3 * boot).max(10 * MINUTE)),
+            lifetime: optional("spec.maxLifetime", &self.max_lifetime)?.unwrap_or(NEVER),
+        })
+    }
+}
+
+impl Catalogued {
+    pub fn is_interruptible(&self) -> bool {
+        self.spec.interruptible || self.spec.provider.ec2.as_ref().is_some_and(|ec2| ec2.market == Market::Spot)
+    }
+
+    pub fn offer(&self, layout: &Layout) -> Offer {
+        let terms = VmType {
+            capacity: layout.vector(&self.allocatable),
+            speed: self.spec.speed,
+            billing: self.billing,
+            boot: self.boot,
+            available: self.spec.max_vms,
+            lifetime: self.lifetime,
+        };
+        Offer { terms, open: true, interruptible: self.is_interruptible() }
+    }
+
+    /// The labels that the controller puts on its Node.
+    pub fn labels(&self) -> Labels {
+        let ours =
+            [(VM_TYPE_LABEL.to_owned(), self.name.clone()), (SPEED_LABEL.to_owned(), self.spec.speed.to_string())];
+        self.spec.node_labels.clone().into_iter().chain(ours).collect()
+    }
+
+    pub fn taints(&self) -> Vec<Taint> {
+        let rented = Taint { key: RENTED_TAINT.into(), effect: "NoSchedule".into(), ..Taint::default() };
+        self.spec.node_taints.iter().filter(|taint| taint.key != RENTED_TAINT).cloned().chain([rented]).collect()
+    }
+
+    pub fn admits(&self, rules: &Rules) -> bool {
+        let mut labels = self.labels();
+        // Nearly every DaemonSet selects it, and every kubelet sets it.
+        labels.entry("kubernetes.io/os".into()).or_insert_with(|| "linux".into());
+        rules.allow(None, &labels, &self.taints())
+    }
+}

@@ -1,0 +1,98 @@
+//! Reads manifests as kubectl does, and says where a bad one stands.
+
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail};
+use serde_json::Value;
+use serde_saphyr::Spanned;
+
+use super::inventory::Inventory;
+use super::{label, read};
+use crate::trace;
+
+const LARGEST: u64 = 128 << 20;
+const DEEPEST: usize = 64;
+/// Aliases may repeat this many parser events in all, which stops an alias bomb at once.
+const MOST_REPLAYED: usize = 1_000_000;
+
+pub fn read_path(path: &Path, is_recursive: bool, inventory: &mut Inventory) -> anyhow::Result<()> {
+    if !path.is_dir() {
+        return read_file(path, inventory).with_context(|| label(path));
+    }
+    let entries = std::fs::read_dir(path)
+        .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>, _>>());
+    let mut entries = entries.with_context(|| label(path))?;
+    entries.sort();
+    for entry in entries {
+        // Editors and macOS leave hidden files beside the real ones.
+        let is_hidden = entry.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        let is_manifest = entry
+            .extension()
+            .is_some_and(|found| ["yaml", "yml", "json"].iter().any(|known| found.eq_ignore_ascii_case(known)));
+        if !is_hidden && if entry.is_dir() { is_recursive && !entry.is_symlink() } else { is_manifest } {
+            read_path(&entry, is_recursive, inventory)?;
+        }
+    }
+    Ok(())
+}
+
+fn read_file(path: &Path, inventory: &mut Inventory) -> anyhow::Result<()> {
+    let text = trace::decode(read(path, LARGEST)?)?;
+    for (line, document) in documents(&text)? {
+        add(document, inventory).with_context(|| format!("line {line}"))?;
+    }
+    Ok(())
+}
+
+/// Each with its first line.
+fn documents(text: &str) -> anyhow::Result<Vec<(usize, Value)>> {
+    if text.trim_start().starts_with('{') {
+        // Several JSON objects may follow each other, which is not YAML.
+        let (mut stream, mut found) = (serde_json::Deserializer::from_str(text).into_iter::<Value>(), Vec::new());
+        let (mut line, mut counted) = (1, 0);
+        loop {
+            let start = text.len() - text[stream.byte_offset()..].trim_start().len();
+            line += text[counted..start].matches('\n').count();
+            counted = start;
+            match stream.next() {
+                Some(Ok(document)) => found.push((line, document)),
+                Some(Err(_)) if found.is_empty() => break,
+                Some(Err(error)) => bail!(error),
+                None => return Ok(found),
+            }
+        }
+    }
+    let mut options = serde_saphyr::Options::default();
+    (options.with_snippet, options.strict_booleans) = (false, true);
+    options.alias_limits.max_total_replayed_events = MOST_REPLAYED;
+    if let Some(budget) = &mut options.budget {
+        // The file's size already bounds these, and a large cluster's nodes pass their defaults.
+        (budget.max_documents, budget.max_nodes, budget.max_events) = (usize::MAX, usize::MAX, usize::MAX);
+        (budget.max_total_scalar_bytes, budget.max_depth, budget.enforce_alias_anchor_ratio) =
+            (LARGEST as usize, DEEPEST, false);
+    }
+    let found = serde_saphyr::from_multiple_with_options::<Spanned<Value>>(text, options)
+        .map_err(|error| anyhow!("{error}"))?;
+    Ok(found.into_iter().map(|document| (document.referenced.line() as usize, document.value)).collect())
+}
+
+fn add(mut document: Value, inventory: &mut Inventory) -> anyhow::Result<()> {
+    if document.is_null() {
+        return Ok(());
+    }
+    let kind = document["kind"].as_str().context("is not a Kubernetes object: it has no kind")?.to_owned();
+    let (Some(of), Some(Value::Array(items))) = (kind.strip_suffix("List"), document.get_mut("items").map(Value::take))
+    else {
+        let name = document["metadata"]["name"].as_str().unwrap_or_default().to_owned();
+        return inventory.add(&kind, document).with_context(|| format!("{kind} {name:?}"));
+    };
+    for (index, mut item) in items.into_iter().enumerate() {
+        // The API server leaves the kind off the items of a NodeList.
+        if let Some(item) = item.as_object_mut().filter(|_| !of.is_empty()) {
+            item.entry("kind").or_insert(of.into());
+            item.entry("apiVersion").or_insert(document["apiVersion"].clone());
+        }
+        add(item, inventory).with_context(|| format!("item {}", index + 1))?;
+    }
+    Ok(())
+}

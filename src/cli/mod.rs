@@ -1,0 +1,88 @@
+//! The command line: one file per subcommand.
+
+mod connection;
+mod cost;
+mod drain;
+mod generate;
+mod import;
+mod input;
+mod output;
+mod plan;
+mod run;
+mod simulate;
+mod status;
+mod values;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+/// Finishes bags of tasks by their deadlines on a Kubernetes cluster, renting VMs only for what would be late.
+#[derive(Parser)]
+#[command(name = "burstline", version, max_term_width = 110)]
+#[command(
+    after_help = "Exit status: 0 done; 1 bad input or failure; 2 wrong usage; 3 done, but plan found a deadline out of reach."
+)]
+struct Cli {
+    #[command(flatten)]
+    connection: connection::Connection,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the controller
+    Run(run::Run),
+    /// Quote the cost and finish times of jobs, renting nothing
+    Plan(plan::Plan),
+    /// Replay jobs as they arrive, through the controller's own policy
+    Simulate(simulate::Simulate),
+    /// Print BagOfTasksJob manifests for a trace
+    Import(import::Import),
+    /// Show jobs' progress, and why any is at risk
+    Status(status::Status),
+    /// Show spend by job, namespace, VM type or month
+    Cost(cost::Cost),
+    /// Stop renting and release every VM, before an uninstall
+    Drain(drain::Drain),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the CRDs and the reference pages into a checkout
+    #[command(hide = true)]
+    Generate(generate::Generate),
+}
+
+/// Runs the command line of the process.
+pub fn main() -> ExitCode {
+    let Cli { connection, command } = Cli::parse();
+    let done = |()| ExitCode::SUCCESS;
+    let outcome = match command {
+        Command::Run(run) => run.run(&connection).map(done),
+        Command::Plan(plan) => plan.run(&connection),
+        Command::Simulate(simulate) => simulate.run(&connection).map(done),
+        Command::Import(import) => import.run(&connection).map(done),
+        Command::Status(status) => connection::block_on(status.run(&connection)).map(done),
+        Command::Cost(cost) => connection::block_on(cost.run(&connection)).map(done),
+        Command::Drain(drain) => connection::block_on(drain.run(&connection)).map(done),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "burstline", &mut script);
+            output::print(&String::from_utf8_lossy(&script)).map(done)
+        }
+        Command::Generate(generate) => generate.run().map(done),
+    };
+    outcome.unwrap_or_else(|error| {
+        // The reader has what it wanted, as with `| head`.
+        if error.downcast_ref::<output::Closed>().is_some_and(|closed| closed.0.kind() == ErrorKind::BrokenPipe) {
+            return ExitCode::SUCCESS;
+        }
+        let mut causes: Vec<String> = Vec::new();
+        for cause in error.chain().map(ToString::to_string) {
+            causes.extend((!causes.iter().any(|earlier| earlier.contains(&cause))).then_some(cause));
+        }
+        let _ = writeln!(std::io::stderr(), "error: {}", output::plain(&causes.join(": ")));
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,207 @@
+//! Tables, JSON, schedules and reports.
+
+mod report;
+mod schedule;
+mod table;
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::Args;
+use serde::Serialize;
+use serde_json::Value;
+
+pub use table::Table;
+
+use super::values::Format;
+use crate::api::money;
+use crate::duration::roughly;
+use crate::policy::Risk;
+use crate::simulator::{Scenario, Schedule, Summary};
+
+/// Jobs shown in text and in the report. JSON has them all with `--per-job`.
+const MOST_JOBS: usize = 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write to standard output")]
+pub struct Closed(#[source] pub std::io::Error);
+
+pub fn print(text: &str) -> anyhow::Result<()> {
+    let mut out = std::io::stdout().lock();
+    Ok(out.write_all(text.as_bytes()).and_then(|()| out.flush()).map_err(Closed)?)
+}
+
+pub fn note(text: &str) {
+    let _ = writeln!(std::io::stderr(), "note: {}", plain(text));
+}
+
+/// Keeps users' text from steering the terminal.
+pub fn plain(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+/// Small amounts keep four decimals.
+pub fn price(amount: f64) -> String {
+    if amount == 0.0 || amount >= 10.0 { format!("{:.2}", amount.abs()) } else { format!("{amount:.4}") }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Output")]
+pub struct Outputs {
+    /// The form of the output
+    #[arg(short, long, value_enum, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+    /// List every job; by default, 20 are listed, late and costly ones first
+    #[arg(long)]
+    per_job: bool,
+    /// Write every task's and VM's start and finish to this CSV file
+    #[arg(long, value_name = "FILE.csv")]
+    schedule: Option<PathBuf>,
+    /// Write a page with the timeline, spend and utilization to this file
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
+pub struct Results<'a> {
+    pub title: &'a str,
+    pub scenario: &'a Scenario,
+    pub schedule: &'a Schedule,
+    pub summary: &'a Summary,
+    /// By job.
+    pub risks: BTreeMap<usize, Risk>,
+    /// A remark on the cost.
+    pub quality: String,
+    /// Further fields for JSON.
+    pub extra: Value,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct JobLine<'a> {
+    name: &'a str,
+    tasks: u32,
+    deadline_seconds: f64,
+    /// None if a task never runs.
+    finish_seconds: Option<f64>,
+    on_time: bool,
+    cost: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    message: Option<String>,
+}
+
+impl JobLine<'_> {
+    fn cells(&self) -> Vec<String> {
+        let time = |seconds: f64| if seconds < 0.0 { "past".to_owned() } else { roughly((seconds * 1000.0) as i64) };
+        let state = self.reason.unwrap_or(if self.on_time { "OnTime" } else { "Late" });
+        let finish = self.finish_seconds.map_or("never".into(), time);
+        vec![
+            self.name.into(),
+            self.tasks.to_string(),
+            time(self.deadline_seconds),
+            finish,
+            price(self.cost),
+            state.into(),
+        ]
+    }
+}
+
+const JOB_COLUMNS: [&str; 6] = ["JOB", "TASKS", "DEADLINE", "FINISH", "COST", "STATE"];
+
+impl Results<'_> {
+    fn jobs(&self, all: bool) -> Vec<JobLine<'_>> {
+        let by_job = &self.summary.by_job;
+        let mut shown: Vec<usize> = (0..by_job.len()).collect();
+        if !all && shown.len() > MOST_JOBS {
+            let is_fine = |job: usize| by_job[job].is_on_time() && !self.risks.contains_key(&job);
+            let order = |&a: &usize, &b: &usize| {
+                is_fine(a).cmp(&is_fine(b)).then(by_job[b].cost.total_cmp(&by_job[a].cost)).then(a.cmp(&b))
+            };
+            shown.select_nth_unstable_by(MOST_JOBS, order);
+            shown.truncate(MOST_JOBS);
+            shown.sort_by(order);
+        }
+        let line = |index: usize| {
+            let (job, risk) = (&by_job[index], self.risks.get(&index));
+            JobLine {
+                name: &self.scenario.job_names[index],
+                tasks: job.tasks,
+                deadline_seconds: job.deadline as f64 / 1000.0,
+                finish_seconds: (job.unfinished == 0).then_some(job.finish as f64 / 1000.0),
+                on_time: job.is_on_time(),
+                cost: money(job.cost),
+                reason: risk.map(Risk::reason),
+                message: risk.map(|risk| risk.explain(&|time| format!("in {}", roughly(time)))),
+            }
+        };
+        shown.into_iter().map(line).collect()
+    }
+
+    fn vms_by_type(&self) -> BTreeMap<&str, usize> {
+        let mut counts = vec![0; self.scenario.type_names.len()];
+        self.schedule.vms.iter().for_each(|vm| counts[vm.vm_type] += 1);
+        self.scenario.type_names.iter().map(String::as_str).zip(counts).filter(|(_, count)| *count > 0).collect()
+    }
+
+    /// Label, figure and remark.
+    fn headlines(&self) -> [(&'static str, String, String); 5] {
+        let summary = self.summary;
+        let types: Vec<String> = self.vms_by_type().iter().map(|(name, count)| format!("{count} × {name}")).collect();
+        [
+            (
+                "On time",
+                format!("{} of {} jobs", summary.jobs_on_time, summary.jobs),
+                format!("{} tasks", summary.tasks),
+            ),
+            ("Cost", price(summary.cost), self.quality.clone()),
+            ("VMs", summary.vms.to_string(), types.join(", ")),
+            ("Makespan", roughly((summary.makespan_seconds * 1000.0) as i64), String::new()),
+            (
+                "Utilization",
+                format!("{:.1}%", summary.utilization * 100.0),
+                format!("own nodes {:.1}%", summary.own_utilization * 100.0),
+            ),
+        ]
+    }
+}
+
+impl Outputs {
+    pub fn write(&self, results: &Results) -> anyhow::Result<()> {
+        let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
+        if let Some(path) = &self.schedule {
+            schedule::write(path, results.scenario, results.schedule).with_context(|| cannot_write(path))?;
+        }
+        if let Some(path) = &self.report {
+            std::fs::write(path, report::render(results)).with_context(|| cannot_write(path))?;
+        }
+        let jobs = results.jobs(self.per_job);
+        if self.output == Format::Json {
+            let mut json = serde_json::to_value(results.summary)?;
+            json["cost"] = money(results.summary.cost).into();
+            json["vmsByType"] = serde_json::to_value(results.vms_by_type())?;
+            json["byJob"] = serde_json::to_value(jobs)?;
+            results.extra.as_object().into_iter().flatten().for_each(|(key, value)| json[key] = value.clone());
+            return print(&format!("{json:#}\n"));
+        }
+        let mut table = Table::new(&JOB_COLUMNS);
+        jobs.iter().for_each(|job| table.push(job.cells()));
+        let mut text = table.to_string();
+        if jobs.len() < results.summary.jobs {
+            text += &format!("... and {} more; --per-job lists them all\n", results.summary.jobs - jobs.len());
+        }
+        for (name, message) in jobs.iter().filter_map(|job| Some((job.name, job.message.as_ref()?))) {
+            text += &format!("\n{}: {message}\n", plain(name));
+        }
+        text.push('\n');
+        for (label, figure, remark) in results.headlines() {
+            text += &format!(
+                "{label:<12} {figure}{}\n",
+                if remark.is_empty() { remark } else { format!(" ({})", plain(&remark)) }
+            );
+        }
+        print(&text)
+    }
+}

@@ -1,0 +1,78 @@
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+
+use clap::Args;
+use clap::builder::PossibleValuesParser;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use super::connection::{Connection, block_on};
+use super::values::{self, Algorithm, DEFAULT_RISK, Format};
+use crate::cloud::PROVIDERS;
+use crate::controller::{self, Options};
+use crate::policy::Settings;
+
+#[derive(Args)]
+pub struct Run {
+    /// The planner
+    #[arg(long, value_enum, default_value = "best")]
+    algorithm: Algorithm,
+    /// Where to serve /metrics, /healthz and /readyz
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
+    listen: SocketAddr,
+    /// The providers that it may rent from, separated by commas; by default none
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = PossibleValuesParser::new(PROVIDERS))]
+    providers: Vec<String>,
+    /// The cluster's ceiling on the summed hourly price of all its VMs
+    #[arg(long, value_name = "N", value_parser = values::amount)]
+    max_rent_per_hour: Option<f64>,
+    /// The chance of missing a deadline that margins aim for; less is safer and costs more
+    #[arg(long, value_name = "P", default_value = DEFAULT_RISK, value_parser = values::risk)]
+    risk: f64,
+    /// The most calls a second to the API server
+    #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..))]
+    api_qps: u32,
+    /// Whether to hold a Lease; turn it off only if no second controller can ever run
+    #[arg(long, value_name = "BOOL", default_value_t = true, action = clap::ArgAction::Set)]
+    leader_elect: bool,
+    /// The form of the log on standard error; RUST_LOG sets its level
+    #[arg(long, value_enum, value_name = "FORMAT", default_value = "text")]
+    log_format: Format,
+}
+
+fn address(text: &str) -> Result<SocketAddr, String> {
+    let full = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.replace("localhost", "127.0.0.1") };
+    full.parse().map_err(|_| "must be an address and a port, such as 127.0.0.1:8080 or :8080".into())
+}
+
+impl Run {
+    pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
+        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,burstline=info".into());
+        let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+        if self.log_format == Format::Json {
+            log.json().init()
+        } else {
+            log.with_ansi(std::io::stderr().is_terminal()).init()
+        }
+        block_on(async {
+            let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let (client, namespace) = connection.open().await?;
+            let options = Options {
+                namespace,
+                settings: Settings { algorithm: self.algorithm.into(), risk: Some(self.risk) },
+                providers: self.providers,
+                max_rent_per_hour: self.max_rent_per_hour,
+                listen: self.listen,
+                leader_elect: self.leader_elect,
+                api_qps: self.api_qps,
+            };
+            let shutdown = async {
+                tokio::select! {
+                    _ = terminate.recv() => {}
+                    _ = interrupt.recv() => {}
+                }
+            };
+            controller::run(client, options, shutdown).await
+        })
+    }
+}

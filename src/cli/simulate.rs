@@ -1,0 +1,81 @@
+use std::cell::Cell;
+
+use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use super::connection::Connection;
+use super::input::Input;
+use super::output::{Outputs, Results};
+use super::values;
+use crate::planner::Millis;
+use crate::simulator::{Faults, simulate, simulate_eager};
+
+const STEPS: f64 = 1000.0;
+
+#[derive(Args)]
+pub struct Simulate {
+    #[command(flatten)]
+    input: Input,
+    /// Who decides
+    #[arg(long, value_enum, default_value = "burstline")]
+    policy: Policy,
+    /// The time from a pod's creation to the start of its work [default: 2s, or 0s with --exact]
+    #[arg(long, value_name = "DURATION", value_parser = values::time)]
+    pod_startup: Option<Millis>,
+    /// The mean time between failures of each own node, which is then down for ten minutes
+    #[arg(long, value_name = "DURATION", value_parser = values::positive_time)]
+    node_loss_every: Option<Millis>,
+    /// The mean time until an interruptible VM is taken back
+    #[arg(long, value_name = "DURATION", value_parser = values::positive_time)]
+    interruption_every: Option<Millis>,
+    /// The share of launches that fail, after which the type cools off for 30 seconds
+    #[arg(long, value_name = "P", default_value = "0", value_parser = values::rate)]
+    launch_failure_rate: f64,
+    /// The seed of those faults
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    outputs: Outputs,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Policy {
+    /// The controller's own policy
+    Burstline,
+    /// A model of plain Jobs under a node autoscaler, with its cheapest VM type and idle time
+    Eager,
+}
+
+impl Simulate {
+    pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
+        let scenario = self.input.scenario(connection, true, self.pod_startup)?;
+        let Self { seed, node_loss_every, interruption_every, launch_failure_rate, .. } = self;
+        let faults = Faults { seed, node_loss_every, interruption_every, launch_failure_rate, lag: 0 };
+        let bar = ProgressBar::new(STEPS as u64)
+            .with_style(ProgressStyle::with_template("Replaying {wide_bar} {percent}% {elapsed}")?);
+        let shown = Cell::new(0);
+        let progress = |done: f64| {
+            if shown.replace((done * STEPS) as u64) != shown.get() {
+                bar.set_position(shown.get());
+            }
+        };
+        let (title, schedule) = match self.policy {
+            Policy::Burstline => ("Replay", simulate(&scenario, self.input.settings(), faults, &progress)),
+            Policy::Eager => ("Replay under an eager autoscaler", simulate_eager(&scenario, faults, &progress)),
+        };
+        bar.finish_and_clear();
+        let (summary, lost) = (schedule.summary(&scenario), schedule.tasks.iter().filter(|row| row.lost).count());
+        let quality = if lost > 0 { format!("{lost} runs were cut short") } else { String::new() };
+        let (risks, extra) = (Default::default(), json!({"lostRuns": lost}));
+        self.outputs.write(&Results {
+            title,
+            scenario: &scenario,
+            schedule: &schedule,
+            summary: &summary,
+            risks,
+            quality,
+            extra,
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! Parsers and choices that several subcommands share.
+
+use clap::ValueEnum;
+
+use crate::duration;
+use crate::planner::{self, Millis};
+
+pub const DEFAULT_RISK: &str = "0.01";
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Algorithm {
+    /// Least rent, then the highest use of own nodes
+    Best,
+    /// The paper's Algorithm 1
+    Paper,
+    /// First Fit Decreasing, the paper's baseline
+    Ffd,
+}
+
+impl From<Algorithm> for planner::Algorithm {
+    fn from(algorithm: Algorithm) -> Self {
+        match algorithm {
+            Algorithm::Best => Self::Best,
+            Algorithm::Paper => Self::Paper,
+            Algorithm::Ffd => Self::Ffd,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+fn number(text: &str, is_valid: impl Fn(f64) -> bool, expected: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|value: &f64| value.is_finite() && is_valid(*value))
+        .ok_or_else(|| format!("must be {expected}"))
+}
+
+pub fn positive(text: &str) -> Result<f64, String> {
+    number(text, |value| value > 0.0, "a positive number")
+}
+
+pub fn amount(text: &str) -> Result<f64, String> {
+    number(text, |value| value >= 0.0, "a number, 0 or more")
+}
+
+pub fn risk(text: &str) -> Result<f64, String> {
+    number(text, |value| (1e-6..=0.5).contains(&value), "from 0.000001 to 0.5")
+}
+
+pub fn rate(text: &str) -> Result<f64, String> {
+    number(text, |value| (0.0..1.0).contains(&value), "at least 0 and below 1")
+}
+
+pub fn time(text: &str) -> Result<Millis, String> {
+    duration::parse(text).map_err(|error| error.to_string())
+}
+
+pub fn positive_time(text: &str) -> Result<Millis, String> {
+    Some(time(text)?).filter(|time| *time > 0).ok_or_else(|| "must be positive".into())
+}

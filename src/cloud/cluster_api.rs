@@ -1,0 +1,185 @@
+//! One lone Machine per VM. Its fixed name makes creation idempotent and deletion exact.
+
+use async_trait::async_trait;
+use k8s_openapi::api::core::v1::Secret;
+use kube::api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, PostParams, Preconditions};
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::{Api, Client, Config, ResourceExt};
+use serde_json::{Value, json};
+
+use super::{CloudError, ErrorKind, Instance, Order, Provider, State, selector, unless_status};
+use crate::api::providers::{ClusterApiSpec, TemplateRef};
+use crate::api::{VM_LABEL, VM_UID_LABEL};
+
+const CLUSTER_LABEL: &str = "cluster.x-k8s.io/cluster-name";
+/// Cluster API would otherwise drain for ever, and the VM bills meanwhile. Tasks have left by then.
+const PATIENCE_SECONDS: u32 = 10;
+
+pub struct ClusterApi {
+    client: Client,
+    spec: ClusterApiSpec,
+    machines: Api<DynamicObject>,
+}
+
+/// An infrastructure or bootstrap object, ready to be created.
+struct Cloned {
+    api: Api<DynamicObject>,
+    reference: Value,
+    object: Value,
+}
+
+fn misconfigured(message: impl ToString) -> CloudError {
+    CloudError::new(ErrorKind::Misconfigured, message.to_string())
+}
+
+impl ClusterApi {
+    pub async fn connect(home: &Client, namespace: &str, spec: &ClusterApiSpec) -> Result<Self, CloudError> {
+        let client = match &spec.kubeconfig_secret {
+            Some(name) => {
+                management_client(Api::<Secret>::namespaced(home.clone(), namespace).get(name).await?).await?
+            }
+            None => home.clone(),
+        };
+        let machine = ApiResource::from_gvk(&GroupVersionKind::gvk("cluster.x-k8s.io", "v1beta2", "Machine"));
+        Ok(Self {
+            machines: Api::namespaced_with(client.clone(), &spec.namespace, &machine),
+            client,
+            spec: spec.clone(),
+        })
+    }
+
+    async fn clone_template(&self, template: &TemplateRef, order: &Order) -> Result<Cloned, CloudError> {
+        let group = kube::discovery::group(&self.client, &template.api_group).await.map_err(|error| match error {
+            kube::Error::Discovery(_) => {
+                misconfigured(format!("the API group {} is not installed", template.api_group))
+            }
+            error => error.into(),
+        })?;
+        let api = |kind: &str| -> Result<(Api<DynamicObject>, String), CloudError> {
+            let mut resources = group.resources_by_stability().into_iter().map(|(resource, _)| resource);
+            let resource = group
+                .recommended_kind(kind)
+                .map(|(resource, _)| resource)
+                .or_else(|| resources.find(|known| known.kind == kind));
+            let resource =
+                resource.ok_or_else(|| misconfigured(format!("{} has no kind {kind}", template.api_group)))?;
+            Ok((Api::namespaced_with(self.client.clone(), &self.spec.namespace, &resource), resource.api_version))
+        };
+        let source = api(&template.kind)?.0.get(&template.name).await?.data["spec"]["template"].clone();
+        let kind = template.kind.strip_suffix("Template").unwrap_or(&template.kind);
+        let (api, api_version) = api(kind)?;
+        let copied = |field: &str| source["metadata"][field].as_object().cloned().unwrap_or_default();
+        let (mut labels, mut annotations) = (copied("labels"), copied("annotations"));
+        labels.extend(self.labels(order));
+        annotations.insert("cluster.x-k8s.io/cloned-from-name".into(), template.name.clone().into());
+        annotations.insert(
+            "cluster.x-k8s.io/cloned-from-groupkind".into(),
+            format!("{}.{}", template.kind, template.api_group).into(),
+        );
+        let object = json!({
+            "apiVersion": api_version,
+            "kind": kind,
+            "metadata": {"name": order.name, "labels": labels, "annotations": annotations},
+            "spec": source["spec"].as_object().cloned().unwrap_or_default(),
+        });
+        Ok(Cloned { api, reference: json!({"apiGroup": template.api_group, "kind": kind, "name": order.name}), object })
+    }
+
+    fn labels(&self, order: &Order) -> serde_json::Map<String, Value> {
+        let cluster = (CLUSTER_LABEL.to_owned(), self.spec.cluster_name.clone());
+        order.tags().into_iter().chain([cluster]).map(|(key, value)| (key, value.into())).collect()
+    }
+}
+
+async fn management_client(secret: Secret) -> Result<Client, CloudError> {
+    let value =
+        secret.data.as_ref().and_then(|data| data.get("value")).and_then(|value| std::str::from_utf8(&value.0).ok());
+    // A parser's message could quote the credentials.
+    let unreadable =
+        || misconfigured(format!("the Secret {} has no kubeconfig under the key \"value\"", secret.name_any()));
+    let kubeconfig = value.and_then(|text| Kubeconfig::from_yaml(text).ok()).ok_or_else(unreadable)?;
+    let config =
+        Config::from_custom_kubeconfig(kubeconfig, &KubeConfigOptions::default()).await.map_err(misconfigured)?;
+    Client::try_from(config).map_err(misconfigured)
+}
+
+/// Returns what is there, if an earlier call for the same record made it.
+async fn create(api: &Api<DynamicObject>, object: Value, order: &Order) -> Result<DynamicObject, CloudError> {
+    let object = serde_json::from_value(object).map_err(misconfigured)?;
+    let found = match unless_status(api.create(&PostParams::default(), &object).await, 409)? {
+        Some(created) => created,
+        None => api.get(&order.name).await?,
+    };
+    let is_ours = found.labels().get(VM_UID_LABEL) == Some(&order.uid);
+    if is_ours {
+        Ok(found)
+    } else {
+        Err(misconfigured(format!("the name {} is taken by an object that is not ours", order.name)))
+    }
+}
+
+fn instance(machine: &DynamicObject) -> Instance {
+    let label = |key: &str| machine.labels().get(key).cloned().unwrap_or_default();
+    let text = |value: &Value| value.as_str().filter(|text| !text.is_empty()).map(String::from);
+    let has_failed = machine.data["status"]["phase"] == "Failed";
+    Instance {
+        handle: machine.uid().unwrap_or_default(),
+        record_name: machine.name_any(),
+        record_uid: label(VM_UID_LABEL),
+        provider_id: text(&machine.data["spec"]["providerID"]),
+        node_name: text(&machine.data["status"]["nodeRef"]["name"]),
+        launched: machine.creation_timestamp().map(|time| time.0.as_millisecond()),
+        state: match machine.metadata.deletion_timestamp {
+            Some(_) => State::Deleting,
+            None if has_failed => State::Broken,
+            None => State::Alive,
+        },
+    }
+}
+
+#[async_trait]
+impl Provider for ClusterApi {
+    async fn launch(&self, order: &Order) -> Result<Instance, CloudError> {
+        let infrastructure = self.clone_template(&self.spec.infrastructure_template, order).await?;
+        let bootstrap = self.clone_template(&self.spec.bootstrap_template, order).await?;
+        let mut spec = json!({
+            "clusterName": self.spec.cluster_name,
+            "infrastructureRef": infrastructure.reference,
+            "bootstrap": {"configRef": bootstrap.reference},
+            "deletion": {
+                "nodeDrainTimeoutSeconds": PATIENCE_SECONDS,
+                "nodeVolumeDetachTimeoutSeconds": PATIENCE_SECONDS,
+                "nodeDeletionTimeoutSeconds": PATIENCE_SECONDS,
+            },
+        });
+        for (field, value) in [("version", &self.spec.version), ("failureDomain", &self.spec.failure_domain)] {
+            if let Some(value) = value {
+                spec[field] = value.as_str().into();
+            }
+        }
+        let metadata = json!({"name": order.name, "labels": self.labels(order)});
+        let machine =
+            json!({"apiVersion": "cluster.x-k8s.io/v1beta2", "kind": "Machine", "metadata": metadata, "spec": spec});
+        // The Machine comes first and owns the clones, so that a crash at any point leaves nothing that is not found.
+        let machine = create(&self.machines, machine, order).await?;
+        let owner = json!([{"apiVersion": "cluster.x-k8s.io/v1beta2", "kind": "Machine", "name": order.name, "uid": machine.uid()}]);
+        for mut clone in [bootstrap, infrastructure] {
+            clone.object["metadata"]["ownerReferences"] = owner.clone();
+            create(&clone.api, clone.object, order).await?;
+        }
+        Ok(instance(&machine))
+    }
+
+    async fn list(&self, install: &str, record_uid: Option<&str>) -> Result<Vec<Instance>, CloudError> {
+        // Where Machines are not served, there are none.
+        let machines = unless_status(self.machines.list(&selector(install, record_uid)).await, 404)?;
+        Ok(machines.iter().flatten().filter(|machine| machine.labels().contains_key(VM_LABEL)).map(instance).collect())
+    }
+
+    async fn delete(&self, instance: &Instance) -> Result<State, CloudError> {
+        let only_this = Preconditions { uid: Some(instance.handle.clone()), resource_version: None };
+        let deleted =
+            self.machines.delete(&instance.record_name, &DeleteParams::default().preconditions(only_this)).await;
+        Ok(if unless_status(deleted, 404)?.is_some() { State::Deleting } else { State::Gone })
+    }
+}

@@ -1,0 +1,200 @@
+//! Amazon EC2, through the official SDK and its standard credential chain.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use aws_config::retry::RetryConfig;
+use aws_config::timeout::TimeoutConfig;
+use aws_config::{BehaviorVersion, Region, SdkConfig};
+use aws_sdk_ec2::error::{DisplayErrorContext, ProvideErrorMetadata, SdkError};
+use aws_sdk_ec2::types::{
+    self, Filter, InstanceInterruptionBehavior, InstanceMarketOptionsRequest, InstanceState, InstanceStateName,
+    LaunchTemplateSpecification, MarketType, ResourceType, ShutdownBehavior, SpotInstanceType, SpotMarketOptions, Tag,
+    TagSpecification,
+};
+use aws_smithy_http_client::tls;
+
+use super::{CloudError, ErrorKind, Instance, Order, Provider, State};
+use crate::api::providers::{Ec2Spec, Market};
+use crate::api::{INSTALL_LABEL, VM_LABEL, VM_UID_LABEL};
+use crate::planner::{MINUTE, Millis};
+
+pub struct Ec2 {
+    client: aws_sdk_ec2::Client,
+    spec: Ec2Spec,
+}
+
+/// `region` serves the credential chain; each type names its own for EC2.
+pub async fn load_config(region: &str) -> SdkConfig {
+    let https = aws_smithy_http_client::Builder::new()
+        .tls_provider(tls::Provider::Rustls(tls::rustls_provider::CryptoMode::Ring));
+    aws_config::defaults(BehaviorVersion::latest())
+        .http_client(https.build_https())
+        .region(Region::new(region.to_owned()))
+        .load()
+        .await
+}
+
+impl Ec2 {
+    pub fn new(config: &SdkConfig, spec: &Ec2Spec) -> Self {
+        let mut config = aws_sdk_ec2::config::Builder::from(config)
+            .region(Region::new(spec.region.clone()))
+            // The controller retries, and knows when a call is no longer wanted.
+            .retry_config(RetryConfig::disabled())
+            .timeout_config(TimeoutConfig::builder().operation_timeout(Duration::from_secs(20)).build());
+        if let Some(endpoint) = &spec.endpoint {
+            config = config.endpoint_url(endpoint);
+        }
+        Self { client: aws_sdk_ec2::Client::from_conf(config.build()), spec: spec.clone() }
+    }
+}
+
+fn kind_of(code: &str) -> ErrorKind {
+    match code {
+        // Unsupported often means that one zone lacks the type.
+        "Unsupported" | "SpotMaxPriceTooLow" | "UnfulfillableCapacity" | "InsufficientFreeAddressesInSubnet" => {
+            ErrorKind::NoCapacity
+        }
+        _ if code.starts_with("Insufficient") && code.ends_with("Capacity") => ErrorKind::NoCapacity,
+        "RequestLimitExceeded" | "RequestResourceCountExceeded" | "Throttling" | "ThrottlingException" => {
+            ErrorKind::Throttled
+        }
+        "MaxSpotInstanceCountExceeded" => ErrorKind::Quota,
+        _ if code.ends_with("LimitExceeded") => ErrorKind::Quota,
+        "UnauthorizedOperation" | "OptInRequired" | "PendingVerification" | "Blocked" | "InvalidClientTokenId" => {
+            ErrorKind::Denied
+        }
+        _ if code.starts_with("AuthFailure") => ErrorKind::Denied,
+        // The first means "not yet" soon after a launch, and the second that the token has launched something.
+        "InvalidInstanceID.NotFound" | "IdempotentParameterMismatch" => ErrorKind::Unavailable,
+        _ if code.starts_with("Invalid") || code.starts_with("Missing") || code.starts_with("VPCId") => {
+            ErrorKind::Misconfigured
+        }
+        _ => ErrorKind::Unavailable,
+    }
+}
+
+fn classify<E: ProvideErrorMetadata + std::error::Error + 'static>(error: SdkError<E>) -> CloudError {
+    match error.code() {
+        Some(code) => CloudError::new(kind_of(code), format!("{code}: {}", error.message().unwrap_or_default())),
+        None => CloudError::new(ErrorKind::Unavailable, DisplayErrorContext(&error).to_string()),
+    }
+}
+
+fn state(state: Option<&InstanceState>) -> State {
+    match state.and_then(InstanceState::name) {
+        Some(InstanceStateName::Terminated) => State::Gone,
+        Some(InstanceStateName::ShuttingDown) => State::Unbilled,
+        Some(InstanceStateName::Stopping | InstanceStateName::Stopped) => State::Broken,
+        _ => State::Alive,
+    }
+}
+
+fn instance(found: &types::Instance) -> Instance {
+    let tag = |key: &str| {
+        found.tags().iter().find(|tag| tag.key() == Some(key)).and_then(Tag::value).unwrap_or_default().to_owned()
+    };
+    let (id, zone) = (
+        found.instance_id().unwrap_or_default(),
+        found.placement().and_then(|placement| placement.availability_zone()),
+    );
+    Instance {
+        handle: id.to_owned(),
+        record_name: tag(VM_LABEL),
+        record_uid: tag(VM_UID_LABEL),
+        provider_id: Some(format!("aws:///{}/{id}", zone.unwrap_or_default())),
+        // Private DNS names repeat across VPCs and time, so only the provider ID may identify a Node.
+        node_name: None,
+        launched: found.launch_time().and_then(|time| time.to_millis().ok()),
+        state: state(found.state()),
+    }
+}
+
+#[async_trait]
+impl Provider for Ec2 {
+    async fn launch(&self, order: &Order) -> Result<Instance, CloudError> {
+        // The token covers a launch that is not listed yet, and the tag an endpoint that ignores tokens.
+        if let Some(earlier) =
+            self.list(&order.install, Some(&order.uid)).await?.into_iter().min_by_key(|instance| instance.state)
+        {
+            return Ok(earlier);
+        }
+        let mut tags = self.spec.tags.clone();
+        tags.entry("Name".into()).or_insert_with(|| order.name.clone());
+        tags.extend(order.tags());
+        let tagged = |resource: ResourceType| {
+            let tags = tags.iter().map(|(key, value)| Tag::builder().key(key).value(value).build());
+            TagSpecification::builder().resource_type(resource).set_tags(Some(tags.collect())).build()
+        };
+        let template = LaunchTemplateSpecification::builder()
+            .set_launch_template_id(self.spec.launch_template.id.clone())
+            .set_launch_template_name(self.spec.launch_template.name.clone())
+            .set_version(self.spec.launch_template.version.clone());
+        // A persistent request would launch a replacement that has no record.
+        let once = SpotMarketOptions::builder()
+            .spot_instance_type(SpotInstanceType::OneTime)
+            .instance_interruption_behavior(InstanceInterruptionBehavior::Terminate);
+        let spot = InstanceMarketOptionsRequest::builder().market_type(MarketType::Spot).spot_options(once.build());
+        let request = (self.client.run_instances())
+            .client_token(&order.uid)
+            .min_count(1)
+            .max_count(1)
+            .launch_template(template.build())
+            .instance_type(self.spec.instance_type.as_str().into())
+            .set_subnet_id(self.spec.subnets.get(order.subnet as usize).cloned())
+            .set_instance_market_options((self.spec.market == Market::Spot).then(|| spot.build()))
+            // So that a timer in the VM can end its bill with the controller gone.
+            .instance_initiated_shutdown_behavior(ShutdownBehavior::Terminate)
+            .tag_specifications(tagged(ResourceType::Instance))
+            .tag_specifications(tagged(ResourceType::Volume));
+        let launched = request.send().await.map_err(classify)?;
+        launched
+            .instances()
+            .first()
+            .map(instance)
+            .ok_or_else(|| CloudError::new(ErrorKind::Unavailable, "RunInstances returned no instance"))
+    }
+
+    async fn list(&self, install: &str, record_uid: Option<&str>) -> Result<Vec<Instance>, CloudError> {
+        let tags = [(INSTALL_LABEL, Some(install)), (VM_UID_LABEL, record_uid)].into_iter();
+        let filters =
+            tags.filter_map(|(key, value)| Some(Filter::builder().name(format!("tag:{key}")).values(value?).build()));
+        let request = self.client.describe_instances().set_filters(Some(filters.collect())).max_results(500);
+        let reservations = request.into_paginator().items().send().try_collect().await.map_err(classify)?;
+        let instances = reservations.iter().flat_map(|reservation| reservation.instances()).map(instance);
+        Ok(instances.filter(|instance| !instance.record_uid.is_empty()).collect())
+    }
+
+    async fn delete(&self, instance: &Instance) -> Result<State, CloudError> {
+        let changes =
+            self.client.terminate_instances().instance_ids(&instance.handle).send().await.map_err(classify)?;
+        Ok(state(changes.terminating_instances().first().and_then(|change| change.current_state())))
+    }
+
+    /// AWS advises retrying a lookup for "up to a few minutes".
+    fn visibility_lag(&self) -> Millis {
+        5 * MINUTE
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_error_code_gets_the_reaction_that_it_needs() {
+        for (code, kind) in [
+            ("InsufficientInstanceCapacity", ErrorKind::NoCapacity),
+            ("Unsupported", ErrorKind::NoCapacity),
+            ("InstanceLimitExceeded", ErrorKind::Quota),
+            ("VcpuLimitExceeded", ErrorKind::Quota),
+            ("RequestLimitExceeded", ErrorKind::Throttled),
+            ("UnauthorizedOperation", ErrorKind::Denied),
+            ("InvalidLaunchTemplateName.NotFoundException", ErrorKind::Misconfigured),
+            ("InvalidInstanceID.NotFound", ErrorKind::Unavailable),
+            ("SomethingNew", ErrorKind::Unavailable),
+        ] {
+            assert_eq!(kind_of(code), kind, "{code}");
+        }
+    }
+}

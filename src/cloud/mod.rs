@@ -1,0 +1,186 @@
+//! The providers. Each is safe to call again after a crash, and touches only what carries its install's tag.
+
+mod cluster_api;
+#[cfg(feature = "ec2")]
+mod ec2;
+mod simulated;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use kube::Client;
+
+use crate::api::providers::ProviderSpec;
+use crate::api::vm_type::Catalogued;
+use crate::api::{INSTALL_LABEL, VM_LABEL, VM_TYPE_LABEL, VM_UID_LABEL};
+use crate::planner::Millis;
+
+pub const PROVIDERS: [&str; 3] = ["simulated", "ec2", "clusterApi"];
+
+/// One VM to launch, from its record.
+#[derive(Clone, Debug)]
+pub struct Order {
+    pub name: String,
+    pub uid: String,
+    pub install: String,
+    pub subnet: u32,
+    pub terms: Catalogued,
+}
+
+impl Order {
+    fn tags(&self) -> BTreeMap<String, String> {
+        let tags = [
+            (INSTALL_LABEL, &self.install),
+            (VM_LABEL, &self.name),
+            (VM_UID_LABEL, &self.uid),
+            (VM_TYPE_LABEL, &self.terms.name),
+        ];
+        tags.into_iter().map(|(key, value)| (key.to_owned(), value.clone())).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Instance {
+    /// What the provider deletes it by.
+    pub handle: String,
+    /// Of its record, from its tags.
+    pub record_name: String,
+    pub record_uid: String,
+    pub provider_id: Option<String>,
+    pub node_name: Option<String>,
+    pub launched: Option<Millis>,
+    pub state: State,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum State {
+    Alive,
+    /// Stopped or failed. It will run no more tasks, and must still be deleted.
+    Broken,
+    /// On its way out, and billed until it is gone.
+    Deleting,
+    /// On its way out, and no longer billed.
+    Unbilled,
+    Gone,
+}
+
+/// Errors by the reaction that they need.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum ErrorKind {
+    /// Try another subnet, then another type.
+    NoCapacity,
+    /// The account's limit: try another type, and this one much later.
+    Quota,
+    /// The settings cannot work; someone has to mend them.
+    Misconfigured,
+    Denied,
+    /// The call had no effect. Make it again, later.
+    Throttled,
+    /// The call may or may not have had its effect. Make it again.
+    Unavailable,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct CloudError {
+    pub kind: ErrorKind,
+    pub message: String,
+}
+
+impl CloudError {
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+}
+
+impl From<kube::Error> for CloudError {
+    fn from(error: kube::Error) -> Self {
+        let kube::Error::Api(status) = &error else { return Self::new(ErrorKind::Unavailable, error.to_string()) };
+        let kind = match status.code {
+            403 if status.message.contains("exceeded quota") => ErrorKind::Quota,
+            401 | 403 => ErrorKind::Denied,
+            400 | 404 | 422 => ErrorKind::Misconfigured,
+            429 => ErrorKind::Throttled,
+            _ => ErrorKind::Unavailable,
+        };
+        Self::new(kind, &status.message)
+    }
+}
+
+#[async_trait]
+pub trait Provider: Send + Sync {
+    /// Launches the VM, or returns the one that an earlier call for this order launched.
+    async fn launch(&self, order: &Order) -> Result<Instance, CloudError>;
+
+    /// This install's VMs: all of them, or those of one record.
+    async fn list(&self, install: &str, record_uid: Option<&str>) -> Result<Vec<Instance>, CloudError>;
+
+    /// Begins to delete the VM, and returns how far that has come.
+    async fn delete(&self, instance: &Instance) -> Result<State, CloudError>;
+
+    /// For this long after a launch, a VM that is not listed may still exist.
+    fn visibility_lag(&self) -> Millis {
+        0
+    }
+}
+
+/// The providers that this controller may use.
+pub struct Clouds {
+    client: Client,
+    namespace: String,
+    enabled: Vec<String>,
+    #[cfg(feature = "ec2")]
+    aws: tokio::sync::OnceCell<aws_config::SdkConfig>,
+}
+
+impl Clouds {
+    pub fn new(client: Client, namespace: String, enabled: Vec<String>) -> Self {
+        Self {
+            client,
+            namespace,
+            enabled,
+            #[cfg(feature = "ec2")]
+            aws: tokio::sync::OnceCell::new(),
+        }
+    }
+
+    /// Why the provider cannot be used, if it cannot.
+    pub fn refusal(&self, spec: &ProviderSpec) -> Option<String> {
+        let name = spec.name();
+        if spec.ec2.is_some() && !cfg!(feature = "ec2") {
+            Some("this build has no ec2 provider; build it with --features ec2, as the image is".into())
+        } else if self.enabled.iter().any(|enabled| enabled == name) {
+            None
+        } else {
+            Some(format!("the provider {name} is not enabled; add it to --providers, or to the chart's providers"))
+        }
+    }
+
+    pub async fn connect(&self, spec: &ProviderSpec) -> Result<Arc<dyn Provider>, CloudError> {
+        if let Some(refusal) = self.refusal(spec) {
+            return Err(CloudError::new(ErrorKind::Misconfigured, refusal));
+        }
+        #[cfg(feature = "ec2")]
+        if let Some(spec) = &spec.ec2 {
+            return Ok(Arc::new(ec2::Ec2::new(self.aws.get_or_init(|| ec2::load_config(&spec.region)).await, spec)));
+        }
+        Ok(match &spec.cluster_api {
+            Some(spec) => Arc::new(cluster_api::ClusterApi::connect(&self.client, &self.namespace, spec).await?),
+            None => Arc::new(simulated::Simulated::new(&self.client, &self.namespace)),
+        })
+    }
+}
+
+fn selector(install: &str, record_uid: Option<&str>) -> kube::api::ListParams {
+    let one = record_uid.map(|uid| format!(",{VM_UID_LABEL}={uid}")).unwrap_or_default();
+    kube::api::ListParams::default().labels(&format!("{INSTALL_LABEL}={install}{one}"))
+}
+
+/// For calls whose effect may be there already.
+fn unless_status<T>(result: kube::Result<T>, code: u16) -> Result<Option<T>, CloudError> {
+    match result {
+        Err(kube::Error::Api(status)) if status.code == code => Ok(None),
+        other => Ok(Some(other?)),
+    }
+}

@@ -1,0 +1,154 @@
+//! What the cluster has refused a job, and when to try again. While a job has trouble, nothing is rented for it.
+
+use std::collections::BTreeMap;
+
+use crate::api::Condition;
+use crate::controller::pod::{CANNOT_PULL, CANNOT_START, UNSCHEDULABLE};
+use crate::controller::writer::{Pace, is_due};
+use crate::planner::{HOUR, MINUTE, Millis, SECOND};
+
+pub const QUOTA: &str = "QuotaExceeded";
+pub const REFUSED: &str = "PodRefused";
+
+#[derive(Default)]
+pub struct Hindrances {
+    pub trouble: Option<Trouble>,
+    /// When the last dry run that admission accepted was sent.
+    pub admitted_at: Option<Millis>,
+    /// A VM waits for a dry run from this time on.
+    pub wanted_after: Millis,
+    pub probe: Pace,
+    /// Troubles that came after money had been spent. Each makes the job wait longer before it rents again.
+    costly_troubles: u32,
+    /// Until when, and how often it has been.
+    nodes: BTreeMap<String, (Millis, u32)>,
+    types: BTreeMap<String, Millis>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Trouble {
+    pub reason: &'static str,
+    pub message: String,
+    /// The task whose pod was refused.
+    pub index: Option<u32>,
+    most_pods: u32,
+    since: Millis,
+}
+
+impl Trouble {
+    /// A dry run can tell when it is over.
+    pub fn is_at_admission(&self) -> bool {
+        matches!(self.reason, QUOTA | REFUSED)
+    }
+}
+
+impl Hindrances {
+    /// Without this, each restart would rent again for an image that cannot be pulled.
+    pub fn resume(on_track: Option<&Condition>) -> Self {
+        let trouble = on_track.and_then(|condition| {
+            let reason =
+                [CANNOT_PULL, CANNOT_START, UNSCHEDULABLE].into_iter().find(|reason| *reason == condition.reason)?;
+            let since = condition.last_transition_time.as_millisecond();
+            Some(Trouble { reason, message: condition.message.clone(), index: None, most_pods: 1, since })
+        });
+        Self { trouble, ..Self::default() }
+    }
+
+    /// An edit is the user's way of asking for another try.
+    pub fn forgive(&mut self) {
+        self.trouble.take_if(|trouble| !trouble.is_at_admission());
+        self.costly_troubles = 0;
+        self.nodes.clear();
+        self.types.clear();
+    }
+
+    /// Admission has had its say, so the size of a task is known, or the reason why there is none.
+    pub fn is_probed(&self) -> bool {
+        self.admitted_at.is_some() || self.trouble.is_some()
+    }
+
+    pub fn most_pods(&self) -> Option<u32> {
+        self.trouble.as_ref().map(|trouble| trouble.most_pods)
+    }
+
+    pub fn wants_probe(&self) -> bool {
+        self.admitted_at.is_none_or(|at| at < self.wanted_after)
+            || self.trouble.as_ref().is_some_and(Trouble::is_at_admission)
+    }
+
+    pub fn note_trouble(
+        &mut self,
+        reason: &'static str,
+        message: String,
+        most_pods: u32,
+        has_spent: bool,
+        now: Millis,
+    ) {
+        self.costly_troubles += u32::from(has_spent && self.trouble.is_none());
+        // Messages name the pod, so the first one stays, or each try would mean a write.
+        let earlier = self.trouble.take().filter(|earlier| earlier.reason == reason);
+        self.trouble = Some(Trouble {
+            reason,
+            message: earlier.map_or(message, |earlier| earlier.message),
+            index: None,
+            most_pods,
+            since: now,
+        });
+    }
+
+    fn hold_off(&self) -> Millis {
+        if self.costly_troubles == 0 {
+            2 * SECOND
+        } else {
+            (MINUTE << (2 * (self.costly_troubles - 1)).min(12)).min(6 * HOUR)
+        }
+    }
+
+    /// One admitted pod does not show that a quota has room for many. So pods may start at once, and VMs may be
+    /// rented once none has been refused for a while.
+    pub fn note_admitted(&mut self, sent: Millis) {
+        self.admitted_at = Some(sent);
+        let hold_off = self.hold_off();
+        self.trouble.take_if(|trouble| {
+            trouble.is_at_admission() && trouble.most_pods == u32::MAX && trouble.since + hold_off <= sent
+        });
+        if let Some(trouble) = self.trouble.as_mut().filter(|trouble| trouble.is_at_admission()) {
+            trouble.most_pods = u32::MAX;
+        }
+    }
+
+    pub fn note_pod_ran(&mut self) {
+        self.trouble.take_if(|trouble| !trouble.is_at_admission());
+    }
+
+    pub fn avoid_node(&mut self, node: &str, now: Millis) {
+        let (until, times) = self.nodes.entry(node.to_owned()).or_default();
+        *until = now + ((10 * SECOND) << (*times).min(6));
+        *times += 1;
+    }
+
+    pub fn avoid_type(&mut self, vm_type: &str, now: Millis) {
+        self.types.insert(vm_type.to_owned(), now + HOUR);
+    }
+
+    pub fn avoided_nodes(&self) -> impl Iterator<Item = &String> {
+        self.nodes.iter().filter(|(_, (until, _))| *until > 0).map(|(node, _)| node)
+    }
+
+    pub fn avoids_type(&self, vm_type: &str) -> bool {
+        self.types.contains_key(vm_type)
+    }
+
+    /// Ends what has lasted long enough, and says whether anything did. Trouble with a pod's start ends by itself
+    /// only for a job whose pods have run before, since it may have no own node on which to show that they do again.
+    pub fn expire(&mut self, may_recover: bool, now: Millis, wake: &mut Millis) -> bool {
+        let count = |this: &Self| this.avoided_nodes().count() + this.types.len() + usize::from(this.trouble.is_some());
+        let (before, hold_off) = (count(self), self.hold_off().max(MINUTE));
+        self.nodes.values_mut().filter(|(until, _)| is_due(*until, now, wake)).for_each(|(until, _)| *until = 0);
+        self.types.retain(|_, until| !is_due(*until, now, wake));
+        self.trouble.take_if(|trouble| {
+            may_recover && !trouble.is_at_admission() && is_due(trouble.since + hold_off, now, wake)
+        });
+        count(self) != before
+    }
+}

@@ -1,0 +1,90 @@
+//! A task's pod, and the patch that pins it. Both are plain JSON, so the template's fields pass through untouched.
+
+use serde_json::{Value, json};
+
+use super::Tracked;
+use super::tracked::PodKey;
+use crate::api::needs::rented_toleration;
+use crate::api::{API_VERSION, ATTEMPT_LABEL, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASK_LABEL};
+use crate::controller::pod::{NODE_ANNOTATION, Pod};
+use crate::duration;
+use crate::planner::Millis;
+
+const INDEX_VARIABLE: &str = "JOB_COMPLETION_INDEX";
+/// Indexed Jobs' pods have it, and some read their index from it.
+const INDEX_ANNOTATION: &str = "batch.kubernetes.io/job-completion-index";
+
+/// The same for the same try at a task, so that creating it twice makes one pod. At most 63 characters, as a host name.
+pub fn pod_name(job: &Tracked, (index, attempt): PodKey) -> String {
+    let uid: String = job.uid.chars().filter(char::is_ascii_alphanumeric).take(8).collect();
+    let name: String = job.name.chars().take(36).collect();
+    format!("{}-{uid}-{index}-{attempt}", name.trim_end_matches(['.', '-']))
+}
+
+fn push(list: &mut Value, item: Value) {
+    match list {
+        Value::Array(items) => items.push(item),
+        none => *none = json!([item]),
+    }
+}
+
+/// Sets variables, replacing any of the same name. New ones go first or last; `$(NAME)` sees only earlier ones.
+fn set_env(container: &mut Value, variables: &[Value], go_first: bool) {
+    let mut env = container["env"].as_array().cloned().unwrap_or_default();
+    for variable in variables {
+        match env.iter().position(|known| known["name"] == variable["name"]) {
+            Some(at) => env[at] = variable.clone(),
+            None => env.insert(if go_first { 0 } else { env.len() }, variable.clone()),
+        }
+    }
+    container["env"] = env.into();
+}
+
+pub fn pod(job: &Tracked, key: PodKey) -> Value {
+    let (template, tasks, index) = (&job.spec.template, &job.spec.tasks[job.group_of(key.0)], key.0.to_string());
+    let copied = |field: &str| template["metadata"][field].as_object().cloned().unwrap_or_default();
+    let (mut labels, mut annotations) = (copied("labels"), copied("annotations"));
+    labels.extend(
+        [(JOB_LABEL, job.name.clone()), (TASK_LABEL, index.clone()), (ATTEMPT_LABEL, key.1.to_string())]
+            .map(|(key, value)| (key.into(), value.into())),
+    );
+    annotations.remove(NODE_ANNOTATION);
+    annotations.insert(INDEX_ANNOTATION.into(), index.clone().into());
+
+    let mut spec = template["spec"].clone();
+    spec["restartPolicy"] = "Never".into();
+    push(&mut spec["schedulingGates"], json!({"name": GATE}));
+    push(&mut spec["tolerations"], json!(rented_toleration()));
+    if let Some(first) = spec["containers"].get_mut(0) {
+        set_env(first, tasks.env.as_deref().unwrap_or_default(), false);
+        if let Some(args) = &tasks.args {
+            first["args"] = json!(args);
+        }
+    }
+    for kind in ["initContainers", "containers"] {
+        for container in spec.get_mut(kind).and_then(Value::as_array_mut).into_iter().flatten() {
+            set_env(container, &[json!({"name": INDEX_VARIABLE, "value": index})], true);
+        }
+    }
+    let owner = json!({"apiVersion": API_VERSION, "kind": "BagOfTasksJob", "name": job.name, "uid": job.uid, "controller": true});
+    let metadata =
+        json!({"name": pod_name(job, key), "labels": labels, "annotations": annotations, "ownerReferences": [owner]});
+    json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec})
+}
+
+/// A strategic merge patch. Terms are alternatives, so the pin goes into each of those that the admitted pod has.
+pub fn pin(admitted: &Pod, node: &str, expected: Millis) -> Value {
+    let terms = admitted.spec.rules().affinity.map(|affinity| affinity.node_selector_terms).unwrap_or_default();
+    let mut terms: Vec<Value> =
+        if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
+    for term in &mut terms {
+        push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
+    }
+    json!({
+        "metadata": {"uid": admitted.metadata.uid, "annotations": {EXPECTED_RUNTIME: duration::format(expected), NODE_ANNOTATION: node}},
+        "spec": {
+            "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}},
+            "schedulingGates": [{"name": GATE, "$patch": "delete"}],
+        },
+    })
+}

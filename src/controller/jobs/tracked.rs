@@ -1,0 +1,295 @@
+//! All that the controller knows of one job.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::{Resource, ResourceExt};
+
+use super::hindrances::Hindrances;
+use crate::api::job::{BagOfTasksJob, JobSpec, JobStatus};
+use crate::api::quantity::Amounts;
+use crate::api::record::Record;
+use crate::api::selectors::Rules;
+use crate::api::{Condition, Invalid};
+use crate::controller::pod::Progress;
+use crate::controller::writer::Pace;
+use crate::planner::{Millis, Resources};
+use crate::policy::{Job, JobId, Outlook, Placement, Run, TaskGroup};
+
+/// With this many tasks awaiting another try, no fresh task starts. That bounds the status when everything fails.
+const MOST_RETRIES: usize = 2_000;
+
+/// A task's number, and the attempt.
+pub type PodKey = (u32, u32);
+
+pub struct Tracked {
+    pub uid: String,
+    pub name: String,
+    pub namespace: String,
+    pub reference: ObjectReference,
+    pub generation: Option<i64>,
+    pub version: Option<String>,
+    pub spec: Arc<JobSpec>,
+    pub created: Millis,
+    pub deadline: Millis,
+    pub groups: Arc<[TaskGroup]>,
+    /// Each group's first task, and last the number of tasks.
+    offsets: Vec<u32>,
+    /// In each group, the tasks before this have all had a pod.
+    cursors: Vec<u32>,
+    pub rules: Rules,
+    /// As admitted, once a pod has been.
+    pub demand: Amounts,
+    pub placement: Arc<Placement>,
+    /// The cluster's epoch for which the placement holds.
+    pub placed_at: Option<u64>,
+    pub hindrances: Hindrances,
+    pub unplannable: Option<String>,
+    pub pods: BTreeMap<PodKey, TaskPod>,
+    pub record: Record,
+    /// The part of the record that is known to be in the API server. Only this lets a pod or a VM go.
+    pub durable: Record,
+    pub last_result: Option<Millis>,
+    pub outlook: Option<Outlook>,
+    pub ending: Option<Ending>,
+    /// Without its record.
+    pub stored: JobStatus,
+    pub is_dirty: bool,
+    pub pace: Pace,
+}
+
+pub struct TaskPod {
+    /// None until the API server has named it.
+    pub uid: Option<String>,
+    pub version: Option<String>,
+    pub node: Option<String>,
+    pub progress: Progress,
+    /// When it was decided on, and when its progress last changed.
+    pub started: Millis,
+    pub since: Millis,
+    /// When this leader saw it begin to run.
+    pub running_at: Option<Millis>,
+    /// The watch has shown it, and so will show its deletion.
+    pub is_seen: bool,
+    pub is_unwanted: bool,
+    pub is_deleting: bool,
+    pub pace: Pace,
+}
+
+#[derive(Clone, Debug)]
+pub struct Ending {
+    pub is_complete: bool,
+    pub reason: String,
+    pub message: String,
+    pub at: Millis,
+}
+
+impl TaskPod {
+    pub fn new(node: Option<String>, started: Millis) -> Self {
+        Self {
+            uid: None,
+            version: None,
+            node,
+            progress: Progress::Gated,
+            started,
+            since: started,
+            running_at: None,
+            is_seen: false,
+            is_unwanted: false,
+            is_deleting: false,
+            pace: Pace::default(),
+        }
+    }
+
+    pub fn is_live(&self) -> bool {
+        !matches!(self.progress, Progress::Ended(_))
+    }
+}
+
+impl Tracked {
+    pub fn new(object: &BagOfTasksJob) -> Result<Self, Invalid> {
+        let created = object.creation_timestamp().map_or(0, |time| time.0.as_millisecond());
+        let checked = object.check(created)?;
+        let mut offsets = vec![0];
+        checked.groups.iter().for_each(|group| offsets.push(offsets[offsets.len() - 1] + group.count));
+        let mut stored = object.status.clone().unwrap_or_default();
+        let record = Record::read(&stored.record.take().unwrap_or_default(), offsets[checked.groups.len()])?;
+        let ended = ["Complete", "Failed"]
+            .into_iter()
+            .find_map(|kind| Condition::find(&stored.conditions, kind).filter(|found| found.holds()));
+        let ending = ended.map(|condition| Ending {
+            is_complete: condition.kind == "Complete",
+            reason: condition.reason.clone(),
+            message: condition.message.clone(),
+            at: stored.finish_time.unwrap_or(condition.last_transition_time).as_millisecond(),
+        });
+        Ok(Self {
+            uid: object.uid().unwrap_or_default(),
+            name: object.name_any(),
+            namespace: object.namespace().unwrap_or_default(),
+            reference: object.object_ref(&()),
+            generation: object.metadata.generation,
+            version: object.resource_version(),
+            spec: Arc::new(object.spec.clone()),
+            created,
+            deadline: checked.deadline,
+            groups: checked.groups,
+            cursors: offsets.clone(),
+            offsets,
+            rules: checked.needs.task_rules(),
+            demand: checked.needs.demand()?,
+            placement: Arc::default(),
+            placed_at: None,
+            hindrances: Hindrances::resume(Condition::find(&stored.conditions, "OnTrack")),
+            unplannable: None,
+            pods: BTreeMap::new(),
+            durable: record.clone(),
+            record,
+            last_result: None,
+            outlook: None,
+            is_dirty: ending.is_none() || stored.observed_generation != object.metadata.generation,
+            ending,
+            stored,
+            pace: Pace::default(),
+        })
+    }
+
+    /// Takes in an edit, and any results that an earlier leader wrote late.
+    pub fn update(&mut self, object: &BagOfTasksJob) -> Result<(), Invalid> {
+        self.version = object.resource_version();
+        // While a write is in flight, this is most likely its echo.
+        if !self.pace.is_busy() {
+            let mut status = object.status.clone().unwrap_or_default();
+            if let Ok(found) = Record::read(&status.record.take().unwrap_or_default(), self.total()) {
+                self.record.absorb(&found);
+                self.durable = found;
+            }
+            self.stored = status;
+            self.is_dirty = true;
+        }
+        if self.generation != object.metadata.generation {
+            (self.generation, self.is_dirty, self.placed_at) = (object.metadata.generation, true, None);
+            self.deadline = object.check(self.created)?.deadline;
+            self.spec = Arc::new(object.spec.clone());
+            self.hindrances.forgive();
+            self.outlook = None;
+        }
+        Ok(())
+    }
+
+    pub fn total(&self) -> u32 {
+        self.offsets[self.groups.len()]
+    }
+
+    pub fn group_of(&self, index: u32) -> usize {
+        self.offsets.partition_point(|first| *first <= index) - 1
+    }
+
+    pub fn live_pods(&self) -> impl Iterator<Item = (&PodKey, &TaskPod)> {
+        self.pods.iter().filter(|(_, pod)| pod.is_live())
+    }
+
+    /// Waiting, active, succeeded and failed.
+    pub fn counts(&self) -> [u32; 4] {
+        let (succeeded, failed) =
+            (self.record.succeeded.count_ones(..) as u32, self.record.failed.count_ones(..) as u32);
+        let active = self.live_pods().filter(|((index, _), _)| !self.record.is_settled(*index)).count() as u32;
+        [self.total().saturating_sub(succeeded + failed + active), active, succeeded, failed]
+    }
+
+    /// A retry waits for its back-off, and for the record of the last try, so that no failure can go uncounted.
+    fn can_start(&self, index: u32, now: Millis) -> bool {
+        let attempt = self.record.attempt(index);
+        let is_due = match self.record.retries.get(&index) {
+            Some(retry) => retry.not_before.as_millisecond() <= now && self.durable.attempt(index) == attempt,
+            None => self.record.retries.len() < MOST_RETRIES,
+        };
+        let is_in_the_way = |((_, tried), pod): (&PodKey, &TaskPod)| pod.is_live() || *tried >= attempt;
+        is_due && !self.record.is_settled(index) && !self.pods.range((index, 0)..=(index, u32::MAX)).any(is_in_the_way)
+    }
+
+    pub fn next_task(&mut self, group: usize, now: Millis) -> Option<u32> {
+        let (first, end) = (*self.offsets.get(group)?, *self.offsets.get(group + 1)?);
+        if let Some(retry) =
+            self.record.retries.range(first..end).map(|(index, _)| *index).find(|index| self.can_start(*index, now))
+        {
+            return Some(retry);
+        }
+        let fresh = (self.cursors[group]..end).find(|index| self.can_start(*index, now))?;
+        self.cursors[group] = fresh;
+        Some(fresh)
+    }
+
+    /// Some task that has yet to run, for asking admission about.
+    pub fn any_unsettled(&self) -> Option<u32> {
+        (0..self.total()).rev().find(|index| {
+            !self.record.is_settled(*index) && !self.pods.contains_key(&(*index, self.record.attempt(*index)))
+        })
+    }
+
+    pub fn forget_pod(&mut self, key: PodKey) {
+        if self.pods.remove(&key).is_some() && !self.record.is_settled(key.0) {
+            let group = self.group_of(key.0);
+            self.cursors[group] = self.cursors[group].min(key.0);
+            self.is_dirty = true;
+        }
+    }
+
+    fn waiting(&self, now: Millis) -> Vec<u32> {
+        let mut waiting = vec![0; self.groups.len()];
+        if self.ending.is_some() || self.spec.suspend || !self.hindrances.is_probed() {
+            return waiting;
+        }
+        if self.record.retries.len() >= MOST_RETRIES {
+            self.record
+                .retries
+                .keys()
+                .filter(|index| self.can_start(**index, now))
+                .for_each(|index| waiting[self.group_of(*index)] += 1);
+            return waiting;
+        }
+        for (count, bounds) in waiting.iter_mut().zip(self.offsets.windows(2)) {
+            let tasks = bounds[0] as usize..bounds[1] as usize;
+            *count = (tasks.len()
+                - self.record.succeeded.count_ones(tasks.clone())
+                - self.record.failed.count_ones(tasks)) as u32;
+        }
+        let tried: BTreeSet<u32> =
+            self.pods.keys().map(|(index, _)| *index).chain(self.record.retries.keys().copied()).collect();
+        for index in tried.into_iter().filter(|index| !self.record.is_settled(*index) && !self.can_start(*index, now)) {
+            waiting[self.group_of(index)] -= 1;
+        }
+        waiting
+    }
+
+    /// By node. A pod that is being stopped belongs to no job: it only holds its resources.
+    pub fn runs(&self, id: JobId, demand: Resources) -> impl Iterator<Item = (&str, Run)> {
+        self.live_pods().filter_map(move |((index, _), pod)| {
+            let job = if pod.is_unwanted || pod.is_deleting { JobId::MAX } else { id };
+            // A pod that has not begun has all its work ahead of it.
+            let started = if pod.progress == Progress::Running {
+                pod.started
+            } else {
+                pod.started.max(crate::controller::now() - 5_000)
+            };
+            Some((pod.node.as_deref()?, Run { job, group: self.group_of(*index), started, demand }))
+        })
+    }
+
+    pub fn for_policy(&self, demand: Resources, unstored_cost: f64, now: Millis) -> Job {
+        Job {
+            submitted: self.created,
+            deadline: self.deadline,
+            groups: self.groups.clone(),
+            waiting: self.waiting(now),
+            demand,
+            placement: self.placement.clone(),
+            max_cost: self.spec.max_cost,
+            cost: self.record.cost() + unstored_cost,
+            hopeless: self.record.earliest_finish.map(|time| time.as_millisecond()),
+            start_limit: self.hindrances.most_pods().map(|most| most.saturating_sub(self.live_pods().count() as u32)),
+            errors: self.record.errors,
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! Monthly totals by namespace and VM type, and what the cluster has learned. Both live in one ConfigMap.
+//!
+//! The ledger notes how much of each live VM's bill it has taken in, and a VM's record is deleted only once that is
+//! all of it. So each amount is counted exactly once, wherever the controller is killed.
+
+use std::collections::BTreeMap;
+
+use anyhow::bail;
+use k8s_openapi::api::core::v1::ConfigMap;
+use kube::Api;
+use kube::api::{ObjectMeta, PostParams};
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+
+use super::pass::Controller;
+use super::watches::Change;
+use super::writer::{Lane, Pace, is_newer};
+use crate::api::burst_vm::Charge;
+use crate::api::timestamp;
+use crate::planner::{Millis, SECOND};
+use crate::policy::Experience;
+
+pub const NAME: &str = "burstline-ledger";
+const KEY: &str = "ledger.json";
+const VERSION: u32 = 1;
+/// A ConfigMap holds 1 MiB. Past this many totals, the oldest months are summed as [`EARLIER`].
+const MOST_TOTALS: usize = 8_000;
+/// Sorts before every month.
+const EARLIER: &str = "0000-00";
+
+type ByName<T> = BTreeMap<String, T>;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Ledger {
+    version: u32,
+    /// By month (UTC), namespace and VM type.
+    months: ByName<ByName<ByName<f64>>>,
+    /// By VM's UID and namespace.
+    counted: ByName<ByName<f64>>,
+    pub experience: Experience,
+}
+
+impl Ledger {
+    pub fn read(config_map: &ConfigMap) -> anyhow::Result<Self> {
+        let Some(text) = config_map.data.as_ref().and_then(|data| data.get(KEY)) else { return Ok(Self::default()) };
+        match serde_json::from_str::<Self>(text) {
+            Ok(ledger) if ledger.version <= VERSION => Ok(ledger),
+            Ok(ledger) => {
+                bail!("the ConfigMap {NAME} has format {}, from a later release of Burstline", ledger.version)
+            }
+            Err(error) => {
+                bail!("the ConfigMap {NAME} is damaged ({error}); restore it, or delete it to start the totals anew")
+            }
+        }
+    }
+
+    /// Month, namespace, VM type and amount.
+    pub fn totals(&self) -> impl Iterator<Item = (&str, &str, &str, f64)> {
+        self.months.iter().flat_map(|(month, namespaces)| {
+            namespaces.iter().flat_map(move |(namespace, types)| {
+                types
+                    .iter()
+                    .map(move |(vm_type, amount)| (month.as_str(), namespace.as_str(), vm_type.as_str(), *amount))
+            })
+        })
+    }
+
+    fn add(&mut self, month: &str, namespace: &str, vm_type: &str, amount: f64) {
+        *self
+            .months
+            .entry(month.into())
+            .or_default()
+            .entry(namespace.into())
+            .or_default()
+            .entry(vm_type.into())
+            .or_default() += amount;
+    }
+
+    /// What each namespace has been charged for the VM, beyond what has been counted.
+    fn uncounted<'a>(&self, vm: &str, charges: &'a [Charge]) -> Vec<(&'a str, f64)> {
+        let mut sums: BTreeMap<&str, f64> = BTreeMap::new();
+        charges.iter().for_each(|charge| *sums.entry(&charge.namespace).or_default() += charge.cost);
+        let counted =
+            |namespace: &str| self.counted.get(vm).and_then(|counted| counted.get(namespace)).copied().unwrap_or(0.0);
+        sums.into_iter()
+            .map(|(namespace, sum)| (namespace, sum - counted(namespace)))
+            .filter(|(_, more)| *more > 1e-12)
+            .collect()
+    }
+
+    pub fn has_counted(&self, vm: &str, charges: &[Charge]) -> bool {
+        self.uncounted(vm, charges).is_empty()
+    }
+
+    fn count(&mut self, vm: &str, vm_type: &str, charges: &[Charge], now: Millis) -> bool {
+        let uncounted = self.uncounted(vm, charges);
+        for &(namespace, more) in &uncounted {
+            self.add(&timestamp(now).strftime("%Y-%m").to_string(), namespace, vm_type, more);
+            *self.counted.entry(vm.into()).or_default().entry(namespace.into()).or_default() += more;
+        }
+        !uncounted.is_empty()
+    }
+
+    fn compact(&mut self) {
+        while self.totals().count() > MOST_TOTALS && self.months.len() > 2 {
+            let Some(oldest) = self.months.keys().find(|month| *month != EARLIER).cloned() else { return };
+            for (namespace, types) in self.months.remove(&oldest).unwrap_or_default() {
+                types.iter().for_each(|(vm_type, amount)| self.add(EARLIER, &namespace, vm_type, *amount));
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Books {
+    pub ledger: Ledger,
+    pub stored: Ledger,
+    pub is_dirty: bool,
+    /// None while there is no ConfigMap.
+    version: Option<String>,
+    damage: Option<anyhow::Error>,
+    pace: Pace,
+}
+
+impl Books {
+    /// Starting without the totals would overwrite them.
+    pub fn check(&mut self) -> anyhow::Result<()> {
+        self.damage.take().map_or(Ok(()), Err)
+    }
+}
+
+impl Controller {
+    pub fn observe_ledger(&mut self, change: Change<ConfigMap>) {
+        let books = &mut self.books;
+        match change {
+            Change::Applied(found)
+                if is_newer(&found.metadata.resource_version, &books.version) && !books.pace.is_busy() =>
+            {
+                books.version = found.metadata.resource_version.clone();
+                match Ledger::read(&found) {
+                    // Whatever this lacks is counted again from the VMs' records.
+                    Ok(ledger) => (books.ledger, books.stored) = (ledger.clone(), ledger),
+                    Err(damage) => (books.damage, books.is_dirty) = (Some(damage), true),
+                }
+            }
+            Change::Deleted { .. } => (books.version, books.is_dirty) = (None, true),
+            _ => {}
+        }
+    }
+
+    /// Copies the VMs' stored charges to their jobs and to the ledger.
+    pub fn keep_books(&mut self, now: Millis) {
+        let books = &mut self.books;
+        let recorded: BTreeMap<&str, _> = self.vms.values().filter_map(|vm| Some((vm.uid.as_deref()?, vm))).collect();
+        for (uid, vm) in &recorded {
+            books.is_dirty |= books.ledger.count(uid, &vm.terms.name, &vm.stored.charges, now);
+            vm.stored.charges.iter().for_each(|charge| self.jobs.note_charge(uid, charge));
+        }
+        books.ledger.counted.retain(|uid, _| recorded.contains_key(uid.as_str()));
+        self.jobs.close_charges(|uid| !recorded.contains_key(uid));
+        if !books.is_dirty || !books.pace.is_free(now, &mut self.wake) {
+            return;
+        }
+        books.pace.begin();
+        books.is_dirty = false;
+        books.ledger.version = VERSION;
+        books.ledger.compact();
+        let (context, ledger) = (self.context.clone(), books.ledger.clone());
+        let config_map = ConfigMap {
+            metadata: ObjectMeta {
+                name: Some(NAME.into()),
+                resource_version: books.version.clone(),
+                ..ObjectMeta::default()
+            },
+            data: serde_json::to_string(&ledger).ok().map(|text| [(KEY.to_owned(), text)].into()),
+            ..ConfigMap::default()
+        };
+        let write = async move {
+            let (api, params) = (
+                Api::<ConfigMap>::namespaced(context.client.clone(), &context.options.namespace),
+                PostParams::default(),
+            );
+            let written = match config_map.metadata.resource_version {
+                Some(_) => context.writer.call(Lane::Record, api.replace(NAME, &params, &config_map)).await,
+                None => context.writer.call(Lane::Record, api.create(&params, &config_map)).await,
+            };
+            match written {
+                Ok(written) => Ok(written),
+                Err(error) => Err((error, context.writer.call(Lane::Record, api.get_opt(NAME)).await)),
+            }
+        };
+        self.spawn(write, move |controller, written| {
+            let books = &mut controller.books;
+            match written {
+                Ok(written) => {
+                    (books.version, books.stored) = (written.metadata.resource_version, ledger);
+                    books.pace.succeed(super::now() + SECOND);
+                }
+                Err((error, found)) => {
+                    warn!(%error, "cannot write the ledger");
+                    books.pace.fail(super::now());
+                    books.is_dirty = true;
+                    match found {
+                        Ok(Some(found)) => controller.observe_ledger(Change::Applied(found)),
+                        Ok(None) => books.version = None,
+                        Err(_) => {}
+                    }
+                }
+            }
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::planner::DAY;
+
+    fn charges(cost: f64) -> [Charge; 1] {
+        [Charge { namespace: "team".into(), job: "job".into(), uid: "uid".into(), share: 1.0, cost }]
+    }
+
+    #[test]
+    fn each_amount_is_counted_once_in_the_month_that_it_is_charged() {
+        let mut ledger = Ledger::default();
+        assert!(ledger.count("vm", "small", &charges(1.0), 0));
+        assert!(!ledger.count("vm", "small", &charges(1.0), 0));
+        assert!(!ledger.has_counted("vm", &charges(3.0)));
+        ledger.count("vm", "small", &charges(3.0), 40 * DAY);
+        assert_eq!(
+            ledger.totals().collect::<Vec<_>>(),
+            [("1970-01", "team", "small", 1.0), ("1970-02", "team", "small", 2.0)]
+        );
+    }
+
+    #[test]
+    fn old_months_are_summed_before_the_config_map_fills_up() {
+        let mut ledger = Ledger::default();
+        for (month, namespace) in (0..120).flat_map(|month| (0..200).map(move |namespace| (month, namespace))) {
+            ledger.add(
+                &format!("{}-{:02}", 2030 + month / 12, month % 12 + 1),
+                &format!("namespace-{namespace}"),
+                "small",
+                1.0,
+            );
+        }
+        ledger.compact();
+        assert_eq!(ledger.totals().map(|(.., amount)| amount).sum::<f64>(), 24_000.0);
+        assert!(serde_json::to_string(&ledger).unwrap().len() < 500_000 && ledger.months.contains_key("2039-12"));
+    }
+}

@@ -1,0 +1,202 @@
+//! What a pod's fields say about its task.
+
+use jiff::Timestamp;
+use kube::api::ObjectMeta;
+use serde::Deserialize;
+
+use crate::api::needs::PodNeeds;
+use crate::api::{API_VERSION, ATTEMPT_LABEL, GATE, TASK_LABEL};
+use crate::planner::Millis;
+
+pub const NODE_ANNOTATION: &str = "burstline.dev/node";
+
+/// Read only. Pods are changed by patches, so fields that this lacks survive.
+#[derive(Clone, Debug, Deserialize, kube::Resource)]
+#[resource(inherit = k8s_openapi::api::core::v1::Pod)]
+pub struct Pod {
+    pub metadata: ObjectMeta,
+    #[serde(default)]
+    pub spec: PodNeeds,
+    #[serde(default)]
+    status: Status,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Status {
+    phase: String,
+    reason: String,
+    message: String,
+    conditions: Vec<Condition>,
+    init_container_statuses: Vec<ContainerStatus>,
+    container_statuses: Vec<ContainerStatus>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct Condition {
+    #[serde(rename = "type")]
+    kind: String,
+    status: String,
+    reason: String,
+    message: String,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct ContainerStatus {
+    state: ContainerState,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+struct ContainerState {
+    waiting: Option<Condition>,
+    running: Option<serde::de::IgnoredAny>,
+    terminated: Option<Terminated>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Terminated {
+    finished_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Progress {
+    Gated,
+    Starting,
+    /// With a condition's reason, and the cause.
+    Stuck(&'static str, String),
+    Running,
+    Ended(Outcome),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Succeeded,
+    Failed,
+    /// Stopped from outside, through no fault of the task.
+    Lost,
+    /// The kubelet would not take it.
+    Rejected,
+}
+
+pub const UNSCHEDULABLE: &str = "Unschedulable";
+pub const CANNOT_PULL: &str = "ImagePullFailed";
+pub const CANNOT_START: &str = "PodCannotStart";
+
+impl Pod {
+    /// The job's UID, the task's number and the attempt.
+    pub fn task(&self) -> Option<(&str, u32, u32)> {
+        let owner = self.metadata.owner_references.iter().flatten().find(|owner| owner.api_version == API_VERSION)?;
+        let number = |label: &str| self.metadata.labels.as_ref()?.get(label)?.parse().ok();
+        Some((&owner.uid, number(TASK_LABEL)?, number(ATTEMPT_LABEL)?))
+    }
+
+    /// Where it is bound, or pinned.
+    pub fn node(&self) -> Option<&String> {
+        self.spec.node_name.as_ref().or(self
+            .metadata
+            .annotations
+            .as_ref()
+            .and_then(|annotations| annotations.get(NODE_ANNOTATION)))
+    }
+
+    /// Every node of a kind gets one like it.
+    pub fn is_daemon(&self) -> bool {
+        self.metadata.owner_references.iter().flatten().any(|owner| matches!(owner.kind.as_str(), "DaemonSet" | "Node"))
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.status.phase.as_str(), "Succeeded" | "Failed")
+    }
+
+    /// To the second.
+    pub fn finished_at(&self) -> Option<Millis> {
+        let ends = self
+            .status
+            .container_statuses
+            .iter()
+            .filter_map(|container| container.state.terminated.as_ref()?.finished_at);
+        ends.max().map(|time| time.as_millisecond())
+    }
+
+    pub fn progress(&self) -> Progress {
+        let status = &self.status;
+        let condition = |kind: &str, value: &str| {
+            status.conditions.iter().find(|found| found.kind == kind && found.status == value)
+        };
+        if self.has_ended() {
+            // A task that handles SIGTERM may exit with 0 half-way, so even success does not count here.
+            let is_disrupted =
+                self.metadata.deletion_timestamp.is_some() || condition("DisruptionTarget", "True").is_some();
+            return Progress::Ended(match status.reason.as_str() {
+                _ if is_disrupted => Outcome::Lost,
+                _ if status.phase == "Succeeded" => Outcome::Succeeded,
+                "" | "DeadlineExceeded" => Outcome::Failed,
+                // Past its own storage limit, which would happen on every try.
+                "Evicted" if status.message.contains("limit") => Outcome::Failed,
+                "Evicted" | "NodeLost" | "Terminated" | "Preempting" => Outcome::Lost,
+                _ => Outcome::Rejected,
+            });
+        }
+        if self.spec.scheduling_gates.iter().flatten().any(|gate| gate.name == GATE) {
+            return Progress::Gated;
+        }
+        if let Some(unscheduled) = condition("PodScheduled", "False").filter(|found| found.reason == UNSCHEDULABLE) {
+            return Progress::Stuck(UNSCHEDULABLE, unscheduled.message.clone());
+        }
+        let states = || {
+            status.init_container_statuses.iter().chain(&status.container_statuses).map(|container| &container.state)
+        };
+        let stuck = states().filter_map(|state| state.waiting.as_ref()).find_map(|waiting| {
+            let reason = match waiting.reason.as_str() {
+                "ErrImagePull" | "ImagePullBackOff" | "InvalidImageName" | "ErrImageNeverPull" => CANNOT_PULL,
+                "CreateContainerConfigError" | "CreateContainerError" | "RunContainerError" | "CrashLoopBackOff" => {
+                    CANNOT_START
+                }
+                _ => return None,
+            };
+            Some(Progress::Stuck(reason, format!("{}: {}", waiting.reason, waiting.message)))
+        });
+        let has_begun =
+            status.phase == "Running" || states().any(|state| state.running.is_some() || state.terminated.is_some());
+        stuck.unwrap_or(if has_begun { Progress::Running } else { Progress::Starting })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn progress(metadata: Value, status: Value) -> Progress {
+        serde_json::from_value::<Pod>(json!({"metadata": metadata, "status": status})).unwrap().progress()
+    }
+
+    #[test]
+    fn only_a_tasks_own_failure_uses_up_a_retry() {
+        let disrupted = json!([{"type": "DisruptionTarget", "status": "True"}]);
+        for (status, outcome) in [
+            (json!({"phase": "Succeeded"}), Outcome::Succeeded),
+            (json!({"phase": "Failed"}), Outcome::Failed),
+            (json!({"phase": "Failed", "reason": "DeadlineExceeded"}), Outcome::Failed),
+            (json!({"phase": "Failed", "reason": "Evicted", "message": "exceeds the total limit"}), Outcome::Failed),
+            (json!({"phase": "Failed", "reason": "Evicted", "message": "The node was low on memory"}), Outcome::Lost),
+            (json!({"phase": "Failed", "conditions": disrupted}), Outcome::Lost),
+            (json!({"phase": "Succeeded", "conditions": disrupted}), Outcome::Lost),
+            (json!({"phase": "Failed", "reason": "OutOfcpu"}), Outcome::Rejected),
+        ] {
+            assert_eq!(progress(json!({}), status.clone()), Progress::Ended(outcome), "{status}");
+        }
+        let deleted = json!({"deletionTimestamp": "2030-01-01T00:00:00Z"});
+        assert_eq!(progress(deleted, json!({"phase": "Failed"})), Progress::Ended(Outcome::Lost));
+    }
+
+    #[test]
+    fn a_long_init_container_is_not_a_pod_that_cannot_start() {
+        let status = json!({"phase": "Pending", "initContainerStatuses": [{"state": {"running": {}}}]});
+        assert_eq!(progress(json!({}), status), Progress::Running);
+    }
+}

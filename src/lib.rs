@@ -1,0 +1,18 @@
+//! Burstline finishes bags of tasks by their deadlines on a Kubernetes cluster, and rents VMs only for what would
+//! otherwise be late.
+//!
+//! Its interfaces are its resources, its command line and its metrics. The library exposes only the command line.
+
+#![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable))]
+
+mod api;
+mod cli;
+mod cloud;
+mod controller;
+mod duration;
+mod planner;
+mod policy;
+mod simulator;
+mod trace;
+
+pub use cli::main;

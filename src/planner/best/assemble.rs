@@ -1,0 +1,150 @@
+//! Turns loose lanes into VMs, of whichever types cover them most cheaply.
+
+use std::cmp::Reverse;
+
+use super::board::{Board, Entry, Origin};
+use crate::planner::Millis;
+
+struct Loose {
+    entries: Vec<Entry>,
+    home: usize,
+    /// When the lane would end on each type, where it is on time there.
+    ends: Vec<Option<Millis>>,
+}
+
+/// A VM's type, and how many of the next lanes it takes.
+type Cut = (usize, usize);
+
+pub fn assemble(board: &mut Board) {
+    let mut loose = Vec::new();
+    for machine in 0..board.machines.len() {
+        if let Origin::Loose(home) = board.machines[machine].origin {
+            let entries = std::mem::take(&mut board.lanes[board.machines[machine].lanes.start].entries);
+            loose.extend((!entries.is_empty()).then(|| Loose::new(board, entries, home)));
+        }
+    }
+    let mut usable = vec![true; board.widths.len()];
+    cut_off_tails(board, &mut loose);
+    loose.sort_by_key(|lane| Reverse(lane.ends[lane.home]));
+    let cuts = loop {
+        let Some(cuts) = cheapest_cuts(board, &loose, &usable) else { break home_cuts(board, &mut loose) };
+        match first_over_quota(board, &cuts) {
+            Some(vm_type) => usable[vm_type] = false,
+            None => break cuts,
+        }
+    };
+    let mut loose = loose.into_iter();
+    for (vm_type, width) in cuts {
+        let first = board.open(vm_type, true);
+        for (lane, tasks) in board.lanes[first..].iter_mut().zip(loose.by_ref().take(width)) {
+            tasks.entries.into_iter().for_each(|entry| lane.push(entry.task));
+        }
+    }
+}
+
+impl Loose {
+    fn new(board: &Board, entries: Vec<Entry>, home: usize) -> Self {
+        let end = |vm_type: usize| {
+            let lane = board.fresh_lane(vm_type);
+            if board.widths[vm_type] == 0 { None } else { lane.end_after(lane.ready, &entries) }
+        };
+        Self { ends: (0..board.widths.len()).map(end).collect(), entries, home }
+    }
+}
+
+/// Packing prices a lane as if its whole VM stayed busy. Where a few lanes would keep a wide VM alive on their own,
+/// their last tasks become loose lanes instead.
+fn cut_off_tails(board: &mut Board, loose: &mut Vec<Loose>) {
+    let problem = board.problem;
+    let Some(narrowest) = (0..board.widths.len()).filter(|&vm_type| board.widths[vm_type] > 0).min_by(|&a, &b| {
+        problem.vm_types[a].billing.price_per_hour.total_cmp(&problem.vm_types[b].billing.price_per_hour)
+    }) else {
+        return;
+    };
+    let mut quota = board.quota.clone();
+    for (vm_type, _) in home_cuts(board, loose) {
+        quota.take(problem, vm_type);
+    }
+    let mut spare_lanes = quota.vms_left(problem, narrowest) as usize;
+    let (fresh, billing) = (board.fresh_lane(narrowest), board.lane_billing(narrowest));
+    for machine in 0..board.machines.len() {
+        let range = board.machines[machine].lanes.clone();
+        let Some(lease) = board.machines[machine].lease else { continue };
+        if lease.billing.price_per_hour <= problem.vm_types[narrowest].billing.price_per_hour {
+            continue;
+        }
+        let lanes = &board.lanes[range.clone()];
+        let mut horizons: Vec<Millis> =
+            lanes.iter().filter(|lane| !lane.entries.is_empty()).map(|lane| lane.end()).collect();
+        horizons.push(lease.held_until);
+        horizons.iter_mut().for_each(|end| *end = lease.billing.paid_until(lease.launched, lease.held_until.max(*end)));
+        horizons.sort_unstable_by_key(|end| Reverse(*end));
+        horizons.dedup();
+        let cost = |horizon: Millis| {
+            let tails =
+                lanes.iter().map(|lane| &lane.entries[lane.entries.partition_point(|entry| entry.end <= horizon)..]);
+            let (mut cost, mut count, mut dearest) = (lease.extra_cost(horizon), 0, 0.0_f64);
+            for tail in tails.filter(|tail| !tail.is_empty()) {
+                let apart = billing.cost(problem.now, fresh.end_after(fresh.ready, tail)?);
+                (cost, count, dearest) = (cost + apart, count + 1, dearest.max(apart));
+            }
+            let unused = (board.widths[narrowest] - count % board.widths[narrowest]) % board.widths[narrowest];
+            (count <= spare_lanes).then_some((cost + dearest * unused as f64, horizon))
+        };
+        let Some((_, horizon)) = horizons.into_iter().filter_map(cost).min_by(|a, b| a.0.total_cmp(&b.0)) else {
+            continue;
+        };
+        for lane in range {
+            let entries = &mut board.lanes[lane].entries;
+            let tail = entries.split_off(entries.partition_point(|entry| entry.end <= horizon));
+            if !tail.is_empty() {
+                spare_lanes -= 1;
+                loose.push(Loose::new(board, tail, narrowest));
+            }
+        }
+    }
+}
+
+/// With the lanes sorted by length, each VM takes a run of neighbours. Dynamic programming finds the cheapest runs.
+fn cheapest_cuts(board: &Board, loose: &[Loose], usable: &[bool]) -> Option<Vec<Cut>> {
+    let problem = board.problem;
+    let mut from: Vec<(f64, Cut)> = vec![(f64::INFINITY, (0, 0)); loose.len()];
+    from.push((0.0, (0, 0)));
+    for first in (0..loose.len()).rev() {
+        for (vm_type, offer) in problem.vm_types.iter().enumerate().filter(|(vm_type, _)| usable[*vm_type]) {
+            let ends = loose[first..].iter().take(board.widths[vm_type]).map_while(|lane| lane.ends[vm_type]);
+            let (width, end) = ends.fold((0_usize, 0), |(width, longest), end| (width + 1, end.max(longest)));
+            if width == 0 {
+                continue;
+            }
+            // The slowest of several noisy lanes runs over by about this share.
+            let straggle = problem.noise * (2.0 * (width as f64).ln() / loose[first].entries.len() as f64).sqrt();
+            let cost = offer.billing.cost(problem.now, end) + offer.billing.price_of(end - problem.now) * straggle;
+            if cost + from[first + width].0 < from[first].0 - 1e-12 {
+                from[first] = (cost + from[first + width].0, (vm_type, width));
+            }
+        }
+    }
+    from[0].0.is_finite().then(|| {
+        let firsts = std::iter::successors(Some(0), |&first| Some(first + from[first].1.1));
+        firsts.take_while(|&first| first < loose.len()).map(|first| from[first].1).collect()
+    })
+}
+
+/// Every lane on the type that it was opened for, which the quota is known to allow.
+fn home_cuts(board: &Board, loose: &mut [Loose]) -> Vec<Cut> {
+    loose.sort_by_key(|lane| lane.home);
+    let by_type = loose.chunk_by(|a, b| a.home == b.home);
+    by_type.flat_map(|lanes| lanes.chunks(board.widths[lanes[0].home])).map(|vm| (vm[0].home, vm.len())).collect()
+}
+
+fn first_over_quota(board: &Board, cuts: &[Cut]) -> Option<usize> {
+    let mut quota = board.quota.clone();
+    cuts.iter().map(|(vm_type, _)| *vm_type).find(|&vm_type| {
+        let allowed = quota.allows(board.problem, vm_type);
+        if allowed {
+            quota.take(board.problem, vm_type);
+        }
+        !allowed
+    })
+}

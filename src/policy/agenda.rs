@@ -1,0 +1,218 @@
+//! The last plan, in the form that passes work through, and the test of whether it still holds.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use super::framing::{Beliefs, declared};
+use super::leases::Launched;
+use super::replan::Planned;
+use super::{HostId, Job, JobId, Offer, Placement, Snapshot};
+use crate::planner::{Millis, NEVER, Resources, SECOND, Shape};
+
+/// Planned tasks per millisecond that must pass between plans, so that planning leaves time for the rest.
+const TASKS_PER_PAUSE: Millis = 40;
+/// Less delay than this is never a surprise.
+const PATIENCE: Millis = 2 * SECOND;
+
+pub struct Entry {
+    pub job: JobId,
+    pub group: usize,
+    /// Tasks still to start: more than one in a chain.
+    pub left: u32,
+    /// Expected work of one task.
+    pub work: Millis,
+    pub shape: usize,
+    pub target: Millis,
+    /// None for a VM that is not launched yet.
+    pub host: Option<HostId>,
+    pub start: Millis,
+    pub finish: Millis,
+}
+
+pub struct Agenda {
+    pub entries: Vec<Entry>,
+    /// Entries for own nodes in order of start, then the others by urgency: the order in which own cores take them.
+    pub for_own: VecDeque<usize>,
+    pub by_vm: BTreeMap<HostId, VecDeque<usize>>,
+    /// For each shape, its entries by work, for filling paid time.
+    pub by_work: Vec<BTreeSet<(Millis, usize)>>,
+    pub shapes: Vec<Shape>,
+    /// Where each host stands in the shapes' sets.
+    pub host_index: BTreeMap<HostId, usize>,
+    pub beliefs: Beliefs,
+    planned_at: Millis,
+    next_launch: Millis,
+    /// When each entry that has not started counts as delayed; the earliest last.
+    checks: Vec<(Millis, usize)>,
+    jobs: BTreeMap<JobId, JobBasis>,
+    hosts: BTreeMap<HostId, (Resources, f64)>,
+    own: BTreeSet<HostId>,
+    catalog: (Vec<Offer>, Option<f64>, bool),
+    /// Set if the plan wanted more than the caps allowed: the VMs there were.
+    vms_when_short: Option<usize>,
+}
+
+/// What the plan took a job to be.
+struct JobBasis {
+    terms: (Millis, Resources, Option<f64>, bool, bool),
+    placement: Arc<Placement>,
+    waiting: u32,
+    finished: u32,
+}
+
+fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, bool, bool) {
+    (job.deadline, job.demand, job.max_cost, job.hopeless.is_some(), job.start_limit.is_some())
+}
+
+impl Agenda {
+    pub fn new(snapshot: &Snapshot, Planned { frame, plan }: Planned, launched: &Launched) -> Self {
+        let (now, problem) = (frame.problem.now, frame.problem);
+        let ids: Vec<Option<HostId>> =
+            frame.host_ids.iter().copied().map(Some).chain(launched.ids.iter().copied()).collect();
+        let is_own = |host: usize| problem.hosts.get(host).is_some_and(|host| host.lease.is_none());
+        let mut assignments = plan.assignments;
+        assignments.sort_by_key(|task| (!is_own(task.host), task.start));
+        let mut agenda = Self {
+            entries: Vec::with_capacity(assignments.len()),
+            for_own: (0..assignments.len()).collect(),
+            by_vm: BTreeMap::new(),
+            by_work: Vec::new(),
+            host_index: frame.host_ids.iter().enumerate().map(|(index, id)| (*id, index)).collect(),
+            shapes: Vec::new(),
+            beliefs: frame.beliefs,
+            planned_at: now,
+            next_launch: launched.next,
+            checks: Vec::new(),
+            jobs: BTreeMap::new(),
+            hosts: snapshot
+                .hosts
+                .iter()
+                .filter(|(_, host)| host.is_usable())
+                .map(|(id, host)| (*id, (host.capacity, host.speed)))
+                .collect(),
+            own: snapshot.own_nodes().map(|(id, _)| id).collect(),
+            catalog: (snapshot.offers.clone(), snapshot.max_rent_per_hour, snapshot.draining),
+            vms_when_short: None,
+        };
+        let mut by_work = vec![Vec::new(); problem.shapes.len()];
+        for (index, task) in assignments.iter().enumerate() {
+            let (source, group, host) = (frame.sources[task.group], problem.groups[task.group], ids[task.host]);
+            let (job, left, work, shape, target) = (source.job, source.chain, source.work, group.shape, group.deadline);
+            agenda.entries.push(Entry {
+                job,
+                group: source.group,
+                left,
+                work,
+                shape,
+                target,
+                host,
+                start: task.start,
+                finish: task.finish,
+            });
+            by_work[shape].push((work, index));
+            let Some(host) = host else { continue };
+            if !is_own(task.host) {
+                agenda.by_vm.entry(host).or_default().push_back(index);
+            }
+            if snapshot.jobs[&job].start_limit.is_none() {
+                let (duration, slack) = (task.finish - task.start, target - task.finish);
+                // A chain counts as started only with its last task.
+                let due = if left > 1 { task.finish } else { task.start };
+                agenda
+                    .checks
+                    .push((due + PATIENCE + (slack / 2).max(duration / 10).min(slack.max(0) + duration / 20), index));
+            }
+        }
+        agenda.checks.sort_unstable_by(|a, b| b.cmp(a));
+        agenda.by_work = by_work.into_iter().map(BTreeSet::from_iter).collect();
+        for (vm, id) in plan.vms.iter().zip(&launched.ids) {
+            agenda
+                .hosts
+                .extend(id.map(|id| (id, (problem.vm_types[vm.vm_type].capacity, problem.vm_types[vm.vm_type].speed))));
+        }
+        let tasks: u64 = problem.groups.iter().map(|group| u64::from(group.count)).sum();
+        if assignments.iter().filter(|task| task.is_on_time(&problem)).count() < tasks as usize {
+            agenda.vms_when_short = Some(snapshot.vms().count() + launched.ids.iter().flatten().count());
+        }
+        agenda.shapes = problem.shapes;
+        for (id, job) in &snapshot.jobs {
+            let (waiting, finished) = (job.waiting_tasks(), job.errors.count);
+            agenda
+                .jobs
+                .insert(*id, JobBasis { terms: terms_of(job), placement: job.placement.clone(), waiting, finished });
+        }
+        agenda
+    }
+
+    /// Notes that one of the entry's tasks has been started.
+    pub fn take(&mut self, index: usize) {
+        let entry = &mut self.entries[index];
+        entry.left -= 1;
+        if let Some(basis) = self.jobs.get_mut(&entry.job) {
+            basis.waiting = basis.waiting.saturating_sub(1);
+        }
+        if entry.left == 0 {
+            self.by_work[entry.shape].remove(&(entry.work, index));
+        }
+        while self.checks.pop_if(|(_, index)| self.entries[*index].left == 0).is_some() {}
+        while self.for_own.pop_front_if(|index| self.entries[*index].left == 0).is_some() {}
+    }
+
+    pub fn pending_on(&self, vm: HostId) -> impl Iterator<Item = &Entry> {
+        self.by_vm.get(&vm).into_iter().flatten().map(|index| &self.entries[*index]).filter(|entry| entry.left > 0)
+    }
+
+    /// Has the next pass plan again.
+    pub fn spoil(&mut self) {
+        self.next_launch = Millis::MIN;
+    }
+
+    /// When to plan again. The snapshot shows all that the agenda has done so far.
+    pub fn expiry(&mut self, snapshot: &Snapshot) -> Millis {
+        if self.is_overtaken(snapshot) {
+            self.spoil();
+        }
+        self.next_review(snapshot)
+    }
+
+    /// When to plan again if nothing changes: for a launch, a delay or an overrun.
+    pub fn next_review(&self, snapshot: &Snapshot) -> Millis {
+        let mut review = self.next_launch.min(self.checks.last().map_or(NEVER, |(time, _)| *time));
+        for host in snapshot.hosts.values().filter(|_| !self.beliefs.is_exact) {
+            for (run, declared) in host.runs.iter().filter_map(|run| Some((run, declared(snapshot, host, run)?))) {
+                // Looks at a long overrun come ever further apart.
+                let overrun = run.started + self.beliefs.startup + declared + declared / 3;
+                review = review.min(PATIENCE + overrun.max(self.planned_at + (self.planned_at - run.started) / 3));
+            }
+        }
+        review.max(self.planned_at + self.entries.len() as Millis / TASKS_PER_PAUSE)
+    }
+
+    /// Tasks that end as planned, jobs that finish and VMs that were given back are no news.
+    fn is_overtaken(&self, snapshot: &Snapshot) -> bool {
+        let job_changed = |(id, job): (&JobId, &Job)| {
+            self.jobs.get(id).is_none_or(|basis| {
+                let has_learned = !self.beliefs.is_exact
+                    && basis.waiting > 0
+                    && job.errors.count > basis.finished + basis.finished / 2;
+                has_learned
+                    || basis.terms != terms_of(job)
+                    || basis.waiting != job.waiting_tasks()
+                    || basis.placement != job.placement
+            })
+        };
+        let usable = |id: &HostId| snapshot.hosts.get(id).filter(|host| host.is_usable());
+        let is_lost =
+            |id: &HostId| usable(id).is_none() && (self.pending_on(*id).next().is_some() || self.own.contains(id));
+        snapshot.jobs.iter().any(job_changed)
+            || self.jobs.iter().any(|(id, basis)| basis.waiting > 0 && !snapshot.jobs.contains_key(id))
+            || snapshot
+                .hosts
+                .iter()
+                .any(|(id, host)| host.is_usable() && self.hosts.get(id) != Some(&(host.capacity, host.speed)))
+            || self.hosts.keys().any(is_lost)
+            || self.vms_when_short.is_some_and(|vms| snapshot.vms().count() < vms)
+            || (&self.catalog.0, self.catalog.1, self.catalog.2)
+                != (&snapshot.offers, snapshot.max_rent_per_hour, snapshot.draining)
+    }
+}

@@ -1,0 +1,247 @@
+//! Launches, keeps and releases VMs, within every job's budget.
+//!
+//! VM time is first held: committed to, and counted against the caps of the jobs that it is for. It is charged to
+//! them as the cloud bills it. Time that was held but never billed costs nothing.
+
+use std::collections::BTreeMap;
+
+use super::agenda::Agenda;
+use super::dispatch::Started;
+use super::replan::Planned;
+use super::{Action, Host, HostId, JobId, Settings, Snapshot, Vm};
+use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
+
+/// Jobs and their shares, which add up to 1.
+pub type Payers = Vec<(JobId, f64)>;
+
+/// How long before a billing boundary a VM is kept or let go, to leave time for its release.
+pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
+    if is_exact { 0 } else { (billing.increment / 10).clamp(3 * SECOND, 30 * SECOND) }
+}
+
+/// Brings `settled`, the billed time charged so far, up to `now`. Returns the amount that the payers share.
+pub fn settle(billing: &Billing, launched: Millis, settled: &mut Millis, now: Millis) -> f64 {
+    let more = (billing.billed(launched, now) - *settled).max(0);
+    *settled += more;
+    billing.price_of(more)
+}
+
+fn unsettled(vm: &Vm, until: Millis) -> f64 {
+    vm.billing.price_of((vm.billing.billed(vm.launched, until) - vm.settled).max(0))
+}
+
+/// For each capped job: what it may still commit to, and how many VMs it pays for.
+pub struct Budgets(BTreeMap<JobId, (f64, u32)>);
+
+impl Budgets {
+    pub fn new(snapshot: &Snapshot) -> Self {
+        let capped = snapshot.jobs.iter().filter_map(|(id, job)| Some((*id, (job.max_cost? - job.cost, 0))));
+        let mut budgets = Self(capped.collect());
+        if !budgets.0.is_empty() {
+            snapshot.vms().for_each(|(_, _, vm)| budgets.commit(&vm.payers, unsettled(vm, vm.held_until)));
+        }
+        budgets
+    }
+
+    pub fn left(&self, job: JobId) -> f64 {
+        self.0.get(&job).map_or(f64::INFINITY, |(left, _)| *left)
+    }
+
+    fn commit(&mut self, payers: &Payers, amount: f64) {
+        for (job, share) in payers {
+            self.0.entry(*job).and_modify(|(left, vms)| (*left, *vms) = (*left - amount * share, *vms + 1));
+        }
+    }
+
+    fn refund(&mut self, payers: &Payers, amount: f64) {
+        for (job, share) in payers {
+            self.0
+                .entry(*job)
+                .and_modify(|(left, vms)| (*left, *vms) = (*left + amount * share, vms.saturating_sub(1)));
+        }
+    }
+
+    fn first_short(&self, payers: &Payers, amount: f64) -> Option<JobId> {
+        payers.iter().find(|(job, share)| amount * share > self.left(*job) + 1e-12).map(|(job, _)| *job)
+    }
+
+    /// How long the VM's richest payer could keep it, if it spread what it has left over all its VMs.
+    pub fn affordable_until(&self, vm: &Vm) -> Millis {
+        let each = |(job, _): &(JobId, f64)| {
+            self.0.get(job).map_or(f64::INFINITY, |(left, vms)| left / f64::from(*vms.max(&1)))
+        };
+        let money = vm.payers.iter().map(each).fold(0.0, f64::max);
+        let increments = (money / vm.billing.price_of(vm.billing.increment)).floor();
+        if increments.is_finite() {
+            vm.held_until + (increments * vm.billing.increment as f64).min(1e15) as Millis
+        } else {
+            NEVER
+        }
+    }
+}
+
+/// A job's use of a VM: cores, from and until.
+type Use = (JobId, f64, Millis, Millis);
+
+/// Shares by CPU time within a stretch. Work that falls wholly outside it still counts for an instant.
+fn shares(uses: &[Use], from: Millis, until: Millis) -> Payers {
+    let mut weights: BTreeMap<JobId, f64> = BTreeMap::new();
+    for &(job, cores, start, end) in uses {
+        *weights.entry(job).or_default() += cores * (end.min(until) - start.max(from)).max(0) as f64;
+    }
+    if weights.values().all(|weight| *weight == 0.0) {
+        uses.iter().for_each(|&(job, cores, ..)| *weights.entry(job).or_default() += cores);
+    }
+    let total: f64 = weights.values().sum();
+    weights.into_iter().filter(|(_, weight)| *weight > 0.0).map(|(job, weight)| (job, weight / total)).collect()
+}
+
+pub struct Launched {
+    /// For each of the plan's VMs that is launched now.
+    pub ids: Vec<Option<HostId>>,
+    /// When the next one is due.
+    pub next: Millis,
+}
+
+/// Launches the VMs that are due. Only a fresh plan launches anything.
+pub fn launch(
+    snapshot: &Snapshot,
+    settings: &Settings,
+    planned: &Planned,
+    budgets: &mut Budgets,
+    actions: &mut Vec<Action>,
+) -> Launched {
+    let (problem, now) = (&planned.frame.problem, planned.frame.problem.now);
+    let mut uses: Vec<Vec<Use>> = vec![Vec::new(); planned.plan.vms.len()];
+    for task in &planned.plan.assignments {
+        if let Some(vm) = task.host.checked_sub(problem.hosts.len()) {
+            let early = planned.plan.vms[vm].launch - now;
+            let cores = problem.demand(task.group).cores();
+            uses[vm].push((planned.frame.sources[task.group].job, cores, task.start - early, task.finish - early));
+        }
+    }
+    let mut launched = Launched { ids: Vec::new(), next: NEVER };
+    let mut host = snapshot.next_host;
+    for (vm, uses) in planned.plan.vms.iter().zip(uses) {
+        let billing = problem.vm_types[vm.vm_type].billing;
+        let ends = || uses.iter().map(|(.., end)| *end);
+        // VMs that are due soon go now, to spare a new plan for each. That must not raise a bill on the clock.
+        let life = ends().max().unwrap_or(now) - now;
+        let early = if billing.on_the_clock { 0 } else { (life / 25).max(SECOND) };
+        let lead = lead(&billing, settings.risk.is_none());
+        let until = billing.paid_until(now, ends().min().unwrap_or(now) + 2 * lead);
+        let payers = shares(&uses, now, until);
+        let is_due = vm.launch <= now + early;
+        if is_due && budgets.first_short(&payers, billing.cost(now, until)).is_none() {
+            budgets.commit(&payers, billing.cost(now, until));
+            actions.push(Action::Launch { host, vm_type: vm.vm_type, until, payers });
+            launched.ids.push(Some(host));
+            host += 1;
+        } else {
+            launched.ids.push(None);
+            launched.next = launched.next.min(if is_due { now + SECOND } else { vm.launch });
+        }
+    }
+    launched
+}
+
+/// Holds or releases each VM whose time is running out. Returns when the next one's will.
+pub fn tend(
+    snapshot: &Snapshot,
+    agenda: &mut Agenda,
+    started: &Started,
+    budgets: &mut Budgets,
+    now: Millis,
+    actions: &mut Vec<Action>,
+) -> Millis {
+    let mut next = NEVER;
+    for (id, host, vm) in snapshot.vms().filter(|(_, _, vm)| !vm.leaving) {
+        let lead = lead(&vm.billing, agenda.beliefs.is_exact);
+        let runs = || host.runs.iter().chain(started.get(&id).into_iter().flatten());
+        let jobs = || runs().map(|run| run.job).chain(agenda.pending_on(id).map(|entry| entry.job));
+        let paid_until = vm.billing.paid_until(vm.launched, now);
+        let is_paid_for = |job: JobId| vm.payers.iter().any(|(payer, _)| *payer == job);
+        let is_over_cap = vm.held_until > paid_until && vm.payers.iter().any(|(job, _)| budgets.left(*job) < -1e-9);
+        let due = if snapshot.draining {
+            now
+        } else if jobs().any(is_paid_for) && !is_over_cap {
+            vm.held_until.min(vm.expires) - lead
+        } else {
+            paid_until.min(vm.expires) - lead
+        };
+        if now < due {
+            next = next.min(due);
+            continue;
+        }
+        let must_go = snapshot.draining || now >= vm.expires - lead;
+        let mut uses: Vec<Use> = Vec::new();
+        if !must_go {
+            uses.extend(
+                runs().map(|run| (run.job, run.demand.cores(), now, agenda.beliefs.end(snapshot, host, run, now))),
+            );
+            let cores = |shape: usize| agenda.shapes[shape].demand.cores();
+            uses.extend(agenda.pending_on(id).map(|entry| (entry.job, cores(entry.shape), entry.start, entry.finish)));
+            uses.retain(|(job, ..)| snapshot.jobs.get(job).is_some_and(|job| job.max_cost != Some(0.0)));
+        }
+        let renewal = renew(host, vm, &mut uses, lead, budgets, now);
+        let stays = |job: &JobId| renewal.is_some() && uses.iter().any(|(user, ..)| user == job);
+        let mut ousted: Vec<JobId> = jobs().filter(|job| !stays(job)).collect();
+        ousted.sort_unstable();
+        ousted.dedup();
+        if !ousted.is_empty() {
+            actions.retain(
+                |action| !matches!(action, Action::Start { job, host, .. } if *host == id && ousted.contains(job)),
+            );
+            actions.extend(ousted.into_iter().map(|job| Action::Evict { host: id, job }));
+            agenda.spoil();
+        }
+        match renewal {
+            Some((until, payers)) => {
+                next = next.min(until.min(vm.expires) - lead);
+                actions.push(Action::Hold { host: id, until, payers });
+            }
+            None => actions.push(Action::Release { host: id }),
+        }
+    }
+    next
+}
+
+/// The next stretch and who pays for it. Jobs that cannot are dropped from `uses`.
+fn renew(
+    host: &Host,
+    vm: &Vm,
+    uses: &mut Vec<Use>,
+    lead: Millis,
+    budgets: &mut Budgets,
+    now: Millis,
+) -> Option<(Millis, Payers)> {
+    if uses.is_empty() {
+        return None;
+    }
+    let paid_until = vm.billing.paid_until(vm.launched, now);
+    let owed_so_far = unsettled(vm, now);
+    let held = (unsettled(vm, vm.held_until) - owed_so_far).max(0.0);
+    budgets.refund(&vm.payers, held);
+    let shortest = vm.billing.paid_until(vm.launched, paid_until.max(now + 2 * lead) + 1);
+    while let Some(first_end) = uses.iter().map(|(.., end)| *end).min() {
+        // Fine increments are held to the next expected end, rather than one by one.
+        let is_fine = vm.billing.increment <= MINUTE && host.open;
+        let longest = if is_fine {
+            vm.billing.paid_until(vm.launched, (first_end + 2 * lead).max(now + MINUTE))
+        } else {
+            shortest
+        };
+        let mut short = None;
+        for until in [longest.max(shortest), shortest] {
+            let (payers, amount) = (shares(uses, paid_until, until), unsettled(vm, until) - owed_so_far);
+            short = budgets.first_short(&payers, amount);
+            if short.is_none() {
+                budgets.commit(&payers, amount);
+                return Some((until, payers));
+            }
+        }
+        uses.retain(|(job, ..)| Some(*job) != short);
+    }
+    budgets.commit(&vm.payers, held);
+    None
+}

@@ -1,0 +1,128 @@
+//! How each job stands under a plan, and why it would be late.
+
+use std::collections::BTreeMap;
+
+use super::leases::Budgets;
+use super::replan::{Planned, Tally, replan};
+use super::{Job, JobId, Settings, Snapshot};
+use crate::planner::Millis;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Outlook {
+    /// None if some task has nowhere to run.
+    pub finish: Option<Millis>,
+    /// In all, with what has been charged.
+    pub cost: f64,
+    pub risk: Option<Risk>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Risk {
+    /// No node or VM type can run its tasks.
+    NothingFits,
+    Hopeless {
+        earliest_finish: Millis,
+    },
+    /// With the `maxCost` that would meet the deadline, if any still would.
+    Budget {
+        needed: Option<f64>,
+    },
+    /// Own nodes are too few, and nothing more may be rented.
+    Capacity,
+    /// A task runs, or would run, past the deadline wherever it goes.
+    Behind,
+}
+
+impl Risk {
+    /// As a condition's reason.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::NothingFits => "NothingFits",
+            Self::Hopeless { .. } => "Hopeless",
+            Self::Budget { .. } => "OverBudget",
+            Self::Capacity => "NotEnoughCapacity",
+            Self::Behind => "Behind",
+        }
+    }
+
+    pub fn explain(&self, time: &dyn Fn(Millis) -> String) -> String {
+        match *self {
+            Self::NothingFits => "No node or VM type can run its tasks; check their requests, selectors and tolerations, and the types' namespaceSelector.".into(),
+            Self::Hopeless { earliest_finish } => {
+                format!("No rent could meet the deadline, so it keeps to own nodes. The earliest that it could finish is {}.", time(earliest_finish))
+            }
+            Self::Budget { needed: Some(needed) } => {
+                // Three significant digits, rounded up.
+                let digits = (2.0 - needed.max(1e-9).log10().floor()).max(0.0);
+                let needed = (needed * 10_f64.powf(digits) - 1e-6).ceil() / 10_f64.powf(digits);
+                format!("Its maxCost is too low; {needed} would meet the deadline.")
+            }
+            Self::Budget { needed: None } => "Its maxCost keeps it from renting what the deadline needs.".into(),
+            Self::Capacity => "Own nodes are too few, and maxVms, the cluster's ceiling or the catalog allows no more VMs.".into(),
+            Self::Behind => "A task runs, or would run, past the deadline wherever it goes.".into(),
+        }
+    }
+}
+
+pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: &Planned) -> BTreeMap<JobId, Outlook> {
+    let problem = &planned.frame.problem;
+    let mut tallies = planned.tallies();
+    let mut committed: BTreeMap<JobId, f64> = BTreeMap::new();
+    for (id, planned_host) in planned.frame.host_ids.iter().zip(&problem.hosts) {
+        let host = &snapshot.hosts[id];
+        for (run, (end, _)) in host.runs.iter().zip(&planned_host.running) {
+            let tally = tallies.entry(run.job).or_default();
+            tally.finish = tally.finish.max(*end);
+        }
+        let Some((vm, lease)) = host.vm.as_ref().zip(planned_host.lease) else { continue };
+        let owed = vm.billing.price_of((vm.billing.billed(vm.launched, lease.held_until) - vm.settled).max(0));
+        vm.payers.iter().for_each(|(job, share)| *committed.entry(*job).or_default() += owed * share);
+    }
+    let spent = |id: &JobId, job: &Job| job.cost + committed.get(id).unwrap_or(&0.0);
+
+    let mut uncapped: Option<BTreeMap<JobId, Tally>> = None;
+    let mut outlooks = BTreeMap::new();
+    for (id, job) in &snapshot.jobs {
+        let tally = tallies.get(id).copied().unwrap_or(Tally { finish: problem.now, ..Tally::default() });
+        let cost = spent(id, job) + tally.cost;
+        let is_late = tally.has_no_host || tally.finish > job.deadline;
+        let mut risk = is_late.then(|| cause(snapshot, planned, *id, job));
+        if let Some(cap) =
+            job.max_cost.filter(|cap| (is_late || cost > *cap) && job.hopeless.is_none() && tally.work > 0.0)
+        {
+            let free = uncapped.get_or_insert_with(|| without_caps(snapshot, settings, problem.now)).get(id).copied();
+            let needed = spent(id, job) + free.map_or(0.0, |free| free.cost);
+            if needed > cap || free.is_some_and(|free| free.cost > budgets.left(*id)) {
+                let in_time = free.is_some_and(|free| !free.has_no_host && free.finish <= job.deadline);
+                risk = Some(Risk::Budget { needed: in_time.then_some(needed) });
+            }
+        }
+        let cost = job.max_cost.map_or(cost, |cap| cost.min(cap).max(job.cost));
+        outlooks.insert(*id, Outlook { finish: (!tally.has_no_host).then_some(tally.finish), cost, risk });
+    }
+    outlooks
+}
+
+fn without_caps(snapshot: &Snapshot, settings: &Settings, now: Millis) -> BTreeMap<JobId, Tally> {
+    let mut snapshot = snapshot.clone();
+    snapshot.jobs.values_mut().for_each(|job| job.max_cost = None);
+    replan(&snapshot, settings, &Budgets::new(&snapshot), now).tallies()
+}
+
+fn cause(snapshot: &Snapshot, planned: &Planned, id: JobId, job: &Job) -> Risk {
+    let (problem, margin) = (&planned.frame.problem, planned.frame.beliefs.margin(id));
+    let hosts = snapshot.hosts.iter().filter(|(id, host)| host.is_usable() && job.fits_host(**id, host));
+    let types = snapshot.offers.iter().enumerate().filter(|(index, offer)| job.fits_type(*index, offer));
+    let places =
+        hosts.map(|(_, host)| (0, host.speed)).chain(types.map(|(_, offer)| (offer.terms.boot, offer.terms.speed)));
+    let longest = job.waiting_groups().map(|(group, _)| margin.expected(job.groups[group].runtime)).max();
+    let soonest = places.map(|(boot, speed)| boot + crate::planner::run_time(longest.unwrap_or(0), speed)).min();
+    match (soonest, job.hopeless) {
+        (None, _) if longest.is_some() => Risk::NothingFits,
+        (_, Some(earliest_finish)) => Risk::Hopeless { earliest_finish },
+        (Some(soonest), _) if longest.is_some() && problem.now + problem.startup + soonest <= job.deadline => {
+            Risk::Capacity
+        }
+        _ => Risk::Behind,
+    }
+}

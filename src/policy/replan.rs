@@ -1,0 +1,176 @@
+//! Makes a plan, and when not every deadline can be met, chooses which to give up.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::framing::{Beliefs, Frame, Stance, Terms, frame};
+use super::leases::Budgets;
+use super::{JobId, Settings, Snapshot};
+use crate::planner::{self, Millis, Plan, Purpose};
+
+pub struct Planned {
+    pub frame: Frame,
+    pub plan: Plan,
+}
+
+/// How a plan treats one job's waiting tasks.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub finish: Millis,
+    pub cost: f64,
+    /// In core-milliseconds at speed 1: all of it, and what misses its target or has no host.
+    pub work: f64,
+    pub missed_work: f64,
+    pub has_no_host: bool,
+}
+
+impl Planned {
+    pub fn tallies(&self) -> BTreeMap<JobId, Tally> {
+        let problem = &self.frame.problem;
+        // For each group: items planned, items on time, the last finish, and the cost.
+        let mut groups = vec![(0, 0, 0, 0.0); problem.groups.len()];
+        for (task, share) in self.plan.assignments.iter().zip(self.plan.task_costs(problem)) {
+            let (planned, on_time, finish, cost) = groups[task.group];
+            groups[task.group] =
+                (planned + 1, on_time + u32::from(task.is_on_time(problem)), task.finish.max(finish), cost + share);
+        }
+        let mut tallies: BTreeMap<JobId, Tally> = BTreeMap::new();
+        for (index, (planned, on_time, finish, cost)) in groups.into_iter().enumerate() {
+            let (group, tally) = (&problem.groups[index], tallies.entry(self.frame.sources[index].job).or_default());
+            let each = group.work as f64 * problem.demand(index).cores();
+            tally.finish = tally.finish.max(finish);
+            tally.cost += cost;
+            tally.work += each * f64::from(group.count);
+            tally.missed_work += each * f64::from(group.count - on_time);
+            tally.has_no_host |= planned < group.count;
+        }
+        tallies
+    }
+}
+
+struct Negotiation<'a> {
+    snapshot: &'a Snapshot,
+    settings: &'a Settings,
+    budgets: &'a Budgets,
+    beliefs: Beliefs,
+    now: Millis,
+}
+
+/// A plan under some terms, and the jobs that it fails although they did not give way.
+struct Attempt {
+    terms: Terms,
+    planned: Planned,
+    tallies: BTreeMap<JobId, Tally>,
+    failed: BTreeSet<JobId>,
+}
+
+/// Makes at most seven plans, and one when all is well.
+pub fn replan(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, now: Millis) -> Planned {
+    let talks = Negotiation { snapshot, settings, budgets, beliefs: Beliefs::new(snapshot, settings, now), now };
+    let cannot_compete = snapshot.jobs.iter().filter(|(_, job)| job.hopeless.is_some() || job.start_limit.is_some());
+    let mut best = talks
+        .attempt(Terms { stances: cannot_compete.map(|(id, _)| (*id, Stance::Yielding)).collect(), try_spot: false });
+
+    let cost = |attempt: &Attempt| attempt.planned.plan.cost(&attempt.planned.frame.problem);
+    if snapshot.offers.iter().any(|offer| offer.interruptible) && cost(&best) > 0.0 {
+        let with_spot = talks.attempt(Terms { try_spot: true, ..best.terms.clone() });
+        if with_spot.failed.is_empty() && cost(&with_spot) < cost(&best) {
+            best = with_spot;
+        }
+    }
+    if !best.failed.is_empty() {
+        best = talks.attempt(best.terms_with(best.failed.iter().copied(), |_| Stance::NoMargin));
+    }
+    if best.failed.len() > 1 || (best.failed.len() == 1 && best.tallies.len() > 1) {
+        // Jobs that were on time must give up their margins before any job gives up its deadline.
+        let competing = best.tallies.keys().copied().filter(|job| !best.terms.stances.contains_key(job));
+        let bare = talks.attempt(best.terms_with(competing, |_| Stance::NoMargin));
+        best = if bare.misses() < best.misses() { bare } else { best };
+    }
+    if !best.failed.is_empty() {
+        let plain = talks.attempt(best.terms_with(best.failed.iter().copied(), |_| Stance::Yielding));
+        let largest = talks.largest_in_the_way(&best);
+        let moore =
+            (largest.len() < best.failed.len()).then(|| talks.attempt(best.terms_with(largest, |_| Stance::Yielding)));
+        best = moore.filter(|moore| moore.misses() < plain.misses()).unwrap_or(plain);
+    }
+    talks.promote(best).planned
+}
+
+impl Attempt {
+    fn terms_with(&self, jobs: impl IntoIterator<Item = JobId>, stance: impl Fn(JobId) -> Stance) -> Terms {
+        let mut terms = self.terms.clone();
+        terms.stances.extend(jobs.into_iter().map(|job| (job, stance(job))));
+        terms
+    }
+
+    fn yielding(&self) -> impl Iterator<Item = JobId> {
+        self.terms.stances.iter().filter(|(_, stance)| **stance == Stance::Yielding).map(|(job, _)| *job)
+    }
+
+    fn misses(&self) -> usize {
+        self.failed.len() + self.yielding().count()
+    }
+}
+
+impl Negotiation<'_> {
+    fn attempt(&self, terms: Terms) -> Attempt {
+        let frame = frame(self.snapshot, &self.beliefs, self.budgets, &terms, self.now);
+        let planned = Planned { plan: planner::plan(&frame.problem, self.settings.algorithm, Purpose::Rolling), frame };
+        let tallies = planned.tallies();
+        let competes = |job: &JobId| !matches!(terms.stances.get(job), Some(Stance::Yielding | Stance::Delayed(_)));
+        let failed =
+            tallies.iter().filter(|(_, tally)| tally.missed_work > 0.0).map(|(job, _)| *job).filter(competes).collect();
+        Attempt { terms, planned, tallies, failed }
+    }
+
+    /// Moore and Hodgson's rule: in deadline order, whenever work is missed, the largest job so far gives way.
+    fn largest_in_the_way(&self, attempt: &Attempt) -> Vec<JobId> {
+        let yielding: BTreeSet<JobId> = attempt.yielding().collect();
+        let mut jobs: Vec<(&JobId, &Tally)> =
+            attempt.tallies.iter().filter(|(job, _)| !yielding.contains(job)).collect();
+        jobs.sort_by_key(|(job, _)| self.snapshot.jobs[job].deadline);
+        let (mut by_size, mut victims, mut shortfall) = (BTreeSet::new(), Vec::new(), 0.0);
+        for (job, tally) in jobs {
+            by_size.insert((tally.work as u64, *job));
+            shortfall += tally.missed_work;
+            while shortfall > 0.0
+                && let Some((work, largest)) = by_size.pop_last()
+            {
+                shortfall -= work as f64;
+                victims.push(largest);
+            }
+        }
+        victims
+    }
+
+    /// A job that gave way need not wait for jobs with time to spare. It gets the target that it could keep if
+    /// only more urgent jobs went first, provided that this fails no one else.
+    fn promote(&self, attempt: Attempt) -> Attempt {
+        let mut by_deadline: Vec<(&JobId, &Tally)> = attempt.tallies.iter().collect();
+        by_deadline.sort_by_key(|(job, _)| self.snapshot.jobs[job].deadline);
+        let Some(last) = by_deadline.iter().map(|(_, tally)| tally.finish).max() else { return attempt };
+        let all_work: f64 = by_deadline.iter().map(|(_, tally)| tally.work).sum();
+        let mut work_ahead = 0.0;
+        let mut targets = BTreeMap::new();
+        for (id, tally) in by_deadline {
+            work_ahead += tally.work;
+            let job = &self.snapshot.jobs[id];
+            let longest = job.waiting_groups().map(|(group, _)| job.groups[group].runtime).max().unwrap_or(0);
+            let target = self.now + ((last - self.now) as f64 * work_ahead / all_work * 1.1) as Millis + longest;
+            if attempt.terms.stances.get(id) == Some(&Stance::Yielding)
+                && job.start_limit.is_none()
+                && target < tally.finish
+            {
+                targets.insert(*id, target);
+            }
+        }
+        if targets.is_empty() {
+            return attempt;
+        }
+        let promoted = self.attempt(attempt.terms_with(targets.keys().copied(), |job| Stance::Delayed(targets[&job])));
+        let rents_more = promoted.tallies.iter().any(|(job, tally)| {
+            !targets.contains_key(job) && attempt.tallies.get(job).is_some_and(|before| tally.cost > before.cost + 1e-9)
+        });
+        if promoted.failed.is_subset(&attempt.failed) && !rents_more { promoted } else { attempt }
+    }
+}

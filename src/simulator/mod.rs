@@ -1,0 +1,40 @@
+//! A virtual cluster and cloud that drive the controller's own policy, or quote a plan for the same input.
+
+mod eager;
+mod quote;
+mod scenario;
+mod schedule;
+#[cfg(test)]
+mod tests;
+mod world;
+
+pub use quote::quote;
+pub use scenario::{Bag, Scenario, Tasks};
+pub use schedule::{Schedule, Summary, TaskRow};
+pub use world::Faults;
+
+use crate::planner::MINUTE;
+use crate::policy::{Policy, Settings};
+use eager::Eager;
+use world::World;
+
+/// Replays the jobs as they arrive. `progress` hears the share of tasks done.
+pub fn simulate(scenario: &Scenario, settings: Settings, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
+    let mut policy = Policy::new(settings);
+    World::new(scenario, faults).run(progress, |snapshot, now| policy.decide(snapshot, now))
+}
+
+/// The same under a model of a node autoscaler, at its best: the cheapest of each VM type, released when empty or
+/// after ten idle minutes.
+pub fn simulate_eager(scenario: &Scenario, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
+    let types = scenario.cluster.offers.len().max(1);
+    let replay = |variant: usize| {
+        let mut eager = Eager::new(variant / 2, [0, 10 * MINUTE][variant % 2]);
+        let progress = |done: f64| progress((variant as f64 + done) / (2 * types) as f64);
+        let schedule = World::new(scenario, faults).run(&progress, |snapshot, now| eager.decide(snapshot, now));
+        let summary = schedule.summary(scenario);
+        (summary.jobs - summary.jobs_on_time, summary.cost, schedule)
+    };
+    let cheapest = (0..2 * types).map(replay).min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    cheapest.map(|(.., schedule)| schedule).unwrap_or_default()
+}

@@ -1,0 +1,205 @@
+//! One plan for all the jobs, taken as submitted now.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fixedbitset::FixedBitSet;
+
+use super::schedule::VmRow;
+use super::{Bag, Scenario, Schedule, TaskRow};
+use crate::planner::{self, Flaw, Group, Host, Millis, Plan, Problem, Purpose, Shape};
+use crate::policy::{self, Job, Risk, Settings, TaskGroup, Verdict};
+
+pub struct Quote {
+    pub schedule: Schedule,
+    pub lower_bound: f64,
+    /// Why each bag that cannot be on time cannot.
+    pub risks: BTreeMap<usize, Risk>,
+}
+
+/// Tasks of one bag that are part of a group.
+struct Member {
+    /// Shape, whether it yields, deadline and work.
+    key: (usize, bool, Millis, Millis),
+    bag: usize,
+    first: u32,
+    count: u32,
+}
+
+struct Framed {
+    problem: Problem,
+    /// Sorted by key, so that each group's members stand together, from `starts[group]` on.
+    members: Vec<Member>,
+    starts: Vec<usize>,
+}
+
+/// The scenario's bags must all be submitted at time zero.
+pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
+    let mut risks = BTreeMap::new();
+    let mut with_margin = vec![settings.risk.is_some(); scenario.bags.len()];
+    // A late bag first gives up its margin, or its VMs if it is hopeless. Then all give up their margins.
+    let mut round = 0;
+    loop {
+        let framed = frame(scenario, settings, &with_margin, &risks);
+        let plan = planner::plan(&framed.problem, settings.algorithm, Purpose::Quote);
+        planner::verify(&framed.problem, &plan)?;
+        let schedule = schedule(scenario, &framed, &plan);
+        let late = if plan.missed(&framed.problem) == 0 && settings.risk.is_none() {
+            Vec::new()
+        } else {
+            late_bags(scenario, &schedule)
+        };
+        let mut is_final = true;
+        for &bag in &late {
+            let verdict = policy::assess(&as_job(scenario, &scenario.bags[bag]), &scenario.cluster, scenario.clock);
+            let risk = match verdict {
+                Verdict::Possible => {
+                    is_final &= !std::mem::take(&mut with_margin[bag]) && !with_margin.contains(&true);
+                    continue;
+                }
+                Verdict::Hopeless { earliest_finish } => {
+                    Risk::Hopeless { earliest_finish: earliest_finish - scenario.clock }
+                }
+                Verdict::NothingFits => Risk::NothingFits,
+            };
+            is_final &= risks.insert(bag, risk).is_some();
+        }
+        if round == 1 {
+            with_margin.fill(false);
+        }
+        if is_final || round == 2 {
+            for (index, bag) in scenario.bags.iter().enumerate().filter(|(_, bag)| bag.max_cost.is_some()) {
+                let needed = schedule.costs[index];
+                if bag.max_cost.is_some_and(|cap| needed > cap + 1e-9) {
+                    risks.entry(index).or_insert(Risk::Budget { needed: Some(needed) });
+                }
+            }
+            for bag in late {
+                let is_own_only = scenario.bags[bag].max_cost == Some(0.0);
+                risks.entry(bag).or_insert(if is_own_only { Risk::Budget { needed: None } } else { Risk::Capacity });
+            }
+            return Ok(Quote { lower_bound: planner::lower_bound(&framed.problem, &plan), schedule, risks });
+        }
+        round += 1;
+    }
+}
+
+fn as_job(scenario: &Scenario, bag: &Bag) -> Job {
+    bag.as_job(
+        bag.tasks.iter().map(|tasks| TaskGroup { count: tasks.count, runtime: tasks.estimate }).collect(),
+        scenario.clock,
+    )
+}
+
+fn late_bags(scenario: &Scenario, schedule: &Schedule) -> Vec<usize> {
+    let mut left: Vec<u32> = scenario.bags.iter().map(Bag::task_count).collect();
+    schedule
+        .tasks
+        .iter()
+        .filter(|row| row.finish <= scenario.bags[row.bag].deadline)
+        .for_each(|row| left[row.bag] -= 1);
+    (0..left.len()).filter(|&bag| left[bag] > 0).collect()
+}
+
+fn frame(scenario: &Scenario, settings: Settings, with_margin: &[bool], risks: &BTreeMap<usize, Risk>) -> Framed {
+    let (cluster, now) = (&scenario.cluster, scenario.clock);
+    let (vm_types, rent_per_hour_left) = cluster.headroom();
+    let host = |host: &policy::Host| Host {
+        capacity: host.capacity,
+        speed: host.speed,
+        ready: now,
+        running: Vec::new(),
+        lease: None,
+    };
+    let (hosts, startup) = (cluster.hosts.values().map(host).collect(), cluster.experience.startup());
+    let mut problem = Problem {
+        now,
+        groups: Vec::new(),
+        shapes: Vec::new(),
+        hosts,
+        vm_types,
+        startup,
+        rent_per_hour_left,
+        noise: 0.0,
+    };
+    let mut shapes = BTreeMap::new();
+    let mut members = Vec::with_capacity(scenario.bags.len());
+    for (index, bag) in scenario.bags.iter().enumerate() {
+        let yields = risks.contains_key(&index);
+        let rents = !yields && bag.max_cost != Some(0.0);
+        let shape = *shapes.entry((Arc::as_ptr(&bag.placement), bag.demand, rents)).or_insert_with(|| {
+            let shape = shape(scenario, &as_job(scenario, bag), rents);
+            problem.shapes.iter().position(|known| *known == shape).unwrap_or_else(|| {
+                problem.shapes.push(shape);
+                problem.shapes.len() - 1
+            })
+        });
+        let risk = settings.risk.filter(|_| with_margin[index]);
+        let targets = risk.map(|risk| policy::first_targets(cluster, &as_job(scenario, bag), risk, now));
+        for (at, tasks) in bag.tasks.iter().enumerate() {
+            let deadline = targets.as_ref().map_or(Millis::MAX, |targets| targets[at]).min(now + bag.deadline);
+            members.push(Member {
+                key: (shape, yields, deadline, tasks.estimate),
+                bag: index,
+                first: tasks.first,
+                count: tasks.count,
+            });
+        }
+    }
+    members.sort_unstable_by_key(|member| (member.key, member.bag, member.first));
+    let mut starts = Vec::new();
+    let mut start = 0;
+    for equal in members.chunk_by(|a, b| a.key == b.key) {
+        let (shape, yields, deadline, work) = equal[0].key;
+        problem.groups.push(Group {
+            count: equal.iter().map(|member| member.count).sum(),
+            work,
+            deadline,
+            shape,
+            yields,
+        });
+        starts.push(start);
+        start += equal.len();
+    }
+    Framed { problem, members, starts }
+}
+
+/// A quote is a promise, so it counts on interruptible VMs only where there are no others.
+fn shape(scenario: &Scenario, job: &Job, rents: bool) -> Shape {
+    let offers =
+        || scenario.cluster.offers.iter().enumerate().filter(|(index, offer)| rents && job.fits_type(*index, offer));
+    let has_firm = offers().any(|(_, offer)| !offer.interruptible);
+    let hosts = scenario.cluster.hosts.iter().filter(|(id, host)| job.fits_host(**id, host));
+    let mut vm_types = FixedBitSet::with_capacity(scenario.cluster.offers.len());
+    vm_types.extend(offers().filter(|(_, offer)| !(has_firm && offer.interruptible)).map(|(index, _)| index));
+    Shape { demand: job.demand, hosts: hosts.map(|(id, _)| *id as usize).collect(), vm_types }
+}
+
+fn schedule(scenario: &Scenario, framed: &Framed, plan: &Plan) -> Schedule {
+    let (problem, now) = (&framed.problem, framed.problem.now);
+    // For each group: the member in hand, and how many of its tasks have rows.
+    let mut cursors: Vec<(usize, u32)> = framed.starts.iter().map(|start| (*start, 0)).collect();
+    let mut costs = vec![0.0; scenario.bags.len()];
+    let rows = plan.assignments.iter().zip(plan.task_costs(problem)).map(|(task, cost)| {
+        let (at, used) = cursors[task.group];
+        let member = &framed.members[at];
+        cursors[task.group] = if used + 1 == member.count { (at + 1, 0) } else { (at, used + 1) };
+        costs[member.bag] += cost;
+        TaskRow {
+            bag: member.bag,
+            index: member.first + used,
+            host: task.host,
+            start: task.start - now,
+            finish: task.finish - now,
+            lost: false,
+        }
+    });
+    let tasks = rows.collect();
+    let ends = plan.ends(problem).split_off(problem.hosts.len());
+    let vms = plan.vms.iter().zip(ends).map(|(vm, end)| VmRow {
+        vm_type: vm.vm_type,
+        launch: vm.launch - now,
+        release: end - now,
+    });
+    Schedule { tasks, vms: vms.collect(), costs }
+}

@@ -1,0 +1,61 @@
+use std::sync::Arc;
+
+use crate::planner::{Millis, Resources};
+use crate::policy::{Errors, Job, Placement, Snapshot, TaskGroup};
+
+/// A cluster, a catalog and the jobs to run. Times count from time zero.
+#[derive(Clone, Debug, Default)]
+pub struct Scenario {
+    /// Own nodes, numbered from 0, and VM types. Its pod start-up time is also the true one.
+    pub cluster: Snapshot,
+    pub node_names: Vec<String>,
+    pub type_names: Vec<String>,
+    pub job_names: Vec<String>,
+    pub bags: Vec<Bag>,
+    /// Where time zero falls on the clock, for clouds that bill by it.
+    pub clock: Millis,
+}
+
+/// The tasks of one job that ask for the same resources: all of them, except in a task table that mixes sizes.
+#[derive(Clone, Debug)]
+pub struct Bag {
+    pub job: usize,
+    pub submit: Millis,
+    pub deadline: Millis,
+    pub demand: Resources,
+    pub placement: Arc<Placement>,
+    pub max_cost: Option<f64>,
+    pub tasks: Vec<Tasks>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Tasks {
+    /// The first one's number in its job.
+    pub first: u32,
+    pub count: u32,
+    pub runtime: Millis,
+    pub estimate: Millis,
+}
+
+impl Bag {
+    /// The bag as the policy sees it, with `groups` all waiting. `clock` is added to its times.
+    pub fn as_job(&self, groups: Arc<[TaskGroup]>, clock: Millis) -> Job {
+        Job {
+            submitted: clock + self.submit,
+            deadline: clock + self.deadline,
+            waiting: groups.iter().map(|group| group.count).collect(),
+            groups,
+            demand: self.demand,
+            placement: self.placement.clone(),
+            max_cost: self.max_cost,
+            cost: 0.0,
+            hopeless: None,
+            start_limit: None,
+            errors: Errors::default(),
+        }
+    }
+
+    pub fn task_count(&self) -> u32 {
+        self.tasks.iter().map(|tasks| tasks.count).sum()
+    }
+}

@@ -1,0 +1,356 @@
+//! The discrete-event cluster and cloud. It alone knows true run times and future arrivals.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+
+use fastrand::Rng;
+
+use super::schedule::VmRow;
+use super::{Scenario, Schedule, TaskRow};
+use crate::planner::{MINUTE, Millis, NEVER, SECOND, run_time};
+use crate::policy::{
+    self, Action, Decision, Errors, Host, HostId, JobId, Payers, Run, Snapshot, TaskGroup, Verdict, Vm,
+};
+
+const NODE_REPAIR: Millis = 10 * MINUTE;
+const COOL_OFF: Millis = 30 * SECOND;
+/// A task that is cut short this often is given up, or a replay whose nodes fail faster than tasks end would not end.
+const MOST_LOSSES: u32 = 100;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Faults {
+    pub seed: u64,
+    /// Mean times between failures, for each own node and each interruptible VM.
+    pub node_loss_every: Option<Millis>,
+    pub interruption_every: Option<Millis>,
+    pub launch_failure_rate: f64,
+    /// How long finished tasks and lost hosts go unnoticed.
+    pub lag: Millis,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Event {
+    Noticed(HostId, usize),
+    Lost(HostId),
+    LossNoticed(HostId),
+    Opened(HostId),
+    Reopened(usize),
+    Arrived(usize),
+}
+
+#[derive(Clone, Copy)]
+struct Task {
+    index: u32,
+    runtime: Millis,
+    losses: u32,
+}
+
+#[derive(Default)]
+struct Site {
+    /// The host's number in the schedule.
+    row: usize,
+    /// The schedule's row and the task behind each of the snapshot's runs, in the same order.
+    runs: Vec<(usize, Task)>,
+    is_down: bool,
+}
+
+pub struct World<'a> {
+    scenario: &'a Scenario,
+    faults: Faults,
+    rng: Rng,
+    now: Millis,
+    snapshot: Snapshot,
+    events: BinaryHeap<Reverse<(Millis, Event)>>,
+    sites: BTreeMap<HostId, Site>,
+    /// For each live job: its waiting tasks by group, and how many are unfinished.
+    queues: BTreeMap<JobId, (Vec<Vec<Task>>, u32)>,
+    tasks_left: u64,
+    to_arrive: usize,
+    schedule: Schedule,
+}
+
+impl<'a> World<'a> {
+    pub fn new(scenario: &'a Scenario, faults: Faults) -> Self {
+        let arrivals = scenario
+            .bags
+            .iter()
+            .enumerate()
+            .map(|(index, bag)| Reverse((scenario.clock + bag.submit, Event::Arrived(index))));
+        let mut world = Self {
+            scenario,
+            faults,
+            rng: Rng::with_seed(faults.seed),
+            now: scenario.clock + scenario.bags.iter().map(|bag| bag.submit).min().unwrap_or(0),
+            snapshot: Snapshot { next_host: scenario.node_names.len() as HostId, ..scenario.cluster.clone() },
+            events: arrivals.collect(),
+            sites: scenario
+                .cluster
+                .hosts
+                .keys()
+                .map(|id| (*id, Site { row: *id as usize, ..Site::default() }))
+                .collect(),
+            queues: BTreeMap::new(),
+            tasks_left: scenario.bags.iter().map(|bag| u64::from(bag.task_count())).sum(),
+            to_arrive: scenario.bags.len(),
+            schedule: Schedule { costs: vec![0.0; scenario.bags.len()], ..Schedule::default() },
+        };
+        scenario.cluster.hosts.keys().for_each(|node| world.plan_loss(*node, faults.node_loss_every));
+        world
+    }
+
+    pub fn run(mut self, progress: &dyn Fn(f64), mut decide: impl FnMut(&Snapshot, Millis) -> Decision) -> Schedule {
+        let tasks = self.tasks_left as f64;
+        loop {
+            while let Some(&Reverse((_, event))) = self.events.peek().filter(|Reverse((time, _))| *time <= self.now) {
+                self.events.pop();
+                self.handle(event);
+            }
+            let decision = decide(&self.snapshot, self.now);
+            let has_acted = !decision.actions.is_empty();
+            let failures =
+                decision.actions.into_iter().map(|action| self.apply(action)).filter(|is_done| !is_done).count();
+            progress(1.0 - self.tasks_left as f64 / tasks);
+            // Failing nodes would go on for ever, and so would a wait for a task that nothing can run.
+            let is_at_rest = || {
+                self.sites.values().all(|site| site.runs.is_empty() && !site.is_down)
+                    && self.snapshot.offers.iter().all(|offer| offer.open)
+            };
+            if decision.wake_at >= NEVER
+                && self.to_arrive == 0
+                && !has_acted
+                && self.snapshot.vms().next().is_none()
+                && is_at_rest()
+            {
+                break;
+            }
+            let next_event = self.events.peek().map_or(NEVER, |Reverse((time, _))| *time);
+            self.now = if failures > 0 { self.now } else { decision.wake_at.min(next_event) };
+            if self.now >= NEVER || (self.tasks_left == 0 && self.snapshot.vms().next().is_none()) {
+                break;
+            }
+        }
+        self.schedule
+    }
+
+    fn at(&mut self, time: Millis, event: Event) {
+        self.events.push(Reverse((time, event)));
+    }
+
+    fn plan_loss(&mut self, host: HostId, every: Option<Millis>) {
+        if let Some(mean) = every {
+            let wait = -(1.0 - self.rng.f64()).ln() * mean as f64;
+            self.at(self.now + 1 + wait as Millis, Event::Lost(host));
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Arrived(bag) => self.arrive(bag),
+            Event::Noticed(host, row) if !self.schedule.tasks[row].lost => {
+                self.end_runs(host, |_, candidate| candidate == row)
+            }
+            Event::Noticed(..) => {}
+            Event::Lost(host) => {
+                let Some(site) = self.sites.get_mut(&host) else { return };
+                site.is_down = true;
+                site.runs
+                    .iter()
+                    .for_each(|(row, _)| cut_short(&mut self.schedule.tasks[*row], self.now - self.scenario.clock));
+                self.at(self.now + self.faults.lag, Event::LossNoticed(host));
+            }
+            Event::LossNoticed(id) => {
+                self.end_runs(id, |_, _| true);
+                match self.snapshot.hosts.get_mut(&id) {
+                    Some(Host { vm: Some(_), .. }) => self.release(id, true),
+                    Some(node) => {
+                        node.open = false;
+                        self.at(self.now + NODE_REPAIR, Event::Opened(id));
+                    }
+                    None => {}
+                }
+            }
+            Event::Opened(id) => {
+                let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
+                host.open = true;
+                if host.vm.is_none() {
+                    site.is_down = false;
+                    self.plan_loss(id, self.faults.node_loss_every);
+                    self.reassess();
+                }
+            }
+            Event::Reopened(vm_type) => self.snapshot.offers[vm_type].open = true,
+        }
+    }
+
+    fn arrive(&mut self, index: usize) {
+        let bag = &self.scenario.bags[index];
+        let mut by_estimate: BTreeMap<Millis, Vec<Task>> = BTreeMap::new();
+        for tasks in bag.tasks.iter().rev() {
+            let each = (tasks.first..tasks.first + tasks.count).rev().map(|index| Task {
+                index,
+                runtime: tasks.runtime,
+                losses: 0,
+            });
+            by_estimate.entry(tasks.estimate).or_default().extend(each);
+        }
+        let groups =
+            by_estimate.iter().map(|(estimate, tasks)| TaskGroup { count: tasks.len() as u32, runtime: *estimate });
+        let mut job = bag.as_job(groups.collect(), self.scenario.clock);
+        if let Verdict::Hopeless { earliest_finish } = policy::assess(&job, &self.snapshot, self.now) {
+            job.hopeless = Some(earliest_finish);
+        }
+        self.queues.insert(index as JobId, (by_estimate.into_values().collect(), bag.task_count()));
+        self.snapshot.jobs.insert(index as JobId, job);
+        self.to_arrive -= 1;
+    }
+
+    /// A node that comes back may bring hope with it.
+    fn reassess(&mut self) {
+        let hopeless = self.snapshot.jobs.iter().filter(|(_, job)| job.hopeless.is_some() && job.waiting_tasks() > 0);
+        let revived = hopeless.filter(|(_, job)| policy::assess(job, &self.snapshot, self.now) == Verdict::Possible);
+        for id in revived.map(|(id, _)| *id).collect::<Vec<_>>() {
+            self.snapshot.jobs.entry(id).and_modify(|job| job.hopeless = None);
+        }
+    }
+
+    /// Takes the chosen runs off a host. Those that had not finished wait again.
+    fn end_runs(&mut self, id: HostId, chosen: impl Fn(&Run, usize) -> bool) {
+        let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
+        for at in (0..site.runs.len()).rev() {
+            if !chosen(&host.runs[at], site.runs[at].0) {
+                continue;
+            }
+            let (run, (row, task)) = (host.runs.swap_remove(at), site.runs.swap_remove(at));
+            let row = &mut self.schedule.tasks[row];
+            cut_short(row, self.now - self.scenario.clock);
+            let Some((job, (queues, unfinished))) =
+                self.snapshot.jobs.get_mut(&run.job).zip(self.queues.get_mut(&run.job))
+            else {
+                continue;
+            };
+            if row.lost && task.losses < MOST_LOSSES {
+                queues[run.group].push(Task { losses: task.losses + 1, ..task });
+                job.waiting[run.group] += 1;
+                continue;
+            }
+            job.errors.add(Errors::of(
+                run_time(job.groups[run.group].runtime, host.speed),
+                run_time(task.runtime, host.speed),
+            ));
+            self.tasks_left -= 1;
+            *unfinished -= 1;
+            if *unfinished == 0 {
+                self.snapshot.experience.learn_from_job(&job.errors);
+                self.snapshot.jobs.remove(&run.job);
+                self.queues.remove(&run.job);
+            }
+        }
+    }
+
+    /// Returns false if the policy should hear at once that the action had no effect, or side effects.
+    fn apply(&mut self, action: Action) -> bool {
+        match action {
+            Action::Start { job, group, host } => self.start(job, group, host),
+            Action::Launch { host, vm_type, until, payers } => return self.launch(host, vm_type, until, payers),
+            Action::Hold { host, until, payers } => {
+                self.settle(host);
+                if let Some(vm) = self.snapshot.hosts.get_mut(&host).and_then(|host| host.vm.as_mut()) {
+                    (vm.held_until, vm.payers) = (until, payers);
+                }
+            }
+            Action::Evict { host, job } => {
+                self.end_runs(host, |run, _| run.job == job);
+                return false;
+            }
+            Action::Release { host } => {
+                let frees_a_cap = self.snapshot.max_rent_per_hour.is_some()
+                    || self.snapshot.offers.iter().any(|offer| {
+                        offer.terms.available as usize <= self.sites.len() - self.scenario.node_names.len()
+                    });
+                self.release(host, false);
+                return !frees_a_cap;
+            }
+        }
+        true
+    }
+
+    fn start(&mut self, job_id: JobId, group: usize, id: HostId) {
+        let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
+        let Some((job, (queues, _))) = self.snapshot.jobs.get_mut(&job_id).zip(self.queues.get_mut(&job_id)) else {
+            return;
+        };
+        let Some(task) = queues[group].pop() else { return };
+        job.waiting[group] -= 1;
+        let (row, start) = (self.schedule.tasks.len(), self.now - self.scenario.clock);
+        let duration = if site.is_down {
+            0
+        } else {
+            self.scenario.cluster.experience.startup() + run_time(task.runtime, host.speed)
+        };
+        let (bag, finish) = (job_id as usize, start + duration);
+        self.schedule.tasks.push(TaskRow { bag, index: task.index, host: site.row, start, finish, lost: site.is_down });
+        host.runs.push(Run { job: job_id, group, started: self.now, demand: job.demand });
+        site.runs.push((row, task));
+        self.at(self.now + duration + self.faults.lag, Event::Noticed(id, row));
+    }
+
+    fn launch(&mut self, id: HostId, vm_type: usize, held_until: Millis, payers: Payers) -> bool {
+        self.snapshot.next_host = id + 1;
+        let offer = &mut self.snapshot.offers[vm_type];
+        if !offer.open || self.rng.f64() < self.faults.launch_failure_rate {
+            if std::mem::take(&mut offer.open) {
+                self.at(self.now + COOL_OFF, Event::Reopened(vm_type));
+            }
+            return false;
+        }
+        let (terms, interruptible, now) = (offer.terms.clone(), offer.interruptible, self.now);
+        let vm = Vm {
+            vm_type: Some(vm_type),
+            billing: terms.billing,
+            launched: now,
+            boot: terms.boot,
+            expires: now + terms.lifetime,
+            interruptible,
+            held_until,
+            settled: 0,
+            payers,
+            leaving: false,
+        };
+        self.snapshot.hosts.insert(
+            id,
+            Host { capacity: terms.capacity, speed: terms.speed, open: false, runs: Vec::new(), vm: Some(vm) },
+        );
+        self.sites
+            .insert(id, Site { row: self.scenario.node_names.len() + self.schedule.vms.len(), ..Site::default() });
+        self.schedule.vms.push(VmRow { vm_type, launch: now - self.scenario.clock, release: NEVER });
+        self.at(now + terms.boot, Event::Opened(id));
+        self.plan_loss(id, self.faults.interruption_every.filter(|_| interruptible));
+        self.settle(id);
+        true
+    }
+
+    fn settle(&mut self, id: HostId) {
+        let Some(vm) = self.snapshot.hosts.get_mut(&id).and_then(|host| host.vm.as_mut()) else { return };
+        let amount = policy::settle(&vm.billing, vm.launched, &mut vm.settled, self.now);
+        for (payer, share) in &vm.payers {
+            self.schedule.costs[*payer as usize] += amount * share;
+            self.snapshot.jobs.entry(*payer).and_modify(|job| job.cost += amount * share);
+        }
+    }
+
+    fn release(&mut self, id: HostId, interrupted: bool) {
+        self.end_runs(id, |_, _| true);
+        self.settle(id);
+        let Some((host, site)) = self.snapshot.hosts.remove(&id).zip(self.sites.remove(&id)) else { return };
+        self.schedule.vms[site.row - self.scenario.node_names.len()].release = self.now - self.scenario.clock;
+        if let Some(vm) = host.vm.filter(|vm| vm.interruptible) {
+            self.snapshot.experience.learn_from_spot(self.now - vm.launched, interrupted);
+        }
+    }
+}
+
+fn cut_short(row: &mut TaskRow, now: Millis) {
+    if row.finish > now {
+        (row.finish, row.lost) = (now, true);
+    }
+}

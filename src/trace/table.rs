@@ -1,0 +1,177 @@
+//! Task tables: delimited text with one row per task.
+
+use std::collections::HashMap;
+
+use csv::{ReaderBuilder, StringRecord};
+
+use super::numbers::Notation;
+use super::{Trace, TraceError, TraceJob, TraceTasks, count_tasks};
+use crate::duration;
+
+const COLUMNS: [&str; 6] = ["job", "runtime", "deadline", "submit", "estimate", "cpus"];
+const JOB: usize = 0;
+const RUNTIME: usize = 1;
+const DEADLINE: usize = 2;
+const SUBMIT: usize = 3;
+const ESTIMATE: usize = 4;
+const CPUS: usize = 5;
+const REQUIRED: usize = 3;
+/// Titles and notes may stand above the header, but not without end.
+const HEADER_WITHIN: usize = 50;
+const MOST_CPUS: f64 = 1e6;
+
+struct Header {
+    line: usize,
+    delimiter: u8,
+    cells: StringRecord,
+    /// Where each of [`COLUMNS`] is.
+    positions: [Option<usize>; 6],
+}
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(text.as_bytes())
+}
+
+/// The csv crate takes a quote that follows a space literally.
+fn clean(cell: &str) -> &str {
+    let bare = cell.trim();
+    bare.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|_| cell.starts_with(' ')).unwrap_or(bare)
+}
+
+fn column_of(cell: &str) -> Option<usize> {
+    let name: String = cell.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+    COLUMNS.iter().position(|column| *column == name)
+}
+
+fn find_header(text: &str) -> Result<Header, TraceError> {
+    let mut best: Option<(usize, Header)> = None;
+    for (line, row) in (1..).zip(text.lines()).take(HEADER_WITHIN) {
+        for delimiter in *b",;\t|" {
+            let Some(Ok(cells)) = reader(row, delimiter).records().next() else { continue };
+            let positions = std::array::from_fn(|column| cells.iter().position(|cell| column_of(cell) == Some(column)));
+            let known = positions.iter().flatten().count();
+            if known > best.as_ref().map_or(0, |(known, _)| *known) {
+                best = Some((known, Header { line, delimiter, cells, positions }));
+            }
+        }
+    }
+    let neither = "is neither an SWF trace nor a task table: no header names the columns job, runtime and deadline";
+    let (_, header) = best.ok_or_else(|| TraceError::File(neither.into()))?;
+    for (column, name) in COLUMNS.iter().enumerate() {
+        match header.cells.iter().filter(|cell| column_of(cell) == Some(column)).count() {
+            0 if column < REQUIRED => {
+                return Err(TraceError::Line(header.line, format!("the header has no column {name:?}")));
+            }
+            2.. => return Err(TraceError::Line(header.line, format!("the header has the column {name:?} twice"))),
+            _ => {}
+        }
+    }
+    Ok(header)
+}
+
+impl Header {
+    fn cell<'r>(&self, row: &'r StringRecord, column: usize) -> Option<&'r str> {
+        self.positions[column].and_then(|position| row.get(position)).map(clean).filter(|cell| !cell.is_empty())
+    }
+
+    /// Visits each row of data, with its line.
+    fn each_row(
+        &self,
+        text: &str,
+        mut visit: impl FnMut(usize, &StringRecord) -> Result<(), TraceError>,
+    ) -> Result<(), TraceError> {
+        let body = text.splitn(self.line + 1, '\n').nth(self.line).unwrap_or_default();
+        let (mut rows, mut row) = (reader(body, self.delimiter), StringRecord::new());
+        while rows.read_record(&mut row).map_err(|error| TraceError::File(error.to_string()))? {
+            // A record's position is that of any empty lines before it.
+            let (line, byte) =
+                row.position().map_or((0, 0), |position| (position.line() as usize, position.byte() as usize));
+            let line = self.line + line + body.as_bytes()[byte..].iter().take_while(|byte| **byte == b'\n').count();
+            if row != self.cells && row.iter().any(|cell| !cell.trim().is_empty()) {
+                visit(line, &row)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn parse(text: &str) -> Result<Trace, TraceError> {
+    let header = find_header(text)?;
+    let (mut notation, mut tasks) = (Notation::new(header.delimiter), 0);
+    header.each_row(text, |line, row| {
+        (RUNTIME..=CPUS).filter_map(|column| header.cell(row, column)).for_each(|cell| notation.observe(cell));
+        count_tasks(&mut tasks, 1, line)
+    })?;
+
+    let mut trace = Trace::default();
+    // Each job's place, and its first line.
+    let mut jobs: HashMap<String, (usize, usize)> = HashMap::new();
+    header.each_row(text, |line, row| {
+        let row = read_row(&header, &notation, row).map_err(|cause| TraceError::Line(line, cause))?;
+        let Some(&(index, first_line)) = jobs.get(&row.name) else {
+            jobs.insert(row.name.clone(), (trace.jobs.len(), line));
+            trace.jobs.push(row);
+            return Ok(());
+        };
+        let job = &mut trace.jobs[index];
+        for (name, here, there) in [("deadline", row.window, job.window), ("submit time", row.submit, job.submit)] {
+            if here != there {
+                let (here, there) = (duration::format(here), duration::format(there));
+                let cause = format!(
+                    "job {:?} has the {name} {here} here and {there} on line {first_line}; a job has only one",
+                    job.name
+                );
+                return Err(TraceError::Line(line, cause));
+            }
+        }
+        match job.tasks.last_mut().filter(|last| TraceTasks { count: 1, ..**last } == row.tasks[0]) {
+            Some(last) => last.count += 1,
+            None => job.tasks.extend(row.tasks),
+        }
+        Ok(())
+    })?;
+    let unknown: Vec<&str> =
+        header.cells.iter().map(clean).filter(|cell| !cell.is_empty() && column_of(cell).is_none()).collect();
+    if !unknown.is_empty() {
+        trace.notes.push(format!("ignored the columns {unknown:?}; the known ones are {}", COLUMNS.join(", ")));
+    }
+    Ok(trace)
+}
+
+fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<TraceJob, String> {
+    if row.iter().skip(header.cells.len()).any(|cell| !cell.trim().is_empty()) {
+        return Err(format!(
+            "has {} cells under a header of {}; quote a cell that holds the delimiter",
+            row.len(),
+            header.cells.len()
+        ));
+    }
+    if row.iter().any(|cell| cell.contains('\n')) && row.len() < header.cells.len() {
+        return Err("opens a quote that is never closed".into());
+    }
+    let blame = |column: usize, cell: &str, cause: &str| {
+        format!("{} {:?} {cause}", COLUMNS[column], cell.chars().take(40).collect::<String>())
+    };
+    let time = |column: usize| {
+        let read = |cell| match notation.time(cell) {
+            Ok(0) if column != SUBMIT => Err(blame(column, cell, "is not positive")),
+            read => read.map_err(|cause| blame(column, cell, &cause)),
+        };
+        header.cell(row, column).map(read).transpose()
+    };
+    let missing = |column: usize| format!("has no {}", COLUMNS[column]);
+    let name = header.cell(row, JOB).ok_or_else(|| missing(JOB))?.to_owned();
+    let runtime = time(RUNTIME)?.ok_or_else(|| missing(RUNTIME))?;
+    let cpus = |cell| match notation.number(cell) {
+        Ok(cpus) if (0.001..=MOST_CPUS).contains(&cpus) => Ok((cpus * 1000.0).round() as i64),
+        Ok(_) => Err(blame(CPUS, cell, "is not between 0.001 and 1000000")),
+        Err(cause) => Err(blame(CPUS, cell, &cause)),
+    };
+    let milli_cpus = header.cell(row, CPUS).map_or(Ok(1000), cpus)?;
+    Ok(TraceJob {
+        name,
+        window: time(DEADLINE)?.ok_or_else(|| missing(DEADLINE))?,
+        submit: time(SUBMIT)?.unwrap_or(0),
+        tasks: vec![TraceTasks { count: 1, runtime, estimate: time(ESTIMATE)?.unwrap_or(runtime), milli_cpus }],
+    })
+}
