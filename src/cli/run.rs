@@ -26,7 +26,7 @@ pub struct Run {
     /// The cluster's ceiling on the summed hourly price of all its VMs
     #[arg(long, value_name = "N", value_parser = values::amount)]
     max_rent_per_hour: Option<f64>,
-    /// The chance of missing a deadline that margins aim for; less is safer and costs more
+    /// The share of missed deadlines that margins aim for; less is safer and costs more
     #[arg(long, value_name = "P", default_value = DEFAULT_RISK, value_parser = values::risk)]
     risk: f64,
     /// The most calls a second to the API server

@@ -5,7 +5,7 @@ use clap::ValueEnum;
 use crate::duration;
 use crate::planner::{self, Millis};
 
-pub const DEFAULT_RISK: &str = "0.01";
+pub const DEFAULT_RISK: &str = "0.003";
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Algorithm {

@@ -24,6 +24,7 @@ pub struct Order {
     pub name: String,
     pub uid: String,
     pub install: String,
+    #[cfg_attr(not(feature = "ec2"), expect(dead_code, reason = "only EC2 has subnets"))]
     pub subnet: u32,
     pub terms: Catalogued,
 }

@@ -15,7 +15,6 @@ mod slots;
 mod tests;
 mod verify;
 
-pub use best::search::tune;
 pub use billing::Billing;
 pub use bound::lower_bound;
 pub use plan::{Assignment, Plan};

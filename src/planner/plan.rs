@@ -1,4 +1,4 @@
-use super::{Millis, NEVER, Problem, Purpose, Resources};
+use super::{Group, Millis, NEVER, Problem, Purpose, Resources};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Plan {
@@ -81,8 +81,14 @@ impl Plan {
 
     /// Tasks that finish after their deadline, or never.
     pub fn missed(&self, problem: &Problem) -> u64 {
-        let tasks: u64 = problem.groups.iter().map(|group| u64::from(group.count)).sum();
-        tasks - self.assignments.iter().filter(|task| task.is_on_time(problem)).count() as u64
+        self.missed_among(problem, |_| true)
+    }
+
+    pub(super) fn missed_among(&self, problem: &Problem, counts: impl Fn(&Group) -> bool) -> u64 {
+        let tasks: u64 = problem.groups.iter().filter(|group| counts(group)).map(|group| u64::from(group.count)).sum();
+        let on_time =
+            self.assignments.iter().filter(|task| task.is_on_time(problem) && counts(&problem.groups[task.group]));
+        tasks - on_time.count() as u64
     }
 
     /// Moves each new VM and its tasks later, as far as their deadlines allow, and never to a higher bill.
@@ -91,7 +97,8 @@ impl Plan {
         let ends = self.ends(problem);
         let mut shifts = vec![NEVER; ends.len()];
         for task in &self.assignments {
-            shifts[task.host] = shifts[task.host].min(problem.groups[task.group].deadline - task.finish);
+            let group = &problem.groups[task.group];
+            shifts[task.host] = shifts[task.host].min(if group.hurries { 0 } else { group.deadline - task.finish });
         }
         shifts[..problem.hosts.len()].fill(0);
         for (host, vm) in (problem.hosts.len()..).zip(&mut self.vms) {

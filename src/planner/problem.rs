@@ -34,6 +34,8 @@ pub struct Group {
     pub shape: usize,
     /// Planned after all the others, so that it never makes one of them late.
     pub yields: bool,
+    /// Its deadline is only the best that can still be done, and would slip with each new plan if it were waited for.
+    pub hurries: bool,
 }
 
 /// What a task takes, and where it may run.

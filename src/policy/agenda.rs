@@ -126,13 +126,18 @@ impl Agenda {
         agenda.checks.sort_unstable_by(|a, b| b.cmp(a));
         agenda.by_work = by_work.into_iter().map(BTreeSet::from_iter).collect();
         for (vm, id) in plan.vms.iter().zip(&launched.ids) {
-            agenda
-                .hosts
-                .extend(id.map(|id| (id, (problem.vm_types[vm.vm_type].capacity, problem.vm_types[vm.vm_type].speed))));
+            if let Some(id) = id {
+                agenda
+                    .hosts
+                    .entry(*id)
+                    .or_insert((problem.vm_types[vm.vm_type].capacity, problem.vm_types[vm.vm_type].speed));
+            }
         }
         let tasks: u64 = problem.groups.iter().map(|group| u64::from(group.count)).sum();
         if assignments.iter().filter(|task| task.is_on_time(&problem)).count() < tasks as usize {
-            agenda.vms_when_short = Some(snapshot.vms().count() + launched.ids.iter().flatten().count());
+            agenda.vms_when_short = Some(
+                snapshot.vms().count() + launched.ids.iter().flatten().filter(|id| **id >= snapshot.next_host).count(),
+            );
         }
         agenda.shapes = problem.shapes;
         for (id, job) in &snapshot.jobs {

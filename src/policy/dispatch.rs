@@ -166,12 +166,8 @@ impl Dispatcher<'_> {
                 !vm.interruptible || position.is_some_and(|host| self.agenda.shapes[shape].hosts.contains(host));
             while is_safe && room.free.holds(&self.agenda.shapes[shape].demand) {
                 let suits = |&(work, index): &(Millis, usize)| {
-                    let caution = self
-                        .agenda
-                        .beliefs
-                        .margin(self.agenda.entries[index].job)
-                        .safety
-                        .powf(crate::planner::tune("CAUTION", FILLER_CAUTION));
+                    let caution =
+                        self.agenda.beliefs.margin(self.agenda.entries[index].job).safety.powf(FILLER_CAUTION);
                     self.is_startable(index)
                         && self.has_room(index, room)
                         && self.is_as_good(index, room)

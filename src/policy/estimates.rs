@@ -2,6 +2,7 @@
 //!
 //! A task's error is ln(actual / declared). It is modelled as its job's error plus its own, both normal.
 
+use super::Job;
 use crate::planner::{HOUR, Millis, SECOND};
 
 /// Added to both times in an error, since a second of jitter says nothing of an estimate of half a second.
@@ -13,6 +14,14 @@ const MEMORY: f64 = 500.0;
 /// However exact past jobs were, the next may not be.
 const LEAST_JOB_SPREAD: f64 = 0.1;
 const LEAST_TASK_SPREAD: f64 = 0.04;
+
+/// What one missed deadline adds to every margin, in standard deviations.
+const BOLDNESS_STEP: f64 = 0.2;
+/// The range that a run of misses, or of easy jobs, can move margins through.
+const BOLDNESS: (f64, f64) = (-0.7, 1.7);
+const LEAST_CAUTION: f64 = 0.7;
+/// Standard deviations given up for each factor of e by which a job is larger than the usual one.
+const CAUTION_PER_SIZE: f64 = 0.2;
 
 /// The errors of one job's finished tasks.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -63,6 +72,10 @@ pub struct Experience {
     job_variance: Average,
     task_variance: Average,
     startup: Average,
+    /// Standard deviations taken off every margin, because few enough deadlines have been missed.
+    boldness: f64,
+    /// Of the logarithm of a job's work.
+    job_size: Average,
     spot_time: f64,
     interruptions: f64,
 }
@@ -73,6 +86,8 @@ impl Default for Experience {
             job_variance: Average::guess(0.3 * 0.3),
             task_variance: Average::guess(0.15 * 0.15),
             startup: Average::guess(2.0 * SECOND as f64),
+            boldness: 0.0,
+            job_size: Average { mean: 0.0, weight: 0.0 },
             spot_time: 8.0 * HOUR as f64,
             interruptions: 1.0,
         }
@@ -112,6 +127,26 @@ impl Experience {
         }
     }
 
+    /// A margin is sized as if its task started at the last moment, and most start sooner. So margins shrink with
+    /// each deadline met and grow with each one missed, and settle where the share missed is `risk`.
+    pub fn learn_from_deadline(&mut self, job: &Job, finish: Millis, risk: f64) {
+        let was_met = finish <= job.deadline;
+        // No margin would have saved a job that could not rent.
+        if was_met || (job.may_use_vms() && job.max_cost.is_none()) {
+            let surprise = if was_met { risk } else { risk - 1.0 };
+            self.boldness = (self.boldness + BOLDNESS_STEP * surprise).clamp(BOLDNESS.0, BOLDNESS.1);
+        }
+        self.job_size.add(job.work().max(1.0).ln(), 1.0, MEMORY);
+    }
+
+    /// How many standard deviations a job of this much work keeps in hand. Margin is cheap for a small job and dear
+    /// for a large one, so the same number of missed deadlines costs least if small jobs get more of it.
+    fn caution(&self, work: f64, risk: f64) -> f64 {
+        let size = (work.max(1.0).ln() - self.job_size.mean) * (self.job_size.weight / 50.0).min(1.0);
+        let nominal = quantile(1.0 - risk);
+        (nominal - self.boldness - (CAUTION_PER_SIZE * size).clamp(-1.0, 1.5)).max(nominal.min(LEAST_CAUTION))
+    }
+
     /// Notes the end of an interruptible VM.
     pub fn learn_from_spot(&mut self, life: Millis, interrupted: bool) {
         let fade = if self.interruptions > 50.0 { 0.5 } else { 1.0 };
@@ -149,7 +184,14 @@ impl Margin {
 
     /// `so_far` holds the errors that running tasks would have if they ended now. Without them, the first tasks
     /// to finish would make a job look faster than it is, and overruns would teach nothing.
-    pub fn new(experience: &Experience, errors: &Errors, so_far: &[f64], unfinished: u32, risk: f64) -> Self {
+    pub fn new(
+        experience: &Experience,
+        errors: &Errors,
+        so_far: &[f64],
+        unfinished: u32,
+        work: f64,
+        risk: f64,
+    ) -> Self {
         let count = f64::from(errors.count);
         let task_variance = (experience.task_spread().powi(2) * PRIOR_WEIGHT + errors.scatter())
             / (PRIOR_WEIGHT + (count - 1.0).max(0.0));
@@ -175,7 +217,8 @@ impl Margin {
         // The largest of n normal values, as a normal value: higher, and narrower.
         let worst = quantile(0.5_f64.powf(1.0 / f64::from(unfinished.clamp(1, 256))));
         let worst_spread = task_spread / (1.0 + 0.4 * worst);
-        let bad_case = task_spread * worst + quantile(1.0 - risk) * (1.0 / precision + worst_spread.powi(2)).sqrt();
+        let bad_case =
+            task_spread * worst + experience.caution(work, risk) * (1.0 / precision + worst_spread.powi(2)).sqrt();
         Self { error, spread, factor: error.exp(), safety: bad_case.exp().max(1.0) }
     }
 
@@ -224,7 +267,7 @@ mod tests {
     fn margin(finished: &[f64], so_far: &[f64], risk: f64) -> Margin {
         let mut errors = Errors::default();
         finished.iter().for_each(|error| errors.add(*error));
-        Margin::new(&Experience::default(), &errors, so_far, 10, risk)
+        Margin::new(&Experience::default(), &errors, so_far, 10, 1.0, risk)
     }
 
     #[test]
@@ -255,7 +298,7 @@ mod tests {
         let after = |error: f64| {
             let mut experience = Experience::default();
             (0..100).for_each(|_| experience.learn_from_job(&Errors { count: 1, sum: error, squares: error * error }));
-            Margin::new(&experience, &Errors::default(), &[], 1, 0.01).safety
+            Margin::new(&experience, &Errors::default(), &[], 1, 1.0, 0.01).safety
         };
         assert!(after(0.0) < 1.6 && after(0.8) > 5.0);
     }

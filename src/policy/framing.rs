@@ -70,7 +70,7 @@ impl Beliefs {
         let margin = |(id, job): (&JobId, &Job)| {
             let so_far = so_far.get(id).map_or(&[][..], Vec::as_slice);
             let unfinished = job.waiting_tasks() + so_far.len() as u32;
-            (*id, Margin::new(&snapshot.experience, &job.errors, so_far, unfinished, risk))
+            (*id, Margin::new(&snapshot.experience, &job.errors, so_far, unfinished, job.work(), risk))
         };
         Self { margins: snapshot.jobs.iter().map(margin).collect(), startup, is_exact: false }
     }
@@ -186,6 +186,7 @@ impl Framer<'_> {
                     deadline,
                     shape,
                     yields: stance == Stance::Yielding,
+                    hurries: deadline > targets.wanted(work),
                 });
                 self.frame.sources.push(Source { job: id, group, chain, work });
             }

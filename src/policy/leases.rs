@@ -122,6 +122,10 @@ pub fn launch(
     }
     let mut launched = Launched { ids: Vec::new(), next: NEVER };
     let mut host = snapshot.next_host;
+    let ends = planned.plan.ends(problem);
+    let unused =
+        planned.frame.host_ids.iter().zip(ends).filter(|(id, end)| *end == now && snapshot.hosts[id].runs.is_empty());
+    let mut spare: Vec<HostId> = unused.map(|(id, _)| *id).filter(|id| snapshot.hosts[id].vm.is_some()).collect();
     for (vm, uses) in planned.plan.vms.iter().zip(uses) {
         let billing = problem.vm_types[vm.vm_type].billing;
         let ends = || uses.iter().map(|(.., end)| *end);
@@ -132,7 +136,21 @@ pub fn launch(
         let until = billing.paid_until(now, ends().min().unwrap_or(now) + 2 * lead);
         let payers = shares(&uses, now, until);
         let is_due = vm.launch <= now + early;
-        if is_due && budgets.first_short(&payers, billing.cost(now, until)).is_none() {
+        let can_stand_in = |id: &HostId| {
+            let host = &snapshot.hosts[id];
+            let is_alike = |rented: &Vm| {
+                rented.vm_type == Some(vm.vm_type)
+                    && (host.open || now <= rented.launched + rented.boot)
+                    && rented.expires.min(budgets.affordable_until(rented)) > now + life + lead
+            };
+            host.vm.as_ref().is_some_and(is_alike)
+                && host.capacity.holds(&problem.vm_types[vm.vm_type].capacity)
+                && uses.iter().all(|(job, ..)| snapshot.jobs[job].fits_host(*id, host))
+        };
+        // However plans differ from one pass to the next, a VM is never rented while its like stands idle.
+        if let Some(at) = spare.iter().position(can_stand_in).filter(|_| is_due) {
+            launched.ids.push(Some(spare.swap_remove(at)));
+        } else if is_due && budgets.first_short(&payers, billing.cost(now, until)).is_none() {
             budgets.commit(&payers, billing.cost(now, until));
             actions.push(Action::Launch { host, vm_type: vm.vm_type, until, payers });
             launched.ids.push(Some(host));

@@ -27,7 +27,7 @@ use leases::Budgets;
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub algorithm: Algorithm,
-    /// The chance of missing a deadline that margins aim for. With none, estimates are trusted.
+    /// The share of missed deadlines that margins aim for. With none, estimates are trusted.
     pub risk: Option<f64>,
 }
 

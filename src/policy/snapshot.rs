@@ -106,6 +106,11 @@ impl Job {
         self.waiting.iter().sum()
     }
 
+    /// Declared, in core-milliseconds.
+    pub fn work(&self) -> f64 {
+        self.groups.iter().map(|group| f64::from(group.count) * group.runtime as f64).sum::<f64>() * self.demand.cores()
+    }
+
     pub fn waiting_groups(&self) -> impl Iterator<Item = (usize, u32)> {
         self.waiting.iter().copied().enumerate().filter(|(_, waiting)| *waiting > 0)
     }

@@ -18,7 +18,7 @@ fn reserve(duration: Millis, margin: &Margin) -> Millis {
 
 /// The target for each group of a job that has not started.
 pub fn first_targets(snapshot: &Snapshot, job: &Job, risk: f64, now: Millis) -> Vec<Millis> {
-    let margin = Margin::new(&snapshot.experience, &job.errors, &[], job.waiting_tasks(), risk);
+    let margin = Margin::new(&snapshot.experience, &job.errors, &[], job.waiting_tasks(), job.work(), risk);
     let own = snapshot.own_nodes().filter(|(id, host)| job.fits_host(*id, host));
     let targets = Targets::new(snapshot, job, own.map(|(_, host)| host.speed).reduce(f64::max), margin, now);
     job.groups.iter().map(|group| targets.safe(group.runtime)).collect()
@@ -69,13 +69,20 @@ impl<'a> Targets<'a> {
         self.now + boot + self.startup + run_time(work, speed)
     }
 
+    fn speed(&self) -> f64 {
+        self.firm.first().map(|terms| terms.speed).or(self.own_speed).unwrap_or(1.0)
+    }
+
+    /// With the whole margin.
+    pub fn wanted(&self, work: Millis) -> Millis {
+        self.job.deadline - self.cushion - reserve(run_time(work, self.speed()), &self.margin)
+    }
+
     /// With the margin, or as much of it as can still be had.
     pub fn safe(&self, work: Millis) -> Millis {
-        let speed = self.firm.first().map(|terms| terms.speed).or(self.own_speed).unwrap_or(1.0);
-        let wanted = self.job.deadline - self.cushion - reserve(run_time(work, speed), &self.margin);
+        let wanted = self.wanted(work);
         let is_good_enough = |boot: Millis, speed: f64| {
-            self.finish(boot, work, speed / self.margin.safety.powf(crate::planner::tune("GOOD", GOOD_ENOUGH)))
-                <= self.job.deadline
+            self.finish(boot, work, speed / self.margin.safety.powf(GOOD_ENOUGH)) <= self.job.deadline
         };
         let own = self.own_speed.map(|speed| self.finish(0, work, speed));
         let rented = self.firm.iter().map(|terms| self.finish(terms.boot, work, terms.speed));
@@ -88,10 +95,12 @@ impl<'a> Targets<'a> {
         if let Some(own) = own.filter(|_| self.own_speed.is_some_and(|speed| is_good_enough(0, speed))) {
             floor = floor.max(own);
         }
-        match own {
-            Some(own) if floor > self.job.deadline && own <= self.job.deadline => self.job.deadline,
-            _ => wanted.max(floor).max(self.overdue()),
+        // Too late for a new VM, but a core that is free now could still do it.
+        let at_once = self.finish(0, work, self.own_speed.unwrap_or(0.0).max(self.speed()));
+        if floor > self.job.deadline && at_once <= self.job.deadline {
+            return self.job.deadline;
         }
+        wanted.max(floor).max(self.overdue())
     }
 
     /// With no margin.

@@ -21,7 +21,7 @@ use world::World;
 /// Replays the jobs as they arrive. `progress` hears the share of tasks done.
 pub fn simulate(scenario: &Scenario, settings: Settings, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
     let mut policy = Policy::new(settings);
-    World::new(scenario, faults).run(progress, |snapshot, now| policy.decide(snapshot, now))
+    World::new(scenario, faults, settings.risk).run(progress, |snapshot, now| policy.decide(snapshot, now))
 }
 
 /// The same under a model of a node autoscaler, at its best: the cheapest of each VM type, released when empty or
@@ -31,7 +31,7 @@ pub fn simulate_eager(scenario: &Scenario, faults: Faults, progress: &dyn Fn(f64
     let replay = |variant: usize| {
         let mut eager = Eager::new(variant / 2, [0, 10 * MINUTE][variant % 2]);
         let progress = |done: f64| progress((variant as f64 + done) / (2 * types) as f64);
-        let schedule = World::new(scenario, faults).run(&progress, |snapshot, now| eager.decide(snapshot, now));
+        let schedule = World::new(scenario, faults, None).run(&progress, |snapshot, now| eager.decide(snapshot, now));
         let summary = schedule.summary(scenario);
         (summary.jobs - summary.jobs_on_time, summary.cost, schedule)
     };

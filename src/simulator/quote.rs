@@ -157,6 +157,7 @@ fn frame(scenario: &Scenario, settings: Settings, with_margin: &[bool], risks: &
             deadline,
             shape,
             yields,
+            hurries: false,
         });
         starts.push(start);
         start += equal.len();

@@ -57,6 +57,7 @@ struct Site {
 pub struct World<'a> {
     scenario: &'a Scenario,
     faults: Faults,
+    risk: Option<f64>,
     rng: Rng,
     now: Millis,
     snapshot: Snapshot,
@@ -70,7 +71,7 @@ pub struct World<'a> {
 }
 
 impl<'a> World<'a> {
-    pub fn new(scenario: &'a Scenario, faults: Faults) -> Self {
+    pub fn new(scenario: &'a Scenario, faults: Faults, risk: Option<f64>) -> Self {
         let arrivals = scenario
             .bags
             .iter()
@@ -79,6 +80,7 @@ impl<'a> World<'a> {
         let mut world = Self {
             scenario,
             faults,
+            risk,
             rng: Rng::with_seed(faults.seed),
             now: scenario.clock + scenario.bags.iter().map(|bag| bag.submit).min().unwrap_or(0),
             snapshot: Snapshot { next_host: scenario.node_names.len() as HostId, ..scenario.cluster.clone() },
@@ -241,6 +243,9 @@ impl<'a> World<'a> {
             *unfinished -= 1;
             if *unfinished == 0 {
                 self.snapshot.experience.learn_from_job(&job.errors);
+                if let Some(risk) = self.risk {
+                    self.snapshot.experience.learn_from_deadline(job, self.now, risk);
+                }
                 self.snapshot.jobs.remove(&run.job);
                 self.queues.remove(&run.job);
             }

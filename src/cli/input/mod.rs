@@ -40,7 +40,7 @@ pub struct Input {
     /// Trust the estimates: no safety margin and no pod start-up time
     #[arg(long)]
     exact: bool,
-    /// The chance of missing a deadline that margins aim for; less is safer and costs more
+    /// The share of missed deadlines that margins aim for; less is safer and costs more
     #[arg(long, value_name = "P", default_value = DEFAULT_RISK, value_parser = values::risk, conflicts_with = "exact")]
     risk: f64,
     /// A ceiling on the summed hourly price of all VMs

@@ -8,6 +8,7 @@ use super::tracked::{Ending, PodKey};
 use super::{Tracked, manifest};
 use crate::api::VM_TYPE_LABEL;
 use crate::api::job::{BagOfTasksJob, WhenLate};
+use crate::api::quantity::Layout;
 use crate::controller::cluster::Cluster;
 use crate::controller::now;
 use crate::controller::pass::Controller;
@@ -153,8 +154,19 @@ impl Controller {
             let Some(job) = self.jobs.tracked.get_mut(&id) else { continue };
             if job.ending.is_none() {
                 job.ending = job.judge_ending(now, &mut self.wake);
-                if job.ending.is_some() {
-                    self.books.ledger.experience.learn_from_job(&job.record.errors);
+                if let Some(ending) = &job.ending {
+                    let experience = &mut self.books.ledger.experience;
+                    experience.learn_from_job(&job.record.errors);
+                    // A job that was edited or suspended, or that failed, says nothing of margins.
+                    if let Some(risk) =
+                        self.context.options.settings.risk.filter(|_| ending.is_complete && job.generation == Some(1))
+                    {
+                        experience.learn_from_deadline(
+                            &job.for_policy(Layout::default().vector(&job.demand), 0.0, now),
+                            ending.at,
+                            risk,
+                        );
+                    }
                     (self.books.is_dirty, job.is_dirty) = (true, true);
                     job.pace.hurry();
                 }

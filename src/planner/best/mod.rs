@@ -6,7 +6,7 @@ mod board;
 mod classes;
 mod own;
 mod pack;
-pub mod search;
+mod search;
 
 use super::draft::Draft;
 use super::{Plan, Problem, Purpose, late, paper};
@@ -43,7 +43,7 @@ pub fn plan(problem: &Problem, purpose: Purpose) -> Plan {
         waiting.cost /= 1.0 + WORTH_OF_WAITING;
         let chosen = waiting.or_better(compact);
         // Under tight caps the paper's order sometimes fits what these do not.
-        return if chosen.missed > 0 { chosen.or_better(Rated::new(problem, paper::plan(problem))) } else { chosen }
+        return if chosen.missed.0 > 0 { chosen.or_better(Rated::new(problem, paper::plan(problem))) } else { chosen }
             .plan;
     }
 
@@ -96,7 +96,8 @@ fn follow(mut draft: Draft, classes: &[Class], recipe: Recipe, moves: u64) -> Pl
 
 struct Rated {
     plan: Plan,
-    missed: u64,
+    /// Tasks that are planned to their deadlines, and then all.
+    missed: (u64, u64),
     cost: f64,
     own_utilization: f64,
 }
@@ -104,7 +105,7 @@ struct Rated {
 impl Rated {
     fn new(problem: &Problem, plan: Plan) -> Self {
         Self {
-            missed: plan.missed(problem),
+            missed: (plan.missed_among(problem, |group| !group.yields), plan.missed(problem)),
             cost: plan.cost(problem),
             own_utilization: plan.own_utilization(problem),
             plan,

@@ -98,9 +98,10 @@ impl Packer<'_, '_> {
         }
     }
 
-    /// Of equally cheap lanes the fullest wins, which keeps the others for tighter tasks.
+    /// Of equally cheap lanes the fullest wins, which keeps the others for tighter tasks. A task in a hurry takes the emptiest.
     fn cheapest_lane(&self, task: &Task) -> Option<(f64, usize)> {
-        let mut best: Option<(f64, Millis, usize)> = None;
+        let hurries = self.board.problem.groups[task.group].hurries;
+        let mut best: Option<(f32, Millis, usize)> = None;
         for shelf in &self.shelves {
             let duration = self.board.problem.startup + run_time(task.work, shelf.speed);
             let early_enough = shelf.by_end.range(..=(task.deadline - duration, usize::MAX));
@@ -121,13 +122,13 @@ impl Packer<'_, '_> {
                     fine if fine <= MINUTE && paid_until - lane.end() < fine => duration,
                     _ => billing.paid_until(launched, finish) - paid_until,
                 };
-                let offer = (billing.price_of(added), -lane.end(), index);
+                let offer = (billing.price_of(added) as f32, if hurries { lane.end() } else { -lane.end() }, index);
                 if best.is_none_or(|best| offer < best) {
                     best = Some(offer);
                 }
             }
         }
-        best.map(|(added, _, lane)| (added, lane))
+        best.map(|(added, _, lane)| (f64::from(added), lane))
     }
 
     fn type_for(&self, task: &Task) -> Option<usize> {
@@ -151,9 +152,11 @@ impl Packer<'_, '_> {
             self.quota.vms_left(problem, vm_type) > self.board.quota.vms_left(problem, vm_type).div_ceil(2);
         let span = billing.shortest().max(BOOTS_PER_SPAN * offer.boot).max(10 * MINUTE);
         let is_idle_vm = lane.entries.is_empty() && matches!(self.board.machines[lane.machine].origin, Origin::Site(_));
-        let is_due_soon = problem.latest_start(task.group, lane.speed) < lane.end() + span;
+        // A VM is launched a little before it is due, by a share of its life.
+        let is_due_soon = problem.latest_start(task.group, lane.speed) < lane.end() + span + lane.duration(task) / 10;
         let apart = billing.cost(problem.now, problem.now + offer.boot + problem.duration(task.group, offer.speed));
         room_to_spare
+            && !problem.groups[task.group].hurries
             && lane.end() + lane.duration(task) > problem.now + span
             && !(is_idle_vm && is_due_soon)
             && apart <= added * 1.05 + billing.price_of(offer.boot + billing.increment.min(MINUTE))

@@ -9,21 +9,22 @@ use fastrand::Rng;
 use super::board::{Board, Entry, Lane, Origin};
 use crate::planner::Millis;
 
-pub fn tune(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
+/// Uphill moves accepted at the start, as a share of a lane's shortest bill: for loose lanes, and then for whole VMs.
+const HEAT: [f64; 2] = [0.12, 0.002];
+/// The share of a last increment that counts as owed however empty it is.
+const OWED: f64 = 0.5;
+/// The share of moves that are tried with an own core, which are few but take work for nothing.
+const TO_OWN: f32 = 0.2;
 
 /// The search is bounded by work, not by the clock, so that a plan is the same on every machine.
 pub fn moves_for(tasks: u64) -> u64 {
-    (tasks * 400).clamp(20_000, tune("MOVES", 4_000_000.0) as u64)
+    (tasks * 400).clamp(20_000, 3_000_000)
 }
 
 struct Search<'b, 'a> {
     board: &'b mut Board<'a>,
     rng: Rng,
     costs: Vec<f64>,
-    base: f64,
-    curve: f64,
 }
 
 /// `count` tasks of a lane, from `first` on.
@@ -44,19 +45,18 @@ pub fn improve(board: &mut Board, moves: u64, loose: bool) {
     let lease_of = |lane: usize| board.machines[board.lanes[lane].machine].lease;
     let Some(billing) = lanes.iter().rev().find_map(|&lane| lease_of(lane)).map(|lease| lease.billing) else { return };
     let own: Vec<usize> = lanes.iter().copied().filter(|&lane| lease_of(lane).is_none()).collect();
-    let heat = billing.price_of(billing.shortest()) * if loose { tune("HEAT", 0.02) } else { tune("HEAT2", 0.002) };
+    let heat = billing.price_of(billing.shortest()) * HEAT[usize::from(!loose)];
     board.lanes.iter_mut().for_each(|lane| lane.retime(0));
 
-    let mut search =
-        Search { board, rng: Rng::with_seed(1), costs: Vec::new(), base: tune("BASE", 0.1), curve: tune("CURVE", 1.0) };
+    let mut search = Search { board, rng: Rng::with_seed(1), costs: Vec::new() };
     search.costs = (0..search.board.machines.len()).map(|machine| search.cost(machine, &[])).collect();
-    let own_share = tune("OWN", 0.25) as f32;
+
     let mut spent = 0;
     while spent < moves {
         let a = lanes[search.rng.usize(..lanes.len())];
-        let pool = if !own.is_empty() && search.rng.f32() < own_share { &own } else { &lanes };
+        let pool = if !own.is_empty() && search.rng.f32() < TO_OWN { &own } else { &lanes };
         let b = pool[search.rng.usize(..pool.len())];
-        spent += 1 + search.attempt(a, b, heat * (1.0 - spent as f64 / moves as f64));
+        spent += 1 + search.attempt(a, b, heat * (1.0 - spent as f64 / moves as f64).powi(2));
     }
 }
 
@@ -146,6 +146,6 @@ impl Search<'_, '_> {
         let last_increment = billing.paid_until(lease.launched, last) - billing.increment;
         let used: Millis = ends().map(|end| (end - last_increment).max(0)).sum();
         let empty = 1.0 - used as f64 / (billing.increment as f64 * machine.lanes.len() as f64);
-        bill - billing.price_of(billing.increment) * (1.0 - self.base) * empty * (self.curve * empty + 1.0 - self.curve)
+        bill - billing.price_of(billing.increment) * (1.0 - OWED) * empty * (empty + 1.0) / 2.0
     }
 }
