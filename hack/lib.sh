@@ -76,3 +76,10 @@ need_rust() {
 
 # The build with the AWS SDK has its own folder, so that switching features never rebuilds the other.
 with_ec2() { CARGO_TARGET_DIR=${CARGO_TARGET_DIR%-ec2}-ec2 "$@"; }
+
+need_cluster_api() {
+  go_tools cluster-api sigs.k8s.io/cluster-api
+  go -C "$root/hack/tools/cluster-api" mod download sigs.k8s.io/cluster-api
+  CLUSTER_API_CRDS=$(go -C "$root/hack/tools/cluster-api" list -m -f '{{.Dir}}' sigs.k8s.io/cluster-api)/config/crd/bases
+  export CLUSTER_API_CRDS
+}

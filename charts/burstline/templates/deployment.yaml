@@ -1,0 +1,90 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: burstline
+  {{- include "burstline.metadata" . | nindent 2 }}
+spec:
+  replicas: {{ .Values.replicas }}
+  selector:
+    matchLabels:
+      {{- include "burstline.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- merge (include "burstline.selector" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      {{- with .Values.podAnnotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      {{- include "burstline.pod" . | nindent 6 }}
+      affinity:
+        {{- with .Values.affinity }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels:
+                    {{- include "burstline.selector" . | nindent 20 }}
+        {{- end }}
+      containers:
+        - name: burstline
+          {{- include "burstline.container" . | nindent 10 }}
+          args:
+            - run
+            - --listen=:8080
+            - --algorithm={{ .Values.algorithm }}
+            - --risk={{ .Values.risk }}
+            - --api-qps={{ int .Values.apiQps }}
+            - --log-format={{ .Values.logFormat }}
+            {{- with .Values.providers }}
+            - --providers={{ join "," . }}
+            {{- end }}
+            {{- if not (kindIs "invalid" .Values.maxRentPerHour) }}
+            - --max-rent-per-hour={{ .Values.maxRentPerHour }}
+            {{- end }}
+          ports:
+            - {name: metrics, containerPort: 8080}
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 3
+            timeoutSeconds: 3
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: burstline
+  {{- include "burstline.metadata" . | nindent 2 }}
+spec:
+  clusterIP: None
+  selector:
+    {{- include "burstline.selector" . | nindent 4 }}
+  ports:
+    - {name: metrics, port: 8080, targetPort: metrics}
+---
+# Written by `burstline drain`. It goes with the install, so that the next one does not start drained.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: burstline-control
+  {{- include "burstline.metadata" . | nindent 2 }}
+{{- if gt (int .Values.replicas) 1 }}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: burstline
+  {{- include "burstline.metadata" . | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels:
+      {{- include "burstline.selector" . | nindent 6 }}
+{{- end }}

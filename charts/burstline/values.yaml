@@ -1,0 +1,78 @@
+image:
+  # Required. No image is published: build and push one with hack/image.
+  repository: ""
+  # Defaults to the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# One leads, and the others stand by.
+replicas: 2
+
+# The providers that may be rented from: ec2, clusterApi, simulated. RBAC follows this list.
+providers: []
+# A ceiling on the summed hourly price of all VMs. null is none.
+maxRentPerHour: null
+# The share of missed deadlines that margins aim for. Less is safer and costs more.
+risk: 0.003
+# best, paper or ffd.
+algorithm: best
+# The most calls a second to the API server.
+apiQps: 300
+# text or json.
+logFormat: json
+
+# CloudVmType specs, by name.
+vmTypes: {}
+
+clusterApi:
+  # The namespaces of this cluster in which Machines may be made.
+  namespaces: []
+  # The API groups of the templates, and of their clones.
+  apiGroups: [infrastructure.cluster.x-k8s.io, bootstrap.cluster.x-k8s.io]
+  # The Secrets in the release's namespace that hold management clusters' kubeconfigs.
+  kubeconfigSecrets: []
+
+crds:
+  # The CRDs are upgraded with the release, and kept when it is uninstalled.
+  install: true
+
+rbac:
+  # Lets namespace editors submit jobs, and viewers see them, through the built-in roles.
+  aggregate: true
+
+serviceAccount:
+  # Such as eks.amazonaws.com/role-arn.
+  annotations: {}
+
+drain:
+  # Releases every VM before an uninstall, which fails if that does.
+  onUninstall: true
+  timeout: 4m
+
+resources:
+  requests: {cpu: 100m, memory: 128Mi}
+  limits: {memory: 1Gi}
+extraEnv: []
+extraEnvFrom: []
+podAnnotations: {}
+podLabels: {}
+nodeSelector: {}
+tolerations: []
+# By default the replicas prefer different nodes.
+affinity: {}
+priorityClassName: ""
+
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+  # BurstlineSpendHigh fires above this summed hourly price.
+  rentPerHourThreshold: 10
+dashboard:
+  enabled: false
+  # What Grafana's sidecar looks for.
+  labels: {grafana_dashboard: "1"}

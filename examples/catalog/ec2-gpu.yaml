@@ -1,0 +1,21 @@
+# A GPU type that only two namespaces may spend on. The price is a placeholder.
+apiVersion: burstline.dev/v1alpha1
+kind: CloudVmType
+metadata:
+  name: g6-xlarge
+spec:
+  allocatable: {cpu: 3920m, memory: 14Gi, nvidia.com/gpu: 1}
+  pricePerHour: 0.85
+  billing: {increment: 1s, minimum: 60s}
+  bootTime: 3m
+  maxVms: 4
+  namespaceSelector:
+    matchExpressions:
+      - {key: kubernetes.io/metadata.name, operator: In, values: [default, ml]}
+  nodeTaints:
+    - {key: nvidia.com/gpu, effect: NoSchedule}
+  provider:
+    ec2:
+      region: eu-west-1
+      instanceType: g6.xlarge
+      launchTemplate: {name: burstline-gpu-worker}

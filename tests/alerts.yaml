@@ -1,0 +1,62 @@
+# Unit tests of the alerts, for `promtool test rules`.
+rule_files: [../charts/burstline/files/alerts.yaml]
+tests:
+  - name: a deadline at risk fires only once it has lasted
+    interval: 1m
+    input_series:
+      - {series: 'burstline_job_on_track{job_namespace="lab",job_name="late"}', values: 1 0x10}
+      - {series: 'burstline_job_on_track{job_namespace="lab",job_name="blip"}', values: 1 0 1x10}
+    alert_rule_test:
+      - {alertname: BurstlineDeadlineAtRisk, eval_time: 2m}
+      - alertname: BurstlineDeadlineAtRisk
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: warning, job_namespace: lab, job_name: late}
+            exp_annotations: {summary: "Job lab/late should miss its deadline; burstline status says why."}
+  - name: spend is summed over types, and not over the old leader and the new
+    interval: 1m
+    input_series:
+      - {series: 'burstline_rent_per_hour{vm_type="a",pod="old"}', values: 6x20}
+      - {series: 'burstline_rent_per_hour{vm_type="a",pod="new"}', values: 6x20}
+      - {series: 'burstline_rent_per_hour{vm_type="b",pod="new"}', values: 0x9 6x10}
+    alert_rule_test:
+      - {alertname: BurstlineSpendHigh, eval_time: 9m}
+      - alertname: BurstlineSpendHigh
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: Rented VMs cost 12.00 an hour.}
+  - name: a release that drags on
+    interval: 1m
+    input_series:
+      - {series: 'burstline_oldest_release_seconds{vm_type="a"}', values: 0+60x20}
+    alert_rule_test:
+      - {alertname: BurstlineVmNotReleased, eval_time: 14m}
+      - alertname: BurstlineVmNotReleased
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: critical, vm_type: a}
+            exp_annotations: {summary: "A VM of type a is not gone after 15 minutes, and may still bill; see its BurstVm."}
+  - name: launches that keep failing, and not one that did once
+    interval: 1m
+    input_series:
+      - {series: 'burstline_launch_failures_total{vm_type="broken"}', values: 0+1x10}
+      - {series: 'burstline_launch_failures_total{vm_type="unlucky"}', values: 0 1x9}
+    alert_rule_test:
+      - alertname: BurstlineLaunchFailures
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, vm_type: broken}
+            exp_annotations: {summary: "VMs of type broken keep failing to launch or join; see the CloudVmType's status."}
+  - name: replicas that all stand by
+    interval: 1m
+    input_series:
+      - {series: 'burstline_leader{pod="a"}', values: 1x5 0x10}
+      - {series: 'burstline_leader{pod="b"}', values: 0x15}
+    alert_rule_test:
+      - {alertname: BurstlineNoLeader, eval_time: 7m}
+      - alertname: BurstlineNoLeader
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No Burstline controller leads. Jobs stand still, and rented VMs bill on."}

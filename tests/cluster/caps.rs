@@ -1,0 +1,89 @@
+//! No cap is passed.
+
+use crate::support::manifests::{behaving, merged};
+use crate::support::*;
+
+#[tokio::test]
+async fn a_job_whose_tasks_overrun_leaves_the_vms_at_its_max_cost_and_ends_on_own_nodes() {
+    let cluster = Cluster::with(&[node("own", 2), vm_type("small", json!({"billing": {"increment": "10s"}}))]).await;
+    let controller = cluster.controller(&[]).await;
+    cluster
+        .apply(&[job(
+            "capped",
+            4,
+            "8s",
+            "18s",
+            merged(behaving("runtime", "24s"), json!({"maxCost": 0.025, "backoffLimitPerTask": 0})),
+        )])
+        .await;
+    cluster.running_pods(4).await;
+    drop(controller);
+    let controller = cluster.controller(&[]).await;
+    assert_eq!(cluster.finished("capped").await["state"], "Completed");
+    assert_close(cluster.assert_bill_adds_up(&controller).await, 0.02);
+    let finishers = cluster.seen.pods("capped").into_iter().filter(|pod| pod["status"]["phase"] == "Succeeded");
+    assert_eq!(finishers.filter(|pod| pod["spec"]["nodeName"] == "own").count(), 4);
+}
+
+#[tokio::test]
+async fn a_job_over_budget_says_what_would_do_and_rents_once_it_has_that() {
+    let cluster = Cluster::with(&[node("own", 4), vm_type("small", json!({"billing": {"increment": "1h"}}))]).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("poor", 8, "30m", "45m", json!({"maxCost": 0}))]).await;
+    assert!(cluster.await_state("poor", "OverBudget").await.contains("3.6 would meet the deadline"));
+    assert_eq!(cluster.seen.vms().len(), 0);
+    cluster.patch(JOBS, "poor", json!({"spec": {"maxCost": 3.6}})).await;
+    cluster.running_pods(8).await;
+    cluster.status_when("poor", |status| status["state"] == "OnTrack" && status["cost"] == 3.6).await;
+}
+
+#[tokio::test]
+async fn jobs_that_share_a_vm_split_its_bill_by_cpu_time() {
+    let cluster = Cluster::with(&[
+        vm_type("small", json!({"billing": {"increment": "1h"}})),
+        job("three", 3, "30m", "40m", json!({"maxCost": 3.6})),
+        job("one", 1, "30m", "40m", json!({"maxCost": 3.6})),
+    ])
+    .await;
+    // No provider at first, so that both jobs are known when the VM is planned.
+    cluster.patch(TYPES, "small", json!({"spec": {"maxVms": 0}})).await;
+    let _controller = cluster.controller(&[]).await;
+    for job in ["three", "one"] {
+        cluster.await_state(job, "NotEnoughCapacity").await;
+    }
+    cluster.patch(TYPES, "small", json!({"spec": {"maxVms": 5}})).await;
+    for (job, share) in [("three", 2.7), ("one", 0.9)] {
+        assert_close(number(&cluster.status_when(job, |status| number(&status["cost"]) > 0.0).await["cost"]), share);
+    }
+}
+
+#[tokio::test]
+async fn max_vms_the_ceiling_and_the_namespace_selector_hold_across_a_restart() {
+    let cluster = Cluster::with(&[
+        vm_type("cheap", json!({"pricePerHour": 1, "maxVms": 2})),
+        vm_type("dear", json!({"pricePerHour": 3})),
+        vm_type("not-theirs", json!({"pricePerHour": 0.1, "namespaceSelector": {"matchLabels": {"team": "other"}}})),
+    ])
+    .await;
+    let flags = ["--max-rent-per-hour", "7.5"];
+    let controller = cluster.controller(&flags).await;
+    cluster.apply(&[job("greedy", 100, "1h", "70m", json!({}))]).await;
+    eventually("a VM", async || !cluster.seen.vms().is_empty()).await;
+    drop(controller);
+    let _controller = cluster.controller(&flags).await;
+    cluster.running_pods(12).await;
+    cluster.await_state("greedy", "NotEnoughCapacity").await;
+    let mut rented: Vec<String> = cluster.seen.vms().iter().map(|vm| text(&vm["spec"]["vmType"]).to_owned()).collect();
+    rented.sort();
+    assert_eq!(rented, ["cheap", "cheap", "dear"]);
+}
+
+#[tokio::test]
+async fn no_vm_outlives_its_max_lifetime() {
+    let cluster = Cluster::with(&[vm_type("brief", json!({"maxLifetime": "20s"}))]).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("endless", 1, "5s", "20s", behaving("outcome", "manual"))]).await;
+    let released = async || cluster.seen.vms().into_iter().find(|vm| vm["status"]["phase"] == "Released");
+    let status = &until("a release", released).await["status"];
+    assert!((15.0..20.0).contains(&(time(&status["releaseTime"]) - time(&status["launchTime"]))), "{status}");
+}

@@ -1,0 +1,101 @@
+//! The chart, `deploy/` and the examples, on the API server. tests/kubelet runs the chart's pods.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_packaged_chart_installs_upgrades_its_crds_and_catalog_and_leaves_the_crds() {
+    let cluster = Cluster::bare().await;
+    let folder = cluster.folder.path().to_str().unwrap();
+    stdout(cluster.run("helm", &["package", "charts/burstline", "-d", folder], "").await);
+    let archive = format!("{folder}/burstline-{}.tgz", env!("CARGO_PKG_VERSION"));
+    let helm = async |values: Value| {
+        let values =
+            manifests::merged(json!({"image": {"repository": "none"}, "dashboard": {"enabled": true}}), values);
+        cluster
+            .run(
+                "helm",
+                &["upgrade", "--install", "burstline", &archive, "-n", "default", "-f", "-"],
+                &values.to_string(),
+            )
+            .await
+    };
+    let catalog = async || {
+        cluster
+            .list(TYPES)
+            .await
+            .iter()
+            .map(|found| json!([found["metadata"]["name"], found["spec"]["maxVms"]]))
+            .collect::<Value>()
+    };
+    let spec = |most: u32| vm_type("", json!({"maxVms": most}))["spec"].take();
+    assert!(String::from_utf8_lossy(&helm(json!({"providers": ["gcp"]})).await.stderr).contains("providers"));
+
+    stdout(helm(json!({"maxRentPerHour": 0, "vmTypes": {"kept": spec(1), "dropped": spec(1)}})).await);
+    assert_eq!(catalog().await, json!([["dropped", 1], ["kept", 1]]));
+    let deployment = cluster.get("/apis/apps/v1/namespaces/default/deployments/burstline").await;
+    assert!(deployment["spec"]["replicas"] == 2 && deployment.to_string().contains("--max-rent-per-hour=0"));
+
+    // A field that an older release's CRD would lack.
+    let crd = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions/bagoftasksjobs.burstline.dev";
+    cluster.call("PATCH", crd, json!({"spec": {"names": {"shortNames": null}}})).await.unwrap();
+    for expected in [json!([["dropped", 0], ["kept", 2]]), json!([["kept", 2]])] {
+        stdout(helm(json!({"vmTypes": {"kept": spec(2)}})).await);
+        assert_eq!(catalog().await, expected);
+    }
+    assert_eq!(cluster.get(crd).await["spec"]["names"]["shortNames"], json!(["bot"]));
+
+    cluster.kubectl(&["create", "rolebinding", "editor", "--clusterrole", "edit", "--user", "editor"]).await;
+    let can = async |who: &str, what: &str| {
+        let args = [&["auth", "can-i", "--as", who][..], &what.split(' ').collect::<Vec<_>>()].concat();
+        cluster.run("kubectl", &args, "").await.status.success()
+    };
+    eventually("the aggregated role", async || can("editor", "create bagoftasksjobs").await).await;
+    let controller = "system:serviceaccount:default:burstline";
+    for (who, what) in [
+        ("editor", "patch cloudvmtypes"),
+        ("editor", "patch bagoftasksjobs --subresource=status"),
+        (controller, "delete nodes"),
+        (controller, "get secrets"),
+        (controller, "patch cloudvmtypes"),
+    ] {
+        assert!(!can(who, what).await, "{who} can {what}");
+    }
+
+    stdout(cluster.run("helm", &["uninstall", "burstline"], "").await);
+    assert!(cluster.get(crd).await.is_object() && catalog().await == json!([]));
+}
+
+#[tokio::test]
+async fn deploy_installs_and_every_example_applies_and_can_be_planned() {
+    let cluster = Cluster::bare().await;
+    let applied = cluster.run("kubectl", &["apply", "-k", "deploy"], "").await;
+    assert_eq!(String::from_utf8_lossy(&applied.stderr), "", "not even a warning, such as one of Pod Security's");
+    cluster.kubectl(&["wait", "--for", "condition=Established", "crd", "--all"]).await;
+    cluster.kubectl(&["apply", "--recursive", "-f", "examples"]).await;
+    let quote = cluster.burstline_json(&["plan", "--recursive", "-f", "examples"]).await;
+    assert_eq!(quote["jobsOnTime"], cluster.list(JOBS).await.len());
+
+    let imported = cluster.burstline(&["import", "examples/history.csv"]).await;
+    stdout(cluster.run("kubectl", &["apply", "-f", "-"], &imported).await);
+    let plugin = cluster.folder.path().join("kubectl-burstline");
+    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_burstline"), &plugin).unwrap();
+    let script =
+        format!("PATH={}:$PATH kubectl burstline status -A --context local -o json", cluster.folder.path().display());
+    let listed: Value = serde_json::from_str(&stdout(cluster.run("sh", &["-c", &script], "").await)).unwrap();
+    assert_eq!(listed["jobs"].as_array().unwrap().len(), cluster.list(JOBS).await.len());
+}
+
+#[tokio::test]
+async fn the_monitoring_objects_render_with_their_labels_and_threshold() {
+    let cluster = Cluster::bare().await;
+    let values = "image.repository=none,serviceMonitor.enabled=true,serviceMonitor.labels.release=prom,prometheusRule.enabled=true,prometheusRule.rentPerHourThreshold=2.5";
+    let rendered = stdout(
+        cluster
+            .run("helm", &["template", "charts/burstline", "-s", "templates/monitoring.yaml", "--set", values], "")
+            .await,
+    );
+    let objects: Vec<Value> = serde_saphyr::from_multiple(&rendered).unwrap();
+    assert_eq!(objects[0]["metadata"]["labels"]["release"], "prom");
+    assert!(text(&objects[1]["spec"]["groups"][0]["rules"][1]["expr"]).ends_with("> 2.5"));
+    stdout(cluster.run("promtool", &["check", "rules", "/dev/stdin"], &objects[1]["spec"].to_string()).await);
+}

@@ -1,0 +1,14 @@
+//! The binary against a real API server and scheduler, with the chart's RBAC. Each test has a control plane of its own.
+
+mod bursting;
+mod caps;
+mod chart;
+mod conformance;
+#[cfg(feature = "ec2")]
+mod ec2;
+mod faults;
+mod jobs;
+mod monitoring;
+mod refusals;
+mod support;
+mod vms;

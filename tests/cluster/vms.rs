@@ -1,0 +1,145 @@
+//! VMs that misbehave, and a catalog that changes.
+
+use crate::support::manifests::{asking, merged};
+use crate::support::*;
+
+fn faulty(fault: &str, spec: Value) -> Value {
+    merged(json!({"provider": {"simulated": {"fault": fault}}}), spec)
+}
+
+/// Needs one VM at once, and keeps it.
+fn long_job(name: &str, spec: Value) -> Value {
+    job(name, 1, "1h", "70m", spec)
+}
+
+async fn complaint(cluster: &Cluster, vm_type: &str, part: &str) -> Value {
+    let ready = async || cluster.get(&format!("{TYPES}/{vm_type}")).await["status"]["conditions"][0].take();
+    until(part, async || Some(ready().await).filter(|ready| text(&ready["message"]).contains(part))).await
+}
+
+#[tokio::test]
+async fn vms_that_never_join_are_deleted_and_then_their_type_is_paused() {
+    let cluster = Cluster::with(&[vm_type("mute", faulty("NeverJoins", json!({"joinTimeout": "3s"})))]).await;
+    let controller = cluster.controller(&[]).await;
+    cluster.apply(&[long_job("stuck", json!({}))]).await;
+    assert_eq!(complaint(&cluster, "mute", "Paused").await["reason"], "NeverJoined");
+    cluster.assert_bill_adds_up(&controller).await;
+    drop(controller);
+    let _controller = cluster.controller(&[]).await;
+    pause(6.0).await;
+    assert_eq!(cluster.seen.vms().len(), 3);
+    assert!(
+        text(&cluster.status("stuck").await["conditions"][0]["message"]).contains("mute is unavailable: NeverJoined")
+    );
+    cluster
+        .patch(TYPES, "mute", json!({"spec": {"joinTimeout": "5m", "provider": {"simulated": {"fault": null}}}}))
+        .await;
+    cluster.running_pods(1).await;
+}
+
+#[tokio::test]
+async fn the_plan_moves_on_from_types_that_are_out_of_capacity_refused_or_disabled() {
+    let ec2 = json!({"ec2": {"region": "none", "instanceType": "none", "launchTemplate": {"name": "none"}, "endpoint": "http://127.0.0.1:9"}});
+    let cluster = Cluster::with(&[
+        vm_type("disabled", json!({"pricePerHour": 0.5, "provider": ec2})),
+        vm_type("full", faulty("NoCapacity", json!({"pricePerHour": 1}))),
+        vm_type("denied", faulty("Denied", json!({"pricePerHour": 2}))),
+        vm_type("dear", json!({})),
+    ])
+    .await;
+    let controller = cluster.controller(&[]).await;
+    cluster.apply(&[long_job("moved", json!({}))]).await;
+    assert!(text(&cluster.running_pods(1).await[0]["spec"]["nodeName"]).starts_with("dear-"));
+    assert_eq!(complaint(&cluster, "full", "Cooling off").await["reason"], "NoCapacity");
+    assert_eq!(complaint(&cluster, "denied", "Cooling off").await["reason"], "Denied");
+    complaint(&cluster, "disabled", if cfg!(feature = "ec2") { "--providers" } else { "--features ec2" }).await;
+    assert!(
+        cluster.seen.vms().iter().all(|vm| (vm["spec"]["vmType"] == "dear") == (number(&vm["status"]["cost"]) > 0.0))
+    );
+    assert!(controller.metric("burstline_provider_errors_total{kind=\"NoCapacity\"").await >= 1.0);
+}
+
+#[tokio::test]
+async fn a_node_too_small_for_its_task_is_not_rented_again_and_again() {
+    let pod = merged(
+        asking(1.0)["template"]["spec"].take(),
+        json!({"tolerations": [{"operator": "Exists"}], "nodeSelector": {"agent": "yes"}}),
+    );
+    let daemons = json!({"selector": {"matchLabels": {"app": "agent"}}, "template": {"metadata": {"labels": {"app": "agent"}}, "spec": pod}});
+    let cluster = Cluster::with(&[
+        json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "metadata": {"name": "agent"}, "spec": daemons}),
+        vm_type("crowded", json!({"pricePerHour": 1, "nodeLabels": {"agent": "yes"}})),
+        vm_type("overstated", faulty("HalfSize", json!({}))),
+    ])
+    .await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[long_job("wide", asking(4.0))]).await;
+    cluster.await_state("wide", "NothingFits").await;
+    cluster.assert_all_released().await;
+    let rented: Vec<Value> = cluster.seen.vms().iter().map(|vm| vm["spec"]["vmType"].clone()).collect();
+    assert_eq!(rented, ["overstated"]);
+    assert_eq!(cluster.get(&format!("{TYPES}/overstated")).await["status"]["observedAllocatable"], json!({"cpu": "2"}));
+}
+
+#[tokio::test]
+async fn a_vm_keeps_its_terms_when_its_type_is_edited_or_deleted() {
+    let cluster = Cluster::with(&[vm_type("small", json!({"billing": {"increment": "10s"}}))]).await;
+    let controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("steady", 1, "20s", "40s", json!({}))]).await;
+    cluster.running_pods(1).await;
+    cluster.patch(TYPES, "small", json!({"spec": {"pricePerHour": 1000}})).await;
+    pause(8.0).await;
+    cluster.delete(TYPES, "small").await;
+    cluster.assert_on_time("steady").await;
+    let bill = cluster.assert_bill_adds_up(&controller).await;
+    assert!((0.029..0.041).contains(&bill), "{bill}");
+    cluster.seen.assert_each_ran_once("steady", 1);
+}
+
+#[tokio::test]
+async fn an_idle_vm_takes_work_for_free_and_goes_just_before_its_boundary() {
+    let cluster = Cluster::with(&[vm_type("small", json!({"billing": {"increment": "45s"}}))]).await;
+    let controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("payer", 1, "2s", "15s", json!({}))]).await;
+    cluster.finished("payer").await;
+    cluster.apply(&[job("rider", 4, "2s", "1h", json!({}))]).await;
+    cluster.assert_on_time("rider").await;
+    assert_close(cluster.assert_bill_adds_up(&controller).await, 0.045);
+    assert_eq!(cluster.status("rider").await["cost"].as_f64(), Some(0.0));
+    let status = &cluster.seen.vms()[0]["status"];
+    assert!((35.0..45.0).contains(&(time(&status["releaseTime"]) - time(&status["launchTime"]))), "{status}");
+}
+
+#[tokio::test]
+async fn a_task_on_a_vm_that_is_taken_away_runs_again_at_no_cost_to_its_retries() {
+    let cluster = Cluster::with(&[vm_type("small", json!({}))]).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("moved", 1, "6s", "20s", json!({"backoffLimitPerTask": 0}))]).await;
+    // The release finds a pod on the Node when it checks again.
+    cluster.delete(VMS, text(&cluster.running_pods(1).await[0]["spec"]["nodeName"])).await;
+    assert_eq!(cluster.finished("moved").await["state"], "Completed");
+    assert_eq!(cluster.seen.pods("moved").len(), 2);
+    cluster.assert_all_released().await;
+}
+
+#[tokio::test]
+async fn deleting_a_job_releases_only_its_vms_and_a_drain_releases_the_rest() {
+    let cluster = Cluster::with(&[vm_type("small", json!({}))]).await;
+    let _controller = cluster.controller(&["--leader-elect", "true"]).await;
+    cluster.apply(&[long_job("kept", asking(4.0)), long_job("deleted", asking(4.0))]).await;
+    cluster.running_pods(2).await;
+    cluster.delete(JOBS, "deleted").await;
+    eventually("one VM", async || cluster.list(VMS).await.len() == 1).await;
+    assert_eq!(cluster.list(VMS).await[0]["status"]["charges"][0]["job"], "kept");
+
+    assert!(cluster.burstline(&["drain"]).await.contains("No VM is left"));
+    cluster.assert_all_released().await;
+    assert!(cluster.await_state("kept", "NotEnoughCapacity").await.contains("drain"));
+    // The totals outlive the job and the VMs.
+    let totals = cluster.burstline_json(&["cost", "--by", "namespace"]).await;
+    assert_eq!(totals["items"][0]["namespace"], "default");
+    assert_close(number(&totals["total"]), cluster.seen.bill());
+    assert!(number(&cluster.burstline_json(&["cost"]).await["total"]) < cluster.seen.bill());
+    cluster.burstline(&["drain", "--undo"]).await;
+    eventually("a new VM", async || cluster.seen.vms().len() == 3).await;
+}
