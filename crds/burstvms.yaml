@@ -357,6 +357,13 @@ spec:
                             type: string
                         type: object
                     type: object
+                  releaseTime:
+                    description: >-
+                      How long before a billing boundary a release begins, so that it ends in time.
+                      The default is a tenth of an increment, from 3s to 30s; with clusterApi, whose VMs
+                      bill until they are gone, from 30s to 3m.
+                    nullable: true
+                    type: string
                   speed:
                     default: 1.0
                     description: How fast one of its cores is, relative to speed 1.

@@ -373,6 +373,17 @@ spec:
                 x-kubernetes-validations:
                 - message: must have exactly one of ec2, clusterApi and simulated
                   rule: "[has(self.ec2), has(self.clusterApi), has(self.simulated)].exists_one(given, given)"
+              releaseTime:
+                description: >-
+                  How long before a billing boundary a release begins, so that it ends in time.
+                  The default is a tenth of an increment, from 3s to 30s; with clusterApi, whose VMs
+                  bill until they are gone, from 30s to 3m.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a positive duration such as 90s, 1h30m or 2d, of at most 10 years
+                  rule: "self.matches('^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$') && self.matches('[1-9]') && (self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))"
               speed:
                 default: 1.0
                 description: How fast one of its cores is, relative to speed 1.

@@ -2,9 +2,9 @@
 apiVersion: burstline.dev/v1alpha1
 kind: CloudVmType
 metadata:
-  name: demo-4
+  name: demo-8
 spec:
-  allocatable: {cpu: 4, memory: 16Gi}
+  allocatable: {cpu: 8, memory: 32Gi}
   pricePerHour: 6
   billing: {increment: 1m}
   bootTime: 4s

@@ -4,6 +4,7 @@
 #   kwok.burstline.dev/runtime: 20s         it takes this long instead
 #   kwok.burstline.dev/outcome: fail        it exits with 1
 #   kwok.burstline.dev/outcome: unpullable  it never starts, for want of its image
+#   kwok.burstline.dev/outcome: rejected    the kubelet turns it down
 #   kwok.burstline.dev/outcome: manual      it runs until someone else sets its status
 apiVersion: kwok.x-k8s.io/v1alpha1
 kind: Stage
@@ -37,7 +38,12 @@ spec:
     statusTemplate: |
       {{ $now := Now }}
       {{ $unpullable := eq (dig "metadata" "annotations" "kwok.burstline.dev/outcome" "" .) "unpullable" }}
+      {{ if eq (dig "metadata" "annotations" "kwok.burstline.dev/outcome" "" .) "rejected" }}
+      phase: Failed
+      reason: SysctlForbidden
+      {{ else }}
       phase: {{ if $unpullable }}Pending{{ else }}Running{{ end }}
+      {{ end }}
       startTime: {{ $now | Quote }}
       containerStatuses:
       {{ range .spec.containers }}

@@ -150,6 +150,7 @@ fn vm_type_rules(root: &mut Value) {
         ("billing.minimum", true),
         ("bootTime", true),
         ("joinTimeout", false),
+        ("releaseTime", false),
         ("maxLifetime", false),
     ] {
         duration_rule(field(spec, path), may_be_zero);

@@ -1,5 +1,7 @@
 //! The three resources, and their conversion to the planner's and the policy's types.
 
+#![allow(clippy::duplicated_attributes, reason = "printer columns repeat their type")]
+
 pub mod burst_vm;
 pub mod crd;
 pub mod job;

@@ -86,13 +86,19 @@ impl Default for Layout {
 }
 
 impl Layout {
-    /// Makes room for the resources in a task's demand.
-    pub fn admit(&mut self, demand: &Amounts) -> Result<Resources, Invalid> {
+    /// Makes room for the resources in a task's demand. One that nothing offers takes no room from other jobs:
+    /// the demand just fits nowhere.
+    pub fn admit(&mut self, demand: &Amounts, is_offered: impl Fn(&str) -> bool) -> Result<Resources, Invalid> {
         let new: Vec<&String> = demand
             .iter()
             .filter(|(name, amount)| **amount > 0 && !self.0.contains(name))
             .map(|(name, _)| name)
             .collect();
+        if !new.iter().all(|name| is_offered(name)) {
+            let mut nowhere = self.vector(demand);
+            nowhere.0[2] = i64::MAX;
+            return Ok(nowhere);
+        }
         if self.0.len() + new.len() > Resources::KINDS {
             let problem = format!(
                 "asks for {new:?}, but unfinished jobs may ask for only five resources besides cpu and memory between them"
@@ -122,6 +128,16 @@ mod tests {
             forms.map(|form| Quantity(form).millis().unwrap()),
             [2000, 500, 100, 1_536_000, 1_000_000, 2_000_000, 1, 70]
         );
+    }
+
+    #[test]
+    fn a_job_that_asks_for_what_nothing_offers_leaves_the_layout_to_others() {
+        let (mut layout, node) = (Layout::default(), Amounts::from([("pods".into(), 110_000), ("gpu".into(), 1000)]));
+        let odd = layout
+            .admit(&(0..9).map(|kind| (format!("odd-{kind}"), 1)).collect(), |name| node.contains_key(name))
+            .unwrap();
+        let gpu = layout.admit(&[("gpu".into(), 1000)].into(), |name| node.contains_key(name)).unwrap();
+        assert!(!layout.vector(&node).holds(&odd) && layout.vector(&node).copies_of(&gpu) == 1);
     }
 
     #[test]

@@ -10,7 +10,7 @@ use super::providers::{Market, ProviderSpec};
 use super::quantity::{Amounts, Layout, Quantities, amounts};
 use super::selectors::{Labels, Rules};
 use super::{Condition, Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL, duration_field, positive_duration};
-use crate::planner::{Billing, MINUTE, Millis, NEVER, VmType};
+use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND, VmType};
 use crate::policy::Offer;
 
 /// A kind of VM that Burstline may rent. An edit applies to the VMs rented after it.
@@ -40,6 +40,10 @@ pub struct VmTypeSpec {
     /// A VM that has not joined by then is deleted. The default is three boot times, and at least 10m.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub join_timeout: Option<String>,
+    /// How long before a billing boundary a release begins, so that it ends in time. The default is a tenth of an
+    /// increment, from 3s to 30s; with clusterApi, whose VMs bill until they are gone, from 30s to 3m.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub release_time: Option<String>,
     /// No VM lives longer, and no task is planned on it past that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_lifetime: Option<String>,
@@ -160,6 +164,9 @@ impl VmTypeSpec {
         let minimum =
             self.billing.minimum.as_ref().map_or(Ok(increment), |text| duration_field("spec.billing.minimum", text))?;
         let boot = duration_field("spec.bootTime", &self.boot_time)?;
+        let (least, most) =
+            if self.provider.cluster_api.is_some() { (30 * SECOND, 3 * MINUTE) } else { (3 * SECOND, 30 * SECOND) };
+        let release = optional("spec.releaseTime", &self.release_time)?.unwrap_or((increment / 10).clamp(least, most));
         Ok(Catalogued {
             name: name.into(),
             spec: self.clone(),
@@ -169,6 +176,7 @@ impl VmTypeSpec {
                 increment,
                 minimum,
                 on_the_clock: self.billing.alignment == Alignment::Clock,
+                release,
             },
             boot,
             join_timeout: optional("spec.joinTimeout", &self.join_timeout)?.unwrap_or((3 * boot).max(10 * MINUTE)),

@@ -12,7 +12,7 @@ use crate::api::providers::{ClusterApiSpec, TemplateRef};
 use crate::api::{VM_LABEL, VM_UID_LABEL};
 
 const CLUSTER_LABEL: &str = "cluster.x-k8s.io/cluster-name";
-/// Cluster API would otherwise drain for ever, and the VM bills meanwhile. Tasks have left by then.
+/// Cluster API would otherwise wait for ever at each step of a deletion, and the VM bills meanwhile.
 const PATIENCE_SECONDS: u32 = 10;
 
 pub struct ClusterApi {
@@ -157,7 +157,9 @@ impl Provider for ClusterApi {
                 spec[field] = value.as_str().into();
             }
         }
-        let metadata = json!({"name": order.name, "labels": self.labels(order)});
+        // The controller has cordoned and cleared the Node by then, and a drain would add 20 s to each bill.
+        let annotations = json!({"machine.cluster.x-k8s.io/exclude-node-draining": ""});
+        let metadata = json!({"name": order.name, "labels": self.labels(order), "annotations": annotations});
         let machine =
             json!({"apiVersion": "cluster.x-k8s.io/v1beta2", "kind": "Machine", "metadata": metadata, "spec": spec});
         // The Machine comes first and owns the clones, so that a crash at any point leaves nothing that is not found.

@@ -86,8 +86,9 @@ impl Listing {
         self.subnets_tried = 0;
     }
 
-    pub fn note_success(&mut self) {
-        if self.status.paused_until.is_none() {
+    /// A VM from before the last failure says nothing of whether new ones work.
+    pub fn note_success(&mut self, requested: Millis) {
+        if self.status.paused_until.is_none() && requested >= self.last_setback {
             self.status.failures = 0;
         }
     }
@@ -159,10 +160,11 @@ impl Controller {
         let observed_generation = object.metadata.generation;
         let status = object.status.clone().filter(|status| status.observed_generation == observed_generation);
         let status = status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() });
+        let last_setback = if status.failures > 0 { super::now() } else { 0 };
         self.sweeper.remember(&object.spec.provider);
         self.catalog.insert(
             name,
-            Listing { object, terms, status, subnet: 0, subnets_tried: 0, last_setback: 0, pace: Pace::default() },
+            Listing { object, terms, status, subnet: 0, subnets_tried: 0, last_setback, pace: Pace::default() },
         );
     }
 

@@ -23,7 +23,7 @@ use super::jobs::Jobs;
 use super::ledger::Books;
 use super::vms::{Rented, Sweeper};
 use super::watches::{Change, watch};
-use super::writer::Lane;
+use super::writer::{Lane, is_due};
 use super::{CONTROL, Context, now};
 use crate::planner::{Millis, NEVER};
 use crate::policy::{Action, HostId, Policy};
@@ -35,6 +35,7 @@ const LEAST_REST: Duration = Duration::from_millis(15);
 const MOST_REST: Duration = Duration::from_millis(100);
 /// Watches wait when the loop is this far behind, which bounds memory during a relist.
 const QUEUE: usize = 512;
+const PROBE_GRACE: Millis = 5_000;
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 
 pub struct Controller {
@@ -50,6 +51,9 @@ pub struct Controller {
     pub unlisted: usize,
     /// When the next pass is due, whatever happens.
     pub wake: Millis,
+    /// When the watch event in hand arrived, which may be a long pass ago.
+    pub event_time: Millis,
+    pub led_since: Millis,
     policy: Option<Policy>,
     updates: (Sender<Update>, Receiver<Update>),
     watches: JoinSet<()>,
@@ -71,6 +75,8 @@ impl Controller {
             draining: None,
             unlisted: 0,
             wake: NEVER,
+            event_time: 0,
+            led_since: 0,
             policy: None,
             updates: channel(QUEUE),
             watches: JoinSet::new(),
@@ -103,6 +109,7 @@ impl Controller {
         self.await_lists().await?;
         self.books.check()?;
         self.context.metrics.set_ready(true);
+        self.led_since = now();
         loop {
             let begun = Instant::now();
             self.pass().await?;
@@ -141,6 +148,15 @@ impl Controller {
         self.wake = NEVER;
         self.tend_jobs(now);
         self.observe_vms(now);
+        // Before the snapshot, which must show every stored charge against its job's cap.
+        self.keep_books(now);
+        // Until admission has answered, a job has no tasks to plan, and its VMs would look idle.
+        if self.policy.is_none()
+            && !self.jobs.are_probed()
+            && !is_due(self.led_since + PROBE_GRACE, now, &mut self.wake)
+        {
+            return Ok(());
+        }
         let snapshot = self.snapshot(now);
         let mut policy = self.policy.take().unwrap_or_else(|| Policy::new(self.context.options.settings));
         let begun = Instant::now();
@@ -161,14 +177,13 @@ impl Controller {
                 Action::Start { job, group, host } => self.start_task(job, group, host, now),
                 Action::Launch { host, vm_type, until, payers } => self.request_vm(host, vm_type, until, &payers, now),
                 Action::Hold { host, until, payers } => self.hold_vm(host, until, &payers, now),
-                Action::Evict { host, job } => self.evict(host, job),
+                Action::Evict { host, job } => self.evict(host, job, now),
                 Action::Release { host } => {
                     self.release_vm(host, if self.draining.is_some() { "Drained" } else { "NotNeeded" }, now)
                 }
             }
         }
         self.advance_vms(now);
-        self.keep_books(now);
         self.write_job_statuses(now);
         self.write_type_statuses(now);
         self.sweep(now);

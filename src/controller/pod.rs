@@ -111,6 +111,11 @@ impl Pod {
         matches!(self.status.phase.as_str(), "Succeeded" | "Failed")
     }
 
+    /// Why the kubelet ended it.
+    pub fn cause(&self) -> String {
+        format!("{}: {}", self.status.reason, self.status.message)
+    }
+
     /// To the second.
     pub fn finished_at(&self) -> Option<Millis> {
         let ends = self
@@ -146,6 +151,10 @@ impl Pod {
         if let Some(unscheduled) = condition("PodScheduled", "False").filter(|found| found.reason == UNSCHEDULABLE) {
             return Progress::Stuck(UNSCHEDULABLE, unscheduled.message.clone());
         }
+        // A sidecar that restarts is not a task that cannot start.
+        if status.phase == "Running" {
+            return Progress::Running;
+        }
         let states = || {
             status.init_container_statuses.iter().chain(&status.container_statuses).map(|container| &container.state)
         };
@@ -159,8 +168,7 @@ impl Pod {
             };
             Some(Progress::Stuck(reason, format!("{}: {}", waiting.reason, waiting.message)))
         });
-        let has_begun =
-            status.phase == "Running" || states().any(|state| state.running.is_some() || state.terminated.is_some());
+        let has_begun = states().any(|state| state.running.is_some() || state.terminated.is_some());
         stuck.unwrap_or(if has_begun { Progress::Running } else { Progress::Starting })
     }
 }

@@ -14,12 +14,15 @@ use crate::api::selectors::{Labels, selects};
 use crate::api::vm_type::Catalogued;
 use crate::api::{VM_TYPE_LABEL, timestamp};
 use crate::planner::{Millis, Resources};
-use crate::policy::{Host, HostId, JobId, Offer, Placement, Snapshot, Verdict, Vm, assess};
+use crate::policy::{Host, HostId, JobId, Offer, Placement, Snapshot, Verdict, Vm, assess, has_regained_hope};
 
 impl Controller {
     pub fn snapshot(&mut self, now: Millis) -> Snapshot {
         let mut layout = Layout::default();
-        let demands = self.jobs.admit_to(&mut layout);
+        let types =
+            self.catalog.values().filter_map(|listing| listing.terms.as_ref().ok()).map(|terms| &terms.allocatable);
+        let offered = self.cluster.nodes.values().map(|node| &node.view.allocatable).chain(types);
+        let demands = self.jobs.admit_to(&mut layout, |name| offered.clone().any(|amounts| amounts.contains_key(name)));
         self.place_jobs();
         let mut snapshot = Snapshot {
             next_host: self.cluster.next_host,
@@ -178,8 +181,17 @@ impl Controller {
             .values()
             .filter(|node| is_own(node) && !node.view.admits(&job.rules))
             .map(|node| node.id);
-        let is_barred =
-            |vm: &Rented| !selects(&vm.terms.spec.namespace_selector, namespace) || !vm.terms.admits(&job.rules);
+        let is_barred = |vm: &Rented| {
+            let node = vm
+                .status
+                .node_name
+                .as_ref()
+                .filter(|_| vm.status.phase == Phase::Ready)
+                .and_then(|name| self.cluster.nodes.get(name));
+            !selects(&vm.terms.spec.namespace_selector, namespace)
+                || !vm.terms.admits(&job.rules)
+                || node.is_some_and(|node| !node.view.admits(&job.rules))
+        };
         let barred_hosts: BTreeSet<HostId> =
             own.chain(self.vms.iter().filter(|(_, vm)| is_barred(vm)).map(|(id, _)| *id)).collect();
         Placement {
@@ -193,18 +205,17 @@ impl Controller {
         let mut verdicts = Vec::new();
         for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
             let tracked = &self.jobs.tracked[id];
-            let is_new = tracked.record.judged_generation != tracked.generation;
-            if is_new || job.hopeless.is_some() {
-                let at = if is_new && tracked.generation == Some(1) { job.submitted } else { now };
-                verdicts.push((*id, is_new, assess(job, snapshot, at)));
+            if tracked.record.judged_generation != tracked.generation {
+                match assess(job, snapshot, if tracked.generation == Some(1) { job.submitted } else { now }) {
+                    Verdict::Possible => verdicts.push((*id, None)),
+                    Verdict::Hopeless { earliest_finish } => verdicts.push((*id, Some(earliest_finish))),
+                    Verdict::NothingFits => {}
+                }
+            } else if job.hopeless.is_some() && has_regained_hope(*id, job, snapshot, now) {
+                verdicts.push((*id, None));
             }
         }
-        for (id, is_new, verdict) in verdicts {
-            let hopeless = match verdict {
-                Verdict::Possible => None,
-                Verdict::Hopeless { earliest_finish } if is_new => Some(earliest_finish),
-                _ => continue,
-            };
+        for (id, hopeless) in verdicts {
             snapshot.jobs.entry(id).and_modify(|job| job.hopeless = hopeless);
             self.jobs.tracked.entry(id).and_modify(|job| {
                 (job.record.judged_generation, job.record.earliest_finish) = (job.generation, hopeless.map(timestamp));

@@ -75,7 +75,9 @@ pub async fn watch<K>(
             }
         };
         let completes_first_list = matches!(change, Change::Listed(_)) && std::mem::take(&mut is_first_list);
+        let arrived = super::now();
         let update: Update = Box::new(move |controller| {
+            controller.event_time = arrived;
             apply(controller, change);
             controller.unlisted -= usize::from(completes_first_list);
         });

@@ -131,7 +131,7 @@ impl Pace {
     pub fn fail(&mut self, now: i64) {
         let pause = (250_i64 << self.failures.min(7)).min(30_000);
         *self =
-            Self { is_busy: false, failures: self.failures + 1, not_before: now + pause + fastrand::i64(..pause / 4) };
+            Self { is_busy: false, failures: self.failures + 1, not_before: now + pause + fastrand::i64(0..pause / 4) };
     }
 
     pub fn hurry(&mut self) {
@@ -152,4 +152,19 @@ pub fn is_due(time: i64, now: i64, wake: &mut i64) -> bool {
 pub fn is_newer(version: &Option<String>, than: &Option<String>) -> bool {
     let number = |version: &Option<String>| version.as_deref()?.parse::<u128>().ok();
     number(version).zip(number(than)).map_or(version != than, |(version, than)| version > than)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_double_with_each_failure_up_to_half_a_minute() {
+        let mut pace = Pace::default();
+        for least in [250, 500, 1000, 2000, 4000, 8000, 16_000, 30_000, 30_000] {
+            let mut wake = i64::MAX;
+            pace.fail(0);
+            assert!(!pace.is_free(0, &mut wake) && (least..least * 5 / 4 + 1).contains(&wake), "{wake}");
+        }
+    }
 }

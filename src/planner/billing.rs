@@ -9,6 +9,8 @@ pub struct Billing {
     pub minimum: Millis,
     /// Increments are counted on the clock, so a VM launched at 10:59 owes a second hour at 11:00.
     pub on_the_clock: bool,
+    /// How long a VM goes on billing once its release has begun.
+    pub release: Millis,
 }
 
 impl Billing {
@@ -47,7 +49,7 @@ mod tests {
     use crate::planner::{MINUTE, SECOND};
 
     fn billing(increment: Millis, minimum: Millis, on_the_clock: bool) -> Billing {
-        Billing { price_per_hour: 1.0, increment, minimum, on_the_clock }
+        Billing { price_per_hour: 1.0, increment, minimum, on_the_clock, release: 0 }
     }
 
     #[test]

@@ -139,11 +139,13 @@ impl<'a> Draft<'a> {
     }
 }
 
+type SitesByStart = BinaryHeap<Reverse<(Millis, usize)>>;
+
 /// Finds the site that can start a task of one shape soonest, at each speed.
 pub struct Vacancies {
     shape: usize,
     /// Entries may be stale, but only ever too early, so they are corrected as they surface.
-    by_speed: Vec<(f64, BinaryHeap<Reverse<(Millis, usize)>>)>,
+    by_speed: Vec<(f64, SitesByStart)>,
 }
 
 impl Vacancies {

@@ -1,6 +1,6 @@
 //! Whether a job could be on time at all: on its declared run times, with no margin, no caps and no other job.
 
-use super::{Job, Snapshot};
+use super::{Job, JobId, Snapshot};
 use crate::planner::{Millis, NEVER, run_time};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,4 +52,14 @@ pub fn assess(job: &Job, snapshot: &Snapshot, at: Millis) -> Verdict {
         if suffices(middle) { enough = middle } else { too_short = middle }
     }
     Verdict::Hopeless { earliest_finish: at + enough }
+}
+
+/// Whether the cluster has changed so that a hopeless job could be on time. Its running tasks count in full, since
+/// the one that made it hopeless may be among them.
+pub fn has_regained_hope(id: JobId, job: &Job, snapshot: &Snapshot, now: Millis) -> bool {
+    let mut unfinished = job.clone();
+    for run in snapshot.hosts.values().flat_map(|host| &host.runs).filter(|run| run.job == id) {
+        unfinished.waiting[run.group] += 1;
+    }
+    job.waiting_tasks() > 0 && assess(&unfinished, snapshot, now) == Verdict::Possible
 }

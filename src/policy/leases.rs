@@ -16,7 +16,7 @@ pub type Payers = Vec<(JobId, f64)>;
 
 /// How long before a billing boundary a VM is kept or let go, to leave time for its release.
 pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
-    if is_exact { 0 } else { (billing.increment / 10).clamp(3 * SECOND, 30 * SECOND) }
+    if is_exact { 0 } else { billing.release }
 }
 
 /// Brings `settled`, the billed time charged so far, up to `now`. Returns the amount that the payers share.

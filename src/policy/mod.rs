@@ -14,7 +14,7 @@ mod targets;
 use std::collections::BTreeMap;
 
 pub use estimates::{Errors, Experience, Margin};
-pub use hopeless::{Verdict, assess};
+pub use hopeless::{Verdict, assess, has_regained_hope};
 pub use leases::{Payers, settle};
 pub use outlook::{Outlook, Risk};
 pub use snapshot::{Host, HostId, Job, JobId, Offer, Placement, Run, Snapshot, TaskGroup, Vm};

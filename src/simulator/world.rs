@@ -208,8 +208,8 @@ impl<'a> World<'a> {
 
     /// A node that comes back may bring hope with it.
     fn reassess(&mut self) {
-        let hopeless = self.snapshot.jobs.iter().filter(|(_, job)| job.hopeless.is_some() && job.waiting_tasks() > 0);
-        let revived = hopeless.filter(|(_, job)| policy::assess(job, &self.snapshot, self.now) == Verdict::Possible);
+        let hopeless = self.snapshot.jobs.iter().filter(|(_, job)| job.hopeless.is_some());
+        let revived = hopeless.filter(|(id, job)| policy::has_regained_hope(**id, job, &self.snapshot, self.now));
         for id in revived.map(|(id, _)| *id).collect::<Vec<_>>() {
             self.snapshot.jobs.entry(id).and_modify(|job| job.hopeless = None);
         }

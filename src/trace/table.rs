@@ -146,7 +146,7 @@ fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<
             header.cells.len()
         ));
     }
-    if row.iter().any(|cell| cell.contains('\n')) && row.len() < header.cells.len() {
+    if row.iter().next_back().is_some_and(|cell| cell.ends_with('\n')) {
         return Err("opens a quote that is never closed".into());
     }
     let blame = |column: usize, cell: &str, cause: &str| {

@@ -45,7 +45,7 @@ async fn jobs_that_share_a_vm_split_its_bill_by_cpu_time() {
         job("one", 1, "30m", "40m", json!({"maxCost": 3.6})),
     ])
     .await;
-    // No provider at first, so that both jobs are known when the VM is planned.
+    // No VM at first, so that both jobs are known when the VM is planned.
     cluster.patch(TYPES, "small", json!({"spec": {"maxVms": 0}})).await;
     let _controller = cluster.controller(&[]).await;
     for job in ["three", "one"] {
@@ -79,11 +79,13 @@ async fn max_vms_the_ceiling_and_the_namespace_selector_hold_across_a_restart() 
 }
 
 #[tokio::test]
-async fn no_vm_outlives_its_max_lifetime() {
+async fn no_vm_outlives_its_max_lifetime_and_none_more_is_rented_for_a_task_that_would() {
     let cluster = Cluster::with(&[vm_type("brief", json!({"maxLifetime": "20s"}))]).await;
     let _controller = cluster.controller(&[]).await;
     cluster.apply(&[job("endless", 1, "5s", "20s", behaving("outcome", "manual"))]).await;
     let released = async || cluster.seen.vms().into_iter().find(|vm| vm["status"]["phase"] == "Released");
     let status = &until("a release", released).await["status"];
     assert!((15.0..20.0).contains(&(time(&status["releaseTime"]) - time(&status["launchTime"]))), "{status}");
+    cluster.await_state("endless", "NothingFits").await;
+    assert_eq!(cluster.seen.vms().len(), 1);
 }

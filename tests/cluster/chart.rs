@@ -95,7 +95,9 @@ async fn the_monitoring_objects_render_with_their_labels_and_threshold() {
             .await,
     );
     let objects: Vec<Value> = serde_saphyr::from_multiple(&rendered).unwrap();
-    assert_eq!(objects[0]["metadata"]["labels"]["release"], "prom");
-    assert!(text(&objects[1]["spec"]["groups"][0]["rules"][1]["expr"]).ends_with("> 2.5"));
-    stdout(cluster.run("promtool", &["check", "rules", "/dev/stdin"], &objects[1]["spec"].to_string()).await);
+    let [monitor, rules] =
+        ["ServiceMonitor", "PrometheusRule"].map(|kind| objects.iter().find(|object| object["kind"] == kind).unwrap());
+    assert_eq!(monitor["metadata"]["labels"]["release"], "prom");
+    assert!(text(&rules["spec"]["groups"][0]["rules"][1]["expr"]).ends_with("> 2.5"));
+    stdout(cluster.run("promtool", &["check", "rules", "/dev/stdin"], &rules["spec"].to_string()).await);
 }

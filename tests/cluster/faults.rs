@@ -104,7 +104,7 @@ async fn survives_faults(provider: Provider) {
     runs.until("the controller", async |_| true).await;
     // A run with no fault counts the steps. Their number must be prime to the stride.
     runs.run(0, 1).await;
-    let steps = runs.cloud.saboteur.steps() + usize::from(runs.cloud.saboteur.steps() % 7 == 0);
+    let steps = runs.cloud.saboteur.steps() + usize::from(runs.cloud.saboteur.steps().is_multiple_of(7));
     for seed in 1..=count {
         runs.run(seed, steps).await;
     }

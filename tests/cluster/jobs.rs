@@ -202,8 +202,22 @@ async fn a_million_tasks_in_ten_thousand_groups_make_few_pods_and_what_was_learn
     drop(controller);
     let _controller = cluster.controller(&[]).await;
     let later =
-        cluster.status_when("huge", |later| number(&later["succeeded"]) > number(&status["succeeded"]) + 4.0).await;
+        cluster.status_when("huge", |later| number(&later["succeeded"]) > number(&status["succeeded"]) + 12.0).await;
     assert!(number(&later["record"]["measured"]) > number(&status["record"]["measured"]));
     // At their estimate the tasks would take about three days, and at three seconds each about nine.
     assert!(time(&later["projectedFinish"]) - time(&later["deadline"]) > -23.0 * 86_400.0, "{later}");
+}
+
+#[tokio::test]
+async fn one_pod_that_cannot_pull_its_image_holds_up_no_other_task_and_is_tried_again() {
+    let cluster = Cluster::with(&[node("own-1", 1), node("own-2", 1)]).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("mostly", 6, "3s", "1h", json!({"backoffLimitPerTask": 0}))]).await;
+    let stuck = name(&cluster.running_pods(2).await[0]).to_owned();
+    let waiting = json!([{"name": "task", "image": "none", "imageID": "", "ready": false, "restartCount": 0, "state": {"waiting": {"reason": "ErrImagePull"}}}]);
+    cluster
+        .patch(PODS, &format!("{stuck}/status"), json!({"status": {"phase": "Pending", "containerStatuses": waiting}}))
+        .await;
+    cluster.assert_on_time("mostly").await;
+    assert_eq!(cluster.seen.pods("mostly").len(), 7);
 }

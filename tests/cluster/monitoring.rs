@@ -72,7 +72,7 @@ async fn the_dashboard_and_the_simulator_agree_with_the_quickstarts_bill() {
     stdout(cluster.run("promtool", &["check", "metrics"], &first.metrics().await).await);
 
     let watched = cluster.burstline(&["status", "frames", "--watch"]).await;
-    assert!(watched.contains("[####################]  120/120") && watched.contains("OnTrack"), "{watched}");
+    assert!(watched.contains("[####################]  72/72") && watched.contains("OnTrack"), "{watched}");
     cluster.assert_on_time("frames").await;
     first.signal("-TERM");
     let bill = cluster.assert_bill_adds_up(&second).await;

@@ -71,17 +71,25 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
         admission("ValidatingAdmissionPolicy", policy),
         binding,
         node("own", 8),
-        vm_type("small", json!({})),
+        merged(node("pooled", 4), json!({"metadata": {"labels": {"pool": "a"}}})),
+        vm_type("small", json!({"nodeLabels": {"pool": "a"}})),
     ])
     .await;
     let _controller = cluster.controller(&[]).await;
     pause(2.0).await;
+    let on_one_node = merged(asking(2.0)["template"].take(), json!({"spec": {"nodeSelector": {"pool": "a"}}}));
     let no_volume = json!({"template": {"spec": {"volumes": [{"name": "data", "persistentVolumeClaim": {"claimName": "absent"}}]}}});
     cluster
         .apply(&[
             job("refused", 500, "10s", "40s", json!({})),
             job("wide", 500, "10s", "40s", asking(16.0)),
-            job("hopeless", 2, "1h", "10m", json!({})),
+            job(
+                "hopeless",
+                0,
+                "",
+                "10m",
+                json!({"tasks": [{"runtime": "1h"}, {"count": 90, "runtime": "8m"}], "template": on_one_node}),
+            ),
             job("unpinnable", 1, "1s", "1h", json!({})),
             job("unpullable", 1, "1s", "1h", behaving("outcome", "unpullable")),
             job("unschedulable", 1, "1s", "1h", no_volume),
@@ -101,7 +109,7 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
         cluster.await_event(reason).await;
     }
     cluster.assert_on_time("fine").await;
-    assert_eq!((cluster.seen.pods("hopeless").len(), cluster.seen.vms().len()), (2, 0));
+    assert!(!cluster.seen.pods("hopeless").is_empty() && cluster.seen.vms().is_empty());
     assert!(cluster.burstline(&["status"]).await.contains("wide: No node or VM type can run its tasks"));
 }
 
@@ -126,11 +134,22 @@ async fn a_quota_stops_the_renting_until_it_is_lifted() {
 async fn an_unpullable_image_rents_no_more_even_after_a_restart() {
     let cluster = Cluster::with(&[vm_type("small", json!({"maxVms": 1}))]).await;
     let controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("typo", 4, "1h", "70m", merged(behaving("outcome", "unpullable"), json!({})))]).await;
+    cluster.apply(&[job("typo", 4, "1h", "70m", behaving("outcome", "unpullable"))]).await;
     cluster.await_state("typo", "ImagePullFailed").await;
     cluster.assert_all_released().await;
     drop(controller);
     let _controller = cluster.controller(&[]).await;
     pause(5.0).await;
     assert_eq!((cluster.seen.vms().len(), text(&cluster.status("typo").await["state"])), (1, "ImagePullFailed"));
+}
+
+#[tokio::test]
+async fn pods_that_every_kubelet_turns_down_stop_the_renting() {
+    let cluster = Cluster::with(&[vm_type("small", json!({"maxVms": 1}))]).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("forbidden", 4, "1h", "70m", behaving("outcome", "rejected"))]).await;
+    assert!(cluster.await_state("forbidden", "PodCannotStart").await.contains("SysctlForbidden"));
+    cluster.assert_all_released().await;
+    pause(3.0).await;
+    assert_eq!(cluster.seen.vms().len(), 1);
 }

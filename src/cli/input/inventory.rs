@@ -190,6 +190,12 @@ impl Inventory {
         let mut jobs: Vec<_> = self.jobs.iter().collect();
         jobs.sort_by_key(|(_, (order, ..))| *order);
         let is_one_namespace = jobs.iter().all(|((namespace, _), _)| *namespace == jobs[0].0.0);
+        let offered = self
+            .nodes
+            .iter()
+            .map(|(node, _)| &node.allocatable)
+            .chain(self.types.iter().map(|vm_type| &vm_type.allocatable));
+        let is_offered = |name: &str| offered.clone().any(|amounts| amounts.contains_key(name));
         let mut placements: Vec<(Rules, &String, Arc<Placement>)> = Vec::new();
         for ((namespace, name), (_, job, checked)) in jobs {
             let rules = checked.needs.task_rules();
@@ -208,7 +214,7 @@ impl Inventory {
                     estimate: group.runtime,
                 })
             });
-            let demand = layout.admit(&checked.needs.demand()?).with_context(|| format!("job {name:?}"))?;
+            let demand = layout.admit(&checked.needs.demand()?, is_offered).with_context(|| format!("job {name:?}"))?;
             let (deadline, max_cost) = (checked.deadline - self.now, job.spec.max_cost);
             scenario.bags.push(Bag {
                 job: scenario.job_names.len(),

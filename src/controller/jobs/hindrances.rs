@@ -20,6 +20,7 @@ pub struct Hindrances {
     pub probe: Pace,
     /// Troubles that came after money had been spent. Each makes the job wait longer before it rents again.
     costly_troubles: u32,
+    rejections: u32,
     /// Until when, and how often it has been.
     nodes: BTreeMap<String, (Millis, u32)>,
     types: BTreeMap<String, Millis>,
@@ -118,6 +119,7 @@ impl Hindrances {
     }
 
     pub fn note_pod_ran(&mut self) {
+        self.rejections = 0;
         self.trouble.take_if(|trouble| !trouble.is_at_admission());
     }
 
@@ -127,8 +129,21 @@ impl Hindrances {
         *times += 1;
     }
 
-    pub fn avoid_type(&mut self, vm_type: &str, now: Millis) {
-        self.types.insert(vm_type.to_owned(), now + HOUR);
+    pub fn has_avoided_other_than(&self, node: &str) -> bool {
+        self.nodes.keys().any(|avoided| avoided != node)
+    }
+
+    /// A kubelet may turn a pod down by chance. Several in a row, with none run between, mean that all would.
+    pub fn note_rejection(&mut self, node: &str, cause: String, has_spent: bool, now: Millis) {
+        self.avoid_node(node, now);
+        self.rejections += 1;
+        if self.rejections >= 3 {
+            self.note_trouble(CANNOT_START, cause, u32::MAX, has_spent, now);
+        }
+    }
+
+    pub fn avoid_type(&mut self, vm_type: &str, until: Millis) {
+        self.types.insert(vm_type.to_owned(), until);
     }
 
     pub fn avoided_nodes(&self) -> impl Iterator<Item = &String> {

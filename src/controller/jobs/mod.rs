@@ -42,14 +42,18 @@ impl Jobs {
         self.tracked.get_mut(self.by_uid.get(uid)?)
     }
 
+    pub fn are_probed(&self) -> bool {
+        self.tracked.values().all(|job| job.ending.is_some() || job.spec.suspend || job.hindrances.is_probed())
+    }
+
     /// The jobs that the policy must know of, oldest first, with their tasks' demands.
-    pub fn admit_to(&mut self, layout: &mut Layout) -> Vec<(JobId, Resources)> {
+    pub fn admit_to(&mut self, layout: &mut Layout, is_offered: impl Fn(&str) -> bool) -> Vec<(JobId, Resources)> {
         let mut admitted = Vec::new();
         // A job that has ended still holds cores until its pods have stopped.
         for (id, job) in
             self.tracked.iter_mut().filter(|(_, job)| job.ending.is_none() || job.live_pods().next().is_some())
         {
-            let demand = layout.admit(&job.demand);
+            let demand = layout.admit(&job.demand, &is_offered);
             let invalid = demand.as_ref().err().map(ToString::to_string);
             job.is_dirty |= job.unplannable != invalid;
             job.unplannable = invalid;

@@ -7,7 +7,6 @@ use super::tracked::{PodKey, TaskPod};
 use crate::api::record::Retry;
 use crate::api::timestamp;
 use crate::controller::cluster::Usage;
-use crate::controller::now;
 use crate::controller::pass::Controller;
 use crate::controller::pod::{Outcome, Pod, Progress};
 use crate::controller::watches::Change;
@@ -64,7 +63,7 @@ impl Tracked {
         }
         if let Progress::Ended(outcome) = progress {
             if let Some(node) = node.filter(|_| outcome == Outcome::Rejected && !self.record.covers(key.0, key.1)) {
-                self.hindrances.avoid_node(&node, now);
+                self.hindrances.note_rejection(&node, pod.cause(), self.record.cost() > 0.0, now);
                 self.placed_at = None;
             }
             self.enter(key, outcome, pod.finished_at().filter(|_| is_new).unwrap_or(now));
@@ -108,7 +107,13 @@ impl Controller {
         match owned.filter(|(job, (index, _))| *index < job.total()) {
             Some((job, key)) => {
                 let speed = pod.node().and_then(|node| self.cluster.nodes.get(node)).map(|node| node.speed);
-                job.observe(key, pod, true, speed.map(|speed| (&mut self.books.ledger.experience, speed)), now());
+                job.observe(
+                    key,
+                    pod,
+                    true,
+                    speed.map(|speed| (&mut self.books.ledger.experience, speed)),
+                    self.event_time,
+                );
             }
             None => {
                 let usage = pod.spec.node_name.clone().filter(|_| !pod.has_ended());

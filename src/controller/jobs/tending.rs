@@ -12,9 +12,9 @@ use crate::api::quantity::Layout;
 use crate::controller::cluster::Cluster;
 use crate::controller::now;
 use crate::controller::pass::Controller;
-use crate::controller::pod::{CANNOT_START, Outcome, Pod, Progress, UNSCHEDULABLE};
+use crate::controller::pod::{CANNOT_PULL, CANNOT_START, Outcome, Pod, Progress, UNSCHEDULABLE};
 use crate::controller::writer::{Lane, is_due};
-use crate::planner::{MINUTE, Millis, SECOND};
+use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 use crate::policy::{HostId, JobId};
 
 /// A kubelet that restarts is unready for a moment while its containers run on.
@@ -63,10 +63,10 @@ impl Tracked {
 
     /// Gives up the pods that are on lost nodes, cannot start, or are no longer wanted.
     fn review_live_pods(&mut self, cluster: &Cluster, now: Millis, wake: &mut Millis) {
-        let running = self.live_pods().filter(|(_, pod)| pod.progress == Progress::Running).count() as u32;
-        let (has_run, has_spent) = (running > 0 || !self.record.succeeded.is_clear(), self.record.cost() > 0.0);
+        let is_running = self.live_pods().any(|(_, pod)| pod.progress == Progress::Running);
+        let (has_run, has_spent) = (is_running || !self.record.succeeded.is_clear(), self.record.cost() > 0.0);
         let is_stopped = self.ending.is_some() || self.spec.suspend;
-        let (mut lost, mut is_one_kept) = (Vec::new(), false);
+        let (mut given_up, mut is_one_kept) = (Vec::new(), false);
         for (key, pod) in self.pods.iter_mut().filter(|(_, pod)| pod.is_live() && !pod.pace.is_busy()) {
             pod.is_unwanted |= is_stopped || self.record.covers(key.0, key.1);
             let Some(name) = pod.node.as_ref().filter(|_| pod.progress != Progress::Gated) else { continue };
@@ -76,7 +76,7 @@ impl Tracked {
                 .filter(|node| !node.unready_since.is_some_and(|since| is_due(since + NODE_GRACE, now, wake)))
             else {
                 pod.progress = Progress::Ended(Outcome::Lost);
-                lost.push(*key);
+                given_up.push((*key, Outcome::Lost));
                 continue;
             };
             let (reason, cause, grace) = match &pod.progress {
@@ -89,26 +89,39 @@ impl Tracked {
                 _ => continue,
             };
             let is_overdue = is_due(pod.since + grace, now, wake);
-            // Where other pods run, a pod that the scheduler turns down says more of its node than of its job.
-            let is_trouble =
-                if reason == UNSCHEDULABLE { is_overdue && !has_run } else { is_overdue || grace == PULL_GRACE };
+            // Where other pods run, one that is stuck says more of its node or its task than of its job.
+            let is_trouble = match reason {
+                UNSCHEDULABLE => is_overdue && !has_run,
+                _ => is_overdue || (grace == PULL_GRACE && !has_run),
+            };
             if is_trouble {
                 self.is_dirty |= self.hindrances.trouble.is_none();
-                self.hindrances.note_trouble(reason, cause.to_owned(), running + 1, has_spent, now);
+                self.hindrances.note_trouble(
+                    reason,
+                    cause.to_owned(),
+                    if has_run { u32::MAX } else { 1 },
+                    has_spent,
+                    now,
+                );
             }
             let vm_type = node.view.labels.get(VM_TYPE_LABEL);
             // One pod stays on an own node, for the kubelet to keep trying and for the user to look at.
-            if !is_overdue || (grace == PULL_GRACE && vm_type.is_none() && !std::mem::replace(&mut is_one_kept, true)) {
+            let may_stay = grace == PULL_GRACE && !has_run && vm_type.is_none();
+            if !is_overdue || (may_stay && !std::mem::replace(&mut is_one_kept, true)) {
                 continue;
             }
             pod.is_unwanted = true;
-            if reason == UNSCHEDULABLE {
+            given_up.push((*key, Outcome::Rejected));
+            if reason == UNSCHEDULABLE || (reason == CANNOT_PULL && has_run) {
+                // One VM may be at fault by itself. A second shows that renting more would not help.
+                if let Some(vm_type) = vm_type.filter(|_| self.hindrances.has_avoided_other_than(name)) {
+                    self.hindrances.avoid_type(vm_type, now + HOUR);
+                }
                 self.hindrances.avoid_node(name, now);
-                vm_type.into_iter().for_each(|vm_type| self.hindrances.avoid_type(vm_type, now));
                 self.placed_at = None;
             }
         }
-        lost.into_iter().for_each(|key| self.enter(key, Outcome::Lost, now));
+        given_up.into_iter().for_each(|(key, outcome)| self.enter(key, outcome, now));
         if self.hindrances.expire(has_run, now, wake) {
             (self.placed_at, self.is_dirty) = (None, true);
         }
@@ -200,16 +213,16 @@ impl Controller {
         }
     }
 
-    pub fn evict(&mut self, host: HostId, job: JobId) {
-        let Some((node, job)) =
-            self.vms.get(&host).and_then(|vm| vm.status.node_name.as_ref()).zip(self.jobs.tracked.get_mut(&job))
-        else {
-            return;
-        };
-        job.pods
-            .values_mut()
-            .filter(|pod| pod.is_live() && pod.node.as_ref() == Some(node))
-            .for_each(|pod| pod.is_unwanted = true);
+    pub fn evict(&mut self, host: HostId, job: JobId, now: Millis) {
+        let Some((vm, job)) = self.vms.get(&host).zip(self.jobs.tracked.get_mut(&job)) else { return };
+        for pod in job.pods.values_mut().filter(|pod| pod.is_live() && pod.node == vm.status.node_name) {
+            pod.is_unwanted = true;
+            // Another VM of the type would expire under this task too, and so on for ever.
+            if now - pod.started > vm.terms.lifetime / 2 {
+                job.hindrances.avoid_type(&vm.terms.name, now + 30 * DAY);
+                job.placed_at = None;
+            }
+        }
         self.wake = 0;
     }
 

@@ -94,11 +94,10 @@ impl Controller {
         for id in self.vms.keys().copied().collect::<Vec<_>>() {
             let Some(vm) = self.vms.get_mut(&id) else { continue };
             vm.settle_if_due(now, &mut self.wake);
-            match vm.status.phase {
-                Phase::Booting => self.await_node(id, now),
-                Phase::Ready => self.watch_over(id, now),
-                _ => {}
+            if vm.status.phase == Phase::Booting {
+                self.await_node(id, now);
             }
+            self.watch_over(id, now);
         }
     }
 
@@ -127,7 +126,9 @@ impl Controller {
                 .filter(|_| was_watched)
                 .for_each(|listing| listing.note_join(took));
         };
-        if is_due(vm.launched() + terms.join_timeout, now, &mut self.wake) {
+        // It may have joined while no controller ran, and need a moment to be found and labelled.
+        let least = if vm.may_be_recorded { 0 } else { self.led_since + 20 * SECOND };
+        if is_due(least.max(vm.launched() + terms.join_timeout), now, &mut self.wake) {
             self.give_up(
                 id,
                 Setback::NeverJoined,
@@ -137,7 +138,7 @@ impl Controller {
     }
 
     fn watch_over(&mut self, id: HostId, now: Millis) {
-        let Some(vm) = self.vms.get(&id) else { return };
+        let Some(vm) = self.vms.get(&id).filter(|vm| vm.status.phase == Phase::Ready) else { return };
         let is_up = |node: &&KnownNode| {
             !node.unready_since.is_some_and(|since| is_due(since + NODE_GRACE, now, &mut self.wake))
         };
@@ -151,7 +152,7 @@ impl Controller {
         {
             listing.note_size(&actual, &expected);
             if now > vm.launched() + vm.terms.boot + INFANCY {
-                listing.note_success();
+                listing.note_success(vm.requested);
             }
         }
     }

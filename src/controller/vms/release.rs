@@ -40,7 +40,8 @@ impl Controller {
         (vm.status.phase, vm.status.reason, vm.status.release_time) =
             (Phase::Releasing, Some(reason.into()), Some(timestamp(now)));
         vm.next_look = 0;
-        self.listing_of(&terms).into_iter().filter(|_| was_useful).for_each(|listing| listing.note_success());
+        let requested = vm.requested;
+        self.listing_of(&terms).into_iter().filter(|_| was_useful).for_each(|listing| listing.note_success(requested));
     }
 
     pub(super) fn carry_out_release(&mut self, id: HostId, is_free: bool, now: Millis) {
@@ -54,7 +55,8 @@ impl Controller {
             if !is_cordoned && is_free {
                 self.patch_node(id, json!({"spec": {"unschedulable": true}}));
             }
-            if !(self.clear_node(&name) && is_cordoned) && !is_due(since + PATIENCE, now, &mut self.wake) {
+            let is_clear = self.clear_node(&name) && is_cordoned;
+            if !is_clear && !is_due(since + PATIENCE, now, &mut self.wake) {
                 return;
             }
         }

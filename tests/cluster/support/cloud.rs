@@ -50,7 +50,7 @@ impl Provider {
 
 impl Cloud {
     pub async fn new(provider: Provider) -> Self {
-        let (cluster, saboteur) = (Cluster::for_provider(provider.name(), &[]).await, Saboteur::default());
+        let (cluster, saboteur) = (Cluster::bare().await.prepared(provider.name(), &[]).await, Saboteur::default());
         Self {
             _manager: if provider == Provider::ClusterApi { Some(cluster_api::install(&cluster).await) } else { None },
             #[cfg(feature = "ec2")]
@@ -70,7 +70,10 @@ impl Cloud {
             #[cfg(feature = "ec2")]
             Provider::Ec2 => self.moto.as_ref().unwrap().settings(),
         };
-        vm_type(name, merged(json!({"bootTime": "1s", "provider": {self.provider.name(): settings}}), spec))
+        vm_type(
+            name,
+            merged(json!({"bootTime": "1s", "releaseTime": "4s", "provider": {self.provider.name(): settings}}), spec),
+        )
     }
 
     /// Starts a controller, unless one is alive. The saboteur holds it.

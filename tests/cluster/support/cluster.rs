@@ -60,11 +60,17 @@ pub async fn client_for(kubeconfig: &std::path::Path) -> Client {
 
 impl Cluster {
     pub async fn bare() -> Self {
+        Self::started(&[]).await
+    }
+
+    /// `settings` are variables for hack/cluster.
+    pub async fn started(settings: &[(&str, &str)]) -> Self {
         let _turn = STARTING.lock().await;
         LazyLock::force(&PATH);
         let plane = ControlPlane(format!("test-{}-{:x}", std::process::id(), fastrand::u32(..)));
-        let kubeconfig =
-            PathBuf::from(stdout(output(plane.command("up"), String::new()).await).lines().last().unwrap());
+        let mut up = plane.command("up");
+        up.envs(settings.iter().copied());
+        let kubeconfig = PathBuf::from(stdout(output(up, String::new()).await).lines().last().unwrap());
         let (client, folder) = (client_for(&kubeconfig).await, tempfile::tempdir().unwrap());
         Self {
             client,
@@ -78,11 +84,11 @@ impl Cluster {
 
     /// With the CRDs, the chart's RBAC for the simulated provider, and these objects.
     pub async fn with(objects: &[Value]) -> Self {
-        Self::for_provider("simulated", objects).await
+        Self::bare().await.prepared("simulated", objects).await
     }
 
-    pub async fn for_provider(provider: &str, objects: &[Value]) -> Self {
-        let cluster = Self::bare().await;
+    pub async fn prepared(self, provider: &str, objects: &[Value]) -> Self {
+        let cluster = self;
         let values = format!(
             "image.repository=none,providers={{{provider}}},clusterApi.namespaces={{default}},clusterApi.kubeconfigSecrets={{manager}}"
         );
@@ -235,7 +241,7 @@ impl Cluster {
     pub async fn assert_all_released(&self) {
         eventually("the last VM's release", async || self.list(VMS).await.is_empty()).await;
         assert_eq!(self.list("/api/v1/nodes?labelSelector=burstline.dev/vm-type").await, [Value::Null; 0]);
-        assert_eq!(self.list("/api/v1/configmaps?labelSelector=burstline.dev/vm").await, [Value::Null; 0]);
+        assert_eq!(self.list("/api/v1/configmaps?labelSelector=burstline.dev/vm-type").await, [Value::Null; 0]);
         assert!(self.list(PODS).await.iter().all(|pod| pod["spec"]["schedulingGates"].is_null()));
         eventually("the watch to catch up", async || {
             self.seen.vms().iter().all(|vm| vm["status"]["phase"] == "Released")

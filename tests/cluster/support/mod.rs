@@ -8,6 +8,8 @@ pub mod moto;
 mod proxy;
 mod witness;
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
@@ -72,7 +74,10 @@ pub fn http_client(port: u16) -> kube::Client {
 }
 
 pub async fn http_get(port: u16, path: &str) -> Option<String> {
-    http_client(port).request_text(axum::http::Request::get(path).body(Vec::new()).unwrap()).await.ok()
+    // A client is costly to make, and a test keeps to one thread.
+    thread_local!(static CLIENTS: RefCell<BTreeMap<u16, kube::Client>> = RefCell::default());
+    let client = CLIENTS.with_borrow_mut(|clients| clients.entry(port).or_insert_with(|| http_client(port)).clone());
+    client.request_text(axum::http::Request::get(path).body(Vec::new()).unwrap()).await.ok()
 }
 
 /// Killed when dropped.

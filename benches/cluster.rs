@@ -1,0 +1,164 @@
+//! Measures the controller on the local cluster.
+//!
+//!     cargo bench --bench cluster -- dispatch | memory | latency | trace TABLE.csv.gz FIRST_TASK
+
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../tests/cluster/support/mod.rs"]
+mod support;
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use k8s_openapi::api::core::v1::Pod;
+use kube::runtime::{WatchStreamExt, watcher};
+use kube::{Api, ResourceExt};
+use support::*;
+
+const UNTHROTTLED: [(&str, &str); 1] = [("BURSTLINE_MANAGER_FLAGS", "--kube-api-qps 2000 --kube-api-burst 2000")];
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() {
+    let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
+    match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["dispatch"] => dispatch().await,
+        ["memory"] => memory().await,
+        ["latency"] => latency().await,
+        ["trace", table, first] => trace(table, first.parse().unwrap()).await,
+        _ => eprintln!(
+            "usage: cargo bench --bench cluster -- dispatch | memory | latency | trace TABLE.csv.gz FIRST_TASK"
+        ),
+    }
+}
+
+async fn fleet(settings: &[(&str, &str)], nodes: u32, cpus: u32) -> Cluster {
+    let nodes: Vec<Value> = (0..nodes).map(|index| node(&format!("own-{index}"), cpus)).collect();
+    Cluster::started(settings).await.prepared("simulated", &nodes).await
+}
+
+/// 2,000 instant tasks on 20 nodes of 16 CPUs, each contender on a fresh cluster.
+async fn dispatch() {
+    const TASKS: u32 = 2000;
+    let mut rates = Vec::new();
+    for (name, settings) in
+        [("Burstline", &[][..]), ("A stock Indexed Job", &[]), ("An unthrottled Indexed Job", &UNTHROTTLED)]
+    {
+        let (cluster, ours) = (fleet(settings, 20, 16).await, job("bag", TASKS, "1ms", "1h", json!({})));
+        let _controller = if rates.is_empty() { Some(cluster.controller(&[]).await) } else { None };
+        let template = manifests::merged(ours["spec"]["template"].clone(), json!({"spec": {"restartPolicy": "Never"}}));
+        let spec = json!({"completions": TASKS, "parallelism": 320, "completionMode": "Indexed", "template": template});
+        let theirs = ("/apis/batch/v1/namespaces/default/jobs", json!({"metadata": {"name": "bag"}, "spec": spec}));
+        let ((collection, object), begun) = (if rates.is_empty() { (JOBS, ours) } else { theirs }, Instant::now());
+        cluster.call("POST", collection, object).await.unwrap();
+        while cluster.get(&format!("{collection}/bag")).await["status"]["succeeded"] != TASKS {
+            pause(0.25).await;
+        }
+        let rate = *rates.push_mut(f64::from(TASKS) / begun.elapsed().as_secs_f64());
+        println!("{name}: {rate:.1} tasks/s; Burstline is {:.2} times as fast", rates[0] / rate);
+    }
+}
+
+fn peak_mib(controller: &Controller) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", controller.process.0.id())).unwrap();
+    status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+/// A million tasks that need VMs, in one group and in ten thousand, until 1,000 are done.
+async fn memory() {
+    for groups in [1, 10_000] {
+        let cluster = fleet(&[], 20, 16).await;
+        cluster.apply(&[vm_type("small", json!({"maxVms": 20}))]).await;
+        let controller = cluster.controller(&[]).await;
+        let idle = peak_mib(&controller);
+        let tasks: Vec<Value> = (0..groups)
+            .map(|group| json!({"count": 1_000_000 / groups, "runtime": format!("{}ms", 10_000 + group)}))
+            .collect();
+        cluster.call("POST", JOBS, job("huge", 0, "", "12h", json!({"tasks": tasks}))).await.unwrap();
+        cluster.status_when("huge", |status| number(&status["succeeded"]) >= 1000.0).await;
+        let peak = peak_mib(&controller);
+        println!(
+            "{groups} groups: peak {peak:.0} MiB, {:.1} times the idle controller's; {} VMs",
+            peak / idle,
+            cluster.seen.vms().len()
+        );
+    }
+}
+
+/// 1,000 jobs on 500 nodes of 2 CPUs: from seeing a pod succeed to seeing the next one bound to its node.
+async fn latency() {
+    let cluster = fleet(&UNTHROTTLED, 500, 2).await;
+    let mut rng = fastrand::Rng::with_seed(1);
+    for index in 0..1000 {
+        let (runtime, deadline) = (format!("{}s", rng.u32(70..190)), format!("{}m", rng.u32(240..300)));
+        cluster.call("POST", JOBS, job(&format!("job-{index}"), 20, &runtime, &deadline, json!({}))).await.unwrap();
+    }
+    let controller = cluster.controller(&[]).await;
+    let pods = watcher(Api::<Pod>::all(cluster.client.clone()), watcher::Config::default())
+        .default_backoff()
+        .applied_objects();
+    let mut pods = std::pin::pin!(pods);
+    let (mut bound, mut ended, mut waits) = (HashSet::new(), HashSet::new(), Vec::new());
+    let mut freed: BTreeMap<String, VecDeque<Instant>> = BTreeMap::new();
+    while waits.len() < 800 {
+        let Some(Ok(pod)) = pods.next().await else { continue };
+        let Some(queue) =
+            pod.spec.as_ref().and_then(|spec| spec.node_name.clone()).map(|node| freed.entry(node).or_default())
+        else {
+            continue;
+        };
+        if bound.insert(pod.uid()) {
+            waits.extend(queue.pop_front().map(|since| since.elapsed()));
+        }
+        if pod.status.as_ref().is_some_and(|status| status.phase.as_deref() == Some("Succeeded"))
+            && ended.insert(pod.uid())
+        {
+            queue.push_back(Instant::now());
+        }
+    }
+    waits.extend(freed.values().flatten().map(Instant::elapsed));
+    waits.sort();
+    let at = |share: f64| -> Duration { waits[((waits.len() - 1) as f64 * share) as usize] };
+    println!(
+        "{} freed cores: median {:.0?}, 99th percentile {:.0?}, most {:.0?}; peak {:.0} MiB",
+        waits.len(),
+        at(0.5),
+        at(0.99),
+        at(1.0),
+        peak_mib(&controller)
+    );
+}
+
+/// 300 consecutive tasks of a gzipped table with the columns job, submit, deadline, estimate and runtime, in seconds.
+/// Times are scaled so that the last deadline is five minutes away, with no task under 1 s and no deadline under 30 s.
+async fn trace(table: &str, first: usize) {
+    let mut rows = csv::Reader::from_reader(flate2::read::GzDecoder::new(std::fs::File::open(table).unwrap()));
+    let rows: Vec<(String, f64, f64, f64, f64)> =
+        rows.deserialize().skip(first).take(300).map(Result::unwrap).collect();
+    let zero = rows[0].1;
+    let scale = rows.iter().map(|(_, submit, deadline, ..)| submit + deadline - zero).fold(0.0, f64::max) / 300.0;
+    let cluster = Cluster::with(&[node("own", 16), vm_type("small", json!({"maxVms": 100}))]).await;
+    let (controller, begun) = (cluster.controller(&[]).await, Instant::now());
+    let bags: Vec<_> = rows.chunk_by(|a, b| a.0 == b.0).collect();
+    for (index, bag) in bags.iter().enumerate() {
+        pause(((bag[0].1 - zero) / scale - begun.elapsed().as_secs_f64()).max(0.0)).await;
+        let tasks: Vec<Value> =
+            bag.iter().map(|row| json!({"runtime": format!("{:.3}s", (row.3 / scale).max(1.0))})).collect();
+        let deadline = format!("{:.3}s", (bag[0].2 / scale).max(30.0));
+        cluster
+            .call("POST", JOBS, job(&format!("bag-{index}"), 0, "", &deadline, json!({"tasks": tasks})))
+            .await
+            .unwrap();
+    }
+    let mut on_time = 0;
+    for index in 0..bags.len() {
+        on_time +=
+            u32::from(cluster.finished(&format!("bag-{index}")).await["conditions"][0]["reason"] == "FinishedOnTime");
+    }
+    let bill = cluster.assert_bill_adds_up(&controller).await;
+    println!(
+        "{} tasks, {scale:.0} times faster: {on_time} of {} jobs on time; {} VMs, bill {bill:.3}",
+        rows.len(),
+        bags.len(),
+        cluster.seen.vms().len()
+    );
+}

@@ -1,0 +1,149 @@
+//! The commands that need no cluster.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use serde_json::{Value, json};
+
+const FLEET: [&str; 4] = ["-f", "examples/quickstart/nodes.yaml", "-f", "examples/quickstart/vm-type.yaml"];
+const JOB: &str = include_str!("../examples/quickstart/job.yaml");
+
+/// Exit status, standard output and standard error.
+fn burstline(args: &[&[&str]], input: impl AsRef<[u8]>) -> (i32, String, String) {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_burstline"));
+    command.args(args.concat()).env("KUBECONFIG", "/dev/null").env_remove("KUBERNETES_SERVICE_HOST");
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let _ = child.stdin.take().unwrap().write_all(input.as_ref());
+    let output = child.wait_with_output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8(output.stdout).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
+}
+
+#[track_caller]
+fn results(args: &[&[&str]], input: impl AsRef<[u8]>) -> Value {
+    let (status, out, error) = burstline(&[args, &[&["-o", "json"]]].concat(), input);
+    assert_eq!(status, 0, "{out}{error}");
+    serde_json::from_str(&out).unwrap()
+}
+
+#[test]
+fn the_quickstart_is_quoted_without_a_cluster() {
+    // Own cores do 56 tasks in time, and one VM does the rest in its first minute.
+    let quote = results(&[&["plan", "--exact", "-f", "examples/quickstart"]], "");
+    let figures =
+        ["tasks", "jobs", "jobsOnTime", "cost", "vms", "lowerBound"].map(|field| quote[field].as_f64().unwrap());
+    assert_eq!(figures, [72.0, 1.0, 1.0, 0.1, 1.0, 0.1]);
+    assert!(["makespanSeconds", "utilization", "ownUtilization"].iter().all(|field| quote[field].as_f64() > Some(0.0)));
+    assert!(burstline(&[&["plan", "-f", "examples/quickstart"]], "").1.contains("optimal"));
+}
+
+#[test]
+fn manifests_read_the_same_in_every_form_that_kubectl_takes() {
+    let expected = results(&[&["plan", "-f", "examples/quickstart"]], "");
+    let texts =
+        [include_str!("../examples/quickstart/nodes.yaml"), include_str!("../examples/quickstart/vm-type.yaml"), JOB];
+    let yaml = format!("---\n{}---\n# nothing\n---\napiVersion: v1\nkind: Service\n", texts.join("---\n"));
+    let mut objects: Vec<Value> = serde_saphyr::from_multiple(&texts.join("---\n")).unwrap();
+    let cordoned =
+        json!({"metadata": {"name": "off"}, "spec": {"unschedulable": true}, "status": {"allocatable": {"cpu": "64"}}});
+    objects.push(json!({"apiVersion": "v1", "kind": "NodeList", "items": [cordoned]}));
+    let list = json!({"apiVersion": "v1", "kind": "List", "items": objects});
+    for input in [
+        yaml.clone().into_bytes(),
+        format!("\u{feff}{}", yaml.replace('\n', "\r\n")).encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        serde_saphyr::to_string(&list).unwrap().into_bytes(),
+        objects.iter().map(|object| format!("{object:#}\n")).collect::<String>().into_bytes(),
+    ] {
+        assert_eq!(results(&[&["plan", "-f", "-"]], input), expected);
+    }
+}
+
+#[test]
+fn a_bad_manifest_is_refused_with_its_place_and_cause() {
+    let bomb: String =
+        (1..12).map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{},", level - 1).repeat(9))).collect();
+    for (input, complaint) in [
+        (
+            format!("kind: Service\n---\n{}", JOB.replace("maxCost", "maxcost")),
+            "standard input: line 4: BagOfTasksJob \"frames\": spec.maxcost is not a known field",
+        ),
+        (JOB.replace("runtime: 10s", "runtime: 8 seconds"), "spec.tasks[0].runtime \"8 seconds\" is not a duration"),
+        (JOB.replace("count: 72", "count: -1"), "spec.tasks[0].count"),
+        (JOB.replace("count: 72", "count: 1000001"), "split the job"),
+        (JOB.replace("1Gi", "1GB"), "is not a quantity"),
+        (JOB.replace("kind: BagOfTasksJob", "kind: BagOfTaskJob"), "is no kind of Burstline's"),
+        (format!("{JOB}---\n{JOB}"), "is given twice"),
+        (JOB.replace("  deadline", "\tdeadline"), "line 7"),
+        (format!("a0: &a0 x\n{bomb}"), "standard input"),
+        ("[".repeat(100_000), "standard input"),
+        (String::new(), "there is no job"),
+    ] {
+        let (status, _, error) = burstline(&[&["plan", "-f", "-"], &FLEET], input);
+        assert!(status == 1 && error.contains(complaint), "{complaint}: {error}");
+    }
+    assert!(burstline(&[&["plan", "-f", "-"]], JOB).2.contains("the manifests have no Node"));
+}
+
+#[test]
+fn the_exit_status_tells_wrong_usage_from_a_deadline_out_of_reach() {
+    assert_eq!(burstline(&[&["plan"]], "").0, 2);
+    assert_eq!(burstline(&[&["plan", "--trace", "x", "--deadline-factor", "0"]], "").0, 2);
+    assert_eq!(burstline(&[&["plan", "--trace", "absent"], &FLEET], "").0, 1);
+    let late = JOB.replace("deadline: 75s", "deadline: 5s");
+    let (status, out, _) = burstline(&[&["plan", "-f", "-"], &FLEET], &late);
+    assert!(status == 3 && out.contains("The earliest that it could finish is in 14s"), "{out}");
+    assert_eq!(burstline(&[&["simulate", "-f", "-"], &FLEET], &late).0, 0);
+}
+
+#[test]
+fn names_stay_text_in_the_schedule_the_report_and_the_terminal() {
+    let folder = tempfile::tempdir().unwrap();
+    let [schedule, report] = ["s.csv", "r.html"].map(|name| folder.path().join(name).to_str().unwrap().to_owned());
+    let table = "job,runtime,deadline\n\"=SUM(1,2)\",1.5,60\n<script>\u{1b}[2J,1,60\n";
+    let (_, out, _) =
+        burstline(&[&["plan", "--exact", "--trace", "-", "--schedule", &schedule, "--report", &report], &FLEET], table);
+    let [schedule, report] = [schedule, report].map(|path| std::fs::read_to_string(path).unwrap());
+    assert!(
+        schedule.starts_with("kind,job,task,host,vm_type,start,finish\ntask,\"'=SUM(1,2)\",0,own-1,,0.000,1.500\n"),
+        "{schedule}"
+    );
+    assert!(report.contains("&lt;script&gt;") && !report.contains("<script") && !report.contains("http"));
+    assert!(out.contains("<script>") && !out.contains('\u{1b}'));
+}
+
+#[test]
+fn imported_jobs_plan_as_their_trace_does() {
+    let table =
+        "job,runtime,deadline,cpus\nMy Job,60,100,4\nMy Job,60,100,4\nmy job,30,100,1\nmy job,20,100,2\n007,50,100,4\n";
+    let (status, manifests, notes) = burstline(&[&["import", "-"]], table);
+    assert!(status == 0 && notes.contains("becomes 2 jobs"), "{notes}");
+    let [imported, direct] = [("-f", manifests.as_str()), ("--trace", table)]
+        .map(|(flag, input)| results(&[&["plan", "--exact", flag, "-"], &FLEET], input));
+    assert_eq!(
+        (&imported["tasks"], &imported["cost"], &imported["jobs"]),
+        (&direct["tasks"], &direct["cost"], &json!(4))
+    );
+
+    let groups = |count: u32| {
+        (1..=count).fold("job,runtime,deadline\n".to_owned(), |table, task| table + &format!("big,{task},1d\n"))
+    };
+    assert!(burstline(&[&["import", "-"]], groups(9000)).2.contains("--server-side"));
+    assert!(burstline(&[&["import", "-"]], groups(10_001)).2.contains("split it"));
+}
+
+#[test]
+fn a_replay_with_faults_repeats_for_its_seed_and_costs_less_than_an_autoscaler() {
+    let replay = |flags: &[&str]| results(&[&["simulate", "--trace", "examples/history.csv"], &FLEET, flags], "");
+    let faulty = |seed| replay(&["--node-loss-every", "2h", "--launch-failure-rate", "0.2", "--seed", seed]);
+    assert!(faulty("1") == faulty("1") && faulty("1") != faulty("2") && faulty("1")["lostRuns"].as_u64() > Some(0));
+    let (ours, eager) = (replay(&[]), replay(&["--policy", "eager"]));
+    assert!(ours["jobsOnTime"] == 4 && ours["cost"].as_f64() < eager["cost"].as_f64(), "{ours} {eager}");
+}
+
+#[test]
+fn completions_know_the_subcommands() {
+    assert!(burstline(&[&["completions", "bash"]], "").1.contains("simulate"));
+}
