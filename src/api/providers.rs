@@ -55,6 +55,7 @@ pub struct Ec2Spec {
     /// Holds the image, the instance profile, the security groups and the user data that joins the cluster.
     pub launch_template: LaunchTemplate,
     /// Subnet IDs, tried in turn when one has no capacity. Without any, the launch template decides.
+    /// EC2 refuses them if the template defines network interfaces.
     #[serde(default)]
     pub subnets: Vec<String>,
     /// Tags for the instance and its volumes, besides Burstline's own.

@@ -55,19 +55,17 @@ impl ClusterApi {
             }
             error => error.into(),
         })?;
-        let api = |kind: &str| -> Result<(Api<DynamicObject>, String), CloudError> {
-            let mut resources = group.resources_by_stability().into_iter().map(|(resource, _)| resource);
-            let resource = group
-                .recommended_kind(kind)
-                .map(|(resource, _)| resource)
-                .or_else(|| resources.find(|known| known.kind == kind));
-            let resource =
-                resource.ok_or_else(|| misconfigured(format!("{} has no kind {kind}", template.api_group)))?;
-            Ok((Api::namespaced_with(self.client.clone(), &self.spec.namespace, &resource), resource.api_version))
+        let mut resources = group.recommended_resources().into_iter().chain(group.resources_by_stability());
+        let absent = || misconfigured(format!("{} has no kind {}", template.api_group, template.kind));
+        let (resource, _) = resources.find(|(known, _)| known.kind == template.kind).ok_or_else(absent)?;
+        let api = |resource: &ApiResource| {
+            Api::<DynamicObject>::namespaced_with(self.client.clone(), &self.spec.namespace, resource)
         };
-        let source = api(&template.kind)?.0.get(&template.name).await?.data["spec"]["template"].clone();
+        let source = api(&resource).get(&template.name).await?.data["spec"]["template"].clone();
+        // A clone has its template's version, as in Cluster API.
         let kind = template.kind.strip_suffix("Template").unwrap_or(&template.kind);
-        let (api, api_version) = api(kind)?;
+        let resource = ApiResource::from_gvk(&GroupVersionKind::gvk(&resource.group, &resource.version, kind));
+        let (api, api_version) = (api(&resource), resource.api_version);
         let copied = |field: &str| source["metadata"][field].as_object().cloned().unwrap_or_default();
         let (mut labels, mut annotations) = (copied("labels"), copied("annotations"));
         labels.extend(self.labels(order));
@@ -121,7 +119,8 @@ async fn create(api: &Api<DynamicObject>, object: Value, order: &Order) -> Resul
 fn instance(machine: &DynamicObject) -> Instance {
     let label = |key: &str| machine.labels().get(key).cloned().unwrap_or_default();
     let text = |value: &Value| value.as_str().filter(|text| !text.is_empty()).map(String::from);
-    let has_failed = machine.data["status"]["phase"] == "Failed";
+    // Only providers of the older contract report a failure as final. For the others there is the join timeout.
+    let has_failed = machine.data["status"]["deprecated"]["v1beta1"]["failureReason"].is_string();
     Instance {
         handle: machine.uid().unwrap_or_default(),
         record_name: machine.name_any(),

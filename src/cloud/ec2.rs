@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use aws_config::retry::RetryConfig;
 use aws_config::timeout::TimeoutConfig;
 use aws_config::{BehaviorVersion, Region, SdkConfig};
-use aws_sdk_ec2::error::{DisplayErrorContext, ProvideErrorMetadata, SdkError};
+use aws_sdk_ec2::error::{ProvideErrorMetadata, SdkError};
 use aws_sdk_ec2::types::{
     self, Filter, InstanceInterruptionBehavior, InstanceMarketOptionsRequest, InstanceState, InstanceStateName,
     LaunchTemplateSpecification, MarketType, ResourceType, ShutdownBehavior, SpotInstanceType, SpotMarketOptions, Tag,
@@ -52,22 +52,20 @@ impl Ec2 {
 fn kind_of(code: &str) -> ErrorKind {
     match code {
         // Unsupported often means that one zone lacks the type.
-        "Unsupported" | "SpotMaxPriceTooLow" | "UnfulfillableCapacity" | "InsufficientFreeAddressesInSubnet" => {
-            ErrorKind::NoCapacity
-        }
-        _ if code.starts_with("Insufficient") && code.ends_with("Capacity") => ErrorKind::NoCapacity,
+        "Unsupported" | "SpotMaxPriceTooLow" | "InsufficientFreeAddressesInSubnet" => ErrorKind::NoCapacity,
+        _ if code.contains("Capacity") && !code.starts_with("Invalid") => ErrorKind::NoCapacity,
         "RequestLimitExceeded" | "RequestResourceCountExceeded" | "Throttling" | "ThrottlingException" => {
             ErrorKind::Throttled
         }
         "MaxSpotInstanceCountExceeded" => ErrorKind::Quota,
         _ if code.ends_with("LimitExceeded") => ErrorKind::Quota,
-        "UnauthorizedOperation" | "OptInRequired" | "PendingVerification" | "Blocked" | "InvalidClientTokenId" => {
-            ErrorKind::Denied
-        }
+        "UnauthorizedOperation" | "OptInRequired" | "PendingVerification" | "Blocked" => ErrorKind::Denied,
+        "InvalidClientTokenId" | "SignatureDoesNotMatch" => ErrorKind::Denied,
         _ if code.starts_with("AuthFailure") => ErrorKind::Denied,
         // The first means "not yet" soon after a launch, and the second that the token has launched something.
         "InvalidInstanceID.NotFound" | "IdempotentParameterMismatch" => ErrorKind::Unavailable,
-        _ if code.starts_with("Invalid") || code.starts_with("Missing") || code.starts_with("VPCId") => {
+        "UnknownParameter" | "ValidationError" | "OperationNotPermitted" => ErrorKind::Misconfigured,
+        _ if ["Invalid", "Missing", "Unsupported", "VPCId"].iter().any(|start| code.starts_with(start)) => {
             ErrorKind::Misconfigured
         }
         _ => ErrorKind::Unavailable,
@@ -75,10 +73,14 @@ fn kind_of(code: &str) -> ErrorKind {
 }
 
 fn classify<E: ProvideErrorMetadata + std::error::Error + 'static>(error: SdkError<E>) -> CloudError {
-    match error.code() {
-        Some(code) => CloudError::new(kind_of(code), format!("{code}: {}", error.message().unwrap_or_default())),
-        None => CloudError::new(ErrorKind::Unavailable, DisplayErrorContext(&error).to_string()),
+    if let Some(code) = error.code() {
+        return CloudError::new(kind_of(code), format!("{code}: {}", error.message().unwrap_or_default()));
     }
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+    let message = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
+    // Without credentials nothing was sent.
+    let is_unsent = matches!(error, SdkError::DispatchFailure(_)) && message.contains("credential");
+    CloudError::new(if is_unsent { ErrorKind::Denied } else { ErrorKind::Unavailable }, message)
 }
 
 fn state(state: Option<&InstanceState>) -> State {
@@ -143,6 +145,8 @@ impl Provider for Ec2 {
             .instance_type(self.spec.instance_type.as_str().into())
             .set_subnet_id(self.spec.subnets.get(order.subnet as usize).cloned())
             .set_instance_market_options((self.spec.market == Market::Spot).then(|| spot.build()))
+            // A template's termination protection would keep the VM billing. Spot has none.
+            .set_disable_api_termination((self.spec.market == Market::OnDemand).then_some(false))
             // So that a timer in the VM can end its bill with the controller gone.
             .instance_initiated_shutdown_behavior(ShutdownBehavior::Terminate)
             .tag_specifications(tagged(ResourceType::Instance))
@@ -186,6 +190,8 @@ mod tests {
         for (code, kind) in [
             ("InsufficientInstanceCapacity", ErrorKind::NoCapacity),
             ("Unsupported", ErrorKind::NoCapacity),
+            ("ReservationCapacityExceeded", ErrorKind::NoCapacity),
+            ("UnsupportedOperation", ErrorKind::Misconfigured),
             ("InstanceLimitExceeded", ErrorKind::Quota),
             ("VcpuLimitExceeded", ErrorKind::Quota),
             ("RequestLimitExceeded", ErrorKind::Throttled),

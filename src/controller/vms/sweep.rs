@@ -56,9 +56,13 @@ async fn sweep(context: Arc<Context>, spec: ProviderSpec, install: String) -> Re
     // A record is made before its VM, so a fresh list made after the VMs' has every one. A cache might not.
     let (records, nodes) = (Api::<BurstVm>::all(context.client.clone()), Api::<Node>::all(context.client.clone()));
     let records = context.writer.call(Lane::Vm, records.list(&ListParams::default())).await.map_err(unavailable)?;
+    let mut outcome = Ok(());
     for orphan in found.iter().filter(|instance| !records.iter().any(|record| is_recorded(instance, record))) {
         warn!(vm = orphan.record_name, provider_id = orphan.provider_id, "deleting a VM that has no record");
-        context.writer.cloud(cloud.delete(orphan)).await?;
+        if let Err(error) = context.writer.cloud(cloud.delete(orphan)).await {
+            outcome = Err(error);
+            continue;
+        }
         context.metrics.count("orphans_deleted_total", &[]);
         let rented = context
             .writer
@@ -74,7 +78,7 @@ async fn sweep(context: Arc<Context>, spec: ProviderSpec, install: String) -> Re
                 .map_err(unavailable)?;
         }
     }
-    Ok(())
+    outcome
 }
 
 impl Controller {
