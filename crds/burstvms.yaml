@@ -324,7 +324,7 @@ spec:
                             default: []
                             description: >-
                               Subnet IDs, tried in turn when one has no capacity. Without any, the launch
-                              template decides.
+                              template decides. EC2 refuses them if the template defines network interfaces.
                             items:
                               type: string
                             type: array

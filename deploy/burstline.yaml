@@ -4549,6 +4549,7 @@ spec:
                             default: []
                             description: Subnet IDs, tried in turn when one has no
                               capacity. Without any, the launch template decides.
+                              EC2 refuses them if the template defines network interfaces.
                             items:
                               type: string
                             type: array
@@ -5084,7 +5085,8 @@ spec:
                       subnets:
                         default: []
                         description: Subnet IDs, tried in turn when one has no capacity.
-                          Without any, the launch template decides.
+                          Without any, the launch template decides. EC2 refuses them
+                          if the template defines network interfaces.
                         items:
                           type: string
                         type: array
