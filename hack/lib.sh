@@ -14,7 +14,7 @@ die() {
 
 # go_tools MODULE PACKAGE...: builds the packages pinned in hack/tools/MODULE, once, and puts them on PATH.
 go_tools() {
-  local module=$root/hack/tools/$1 bin package name version
+  local module=$root/hack/tools/$1 bin package name version stamp
   bin=$cache/bin/$1-$(cat "$module/go.mod" "$module/go.sum" | cksum | cut -d' ' -f1)
   shift
   mkdir -p "$bin"
@@ -25,9 +25,9 @@ go_tools() {
     command -v go >/dev/null || die "Go is needed to build $name: https://go.dev/dl"
     say "Building $name. The first build of all the tools takes about 15 minutes on two cores."
     version=$(awk '$1 == "k8s.io/kubernetes" { print $2 }' "$module/go.mod")
-    CGO_ENABLED=0 go -C "$module" build -trimpath -o "$bin/$name.$$" -ldflags \
-      "-s -w -X k8s.io/component-base/version.gitVersion=$version -X k8s.io/client-go/pkg/version.gitVersion=$version" \
-      "$package"
+    # A program that is stamped with an empty version panics as it starts.
+    stamp=${version:+-X k8s.io/component-base/version.gitVersion=$version -X k8s.io/client-go/pkg/version.gitVersion=$version}
+    CGO_ENABLED=0 go -C "$module" build -trimpath -o "$bin/$name.$$" -ldflags "-s -w $stamp" "$package"
     mv "$bin/$name.$$" "$bin/$name"
   done
   export PATH=$bin:$PATH

@@ -89,11 +89,11 @@ pub async fn install(cluster: &Cluster) -> Process {
         .args(["--webhook-cert-name=cert.pem", &format!("--webhook-port={}", free_port())])
         .arg("--webhook-cert-dir")
         .arg(state);
-    let manager = Process(
-        manager.stderr(std::fs::File::create(cluster.folder.path().join("cluster-api.log")).unwrap()).spawn().unwrap(),
-    );
+    let log = cluster.folder.path().join("cluster-api.log");
+    let mut manager = Process(manager.stderr(std::fs::File::create(&log).unwrap()).spawn().unwrap());
     let local = "/apis/cluster.x-k8s.io/v1beta2/namespaces/default/clusters/local";
     eventually("Cluster API", async || {
+        assert_eq!(manager.0.try_wait().unwrap(), None, "{}", std::fs::read_to_string(&log).unwrap());
         cluster.get(local).await["status"]["initialization"]["infrastructureProvisioned"] == true
     })
     .await;
