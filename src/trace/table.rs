@@ -38,8 +38,13 @@ fn clean(cell: &str) -> &str {
     bare.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|_| cell.starts_with(' ')).unwrap_or(bare)
 }
 
+/// Without case, spaces or punctuation.
+fn folded(name: &str) -> String {
+    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
 fn column_of(cell: &str) -> Option<usize> {
-    let name: String = cell.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect();
+    let name = folded(cell);
     COLUMNS.iter().position(|column| *column == name)
 }
 
@@ -135,7 +140,18 @@ pub fn parse(text: &str) -> Result<Trace, TraceError> {
     if !unknown.is_empty() {
         trace.notes.push(format!("ignored the columns {unknown:?}; the known ones are {}", COLUMNS.join(", ")));
     }
+    trace.notes.extend(lookalikes(&trace.jobs, |name| jobs[name].1));
     Ok(trace)
+}
+
+/// A slip in one row's name would split a job in two without a word.
+fn lookalikes(jobs: &[TraceJob], line_of: impl Fn(&str) -> usize) -> Option<String> {
+    let mut seen = HashMap::new();
+    let (name, earlier) = jobs.iter().find_map(|job| {
+        let digits: Vec<&str> = job.name.split(|c: char| !c.is_numeric()).filter(|run| !run.is_empty()).collect();
+        Some((&job.name, seen.insert((folded(&job.name), digits), &job.name)?))
+    })?;
+    Some(format!("line {}: took {name:?} for another job than {earlier:?} on line {}", line_of(name), line_of(earlier)))
 }
 
 fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<TraceJob, String> {

@@ -109,6 +109,15 @@ fn swf_records_that_ran_whole_become_jobs() {
 }
 
 #[test]
+fn job_names_that_differ_only_in_case_or_punctuation_get_a_note() {
+    let notes = |first: &str, second: &str| {
+        parse(format!("job,runtime,deadline\n{first},1,9\n{second},1,9").into(), SwfOptions::default()).unwrap().notes
+    };
+    assert_eq!(notes("nightly", "Nightly."), [r#"line 3: took "Nightly." for another job than "nightly" on line 2"#]);
+    assert_eq!(notes("run-1-12", "run-11-2"), [""; 0]);
+}
+
+#[test]
 fn no_mangling_of_a_file_panics() {
     let mut rng = fastrand::Rng::with_seed(1);
     let refused = (0..3000).filter(|_| {

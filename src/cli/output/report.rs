@@ -69,7 +69,7 @@ pub fn render(results: &Results) -> String {
     format!(
         "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
          <title>Burstline: {title}</title><style>{style}</style><h1>Burstline: {title}</h1><section>{cards}</section>\
-         <h2>Timeline</h2><p>{legend}{scale}</p>{timeline}<h2>Spend</h2><p>Rent billed so far.</p>{spend}\
+         <h2>Timeline</h2><p>{legend}{scale}</p>{timeline}<h2>Spend</h2>{spend}\
          <h2>Utilization</h2><p>The share of cores that are busy: <i style=\"background:{OWN}\"></i>own nodes \
          <i style=\"background:{RENTED}\"></i>VMs, over their billed time.</p>{utilization}\
          <h2>Jobs</h2><p>{shown}</p><table>{head}{body}</table>{risks}</html>\n",
@@ -312,6 +312,9 @@ impl Page<'_> {
 
     fn spend(&self) -> String {
         let (scenario, total) = (self.results.scenario, self.results.summary.cost);
+        if total <= 0.0 {
+            return "<p>There is no rent to pay.</p>".into();
+        }
         let by = |time: Millis| {
             self.results
                 .schedule
@@ -321,9 +324,9 @@ impl Page<'_> {
                 .map(|vm| vm.cost_by(scenario, time))
                 .sum::<f64>()
         };
-        let values =
-            (1..=SLICES).map(|slice| Some(if total > 0.0 { by(self.slice_start(slice)) / total } else { 0.0 }));
-        self.line_chart("Spend over time", &[(RENTED, values.collect())], |share| price(share * total))
+        let values = (1..=SLICES).map(|slice| Some(by(self.slice_start(slice)) / total));
+        let chart = self.line_chart("Spend over time", &[(RENTED, values.collect())], |share| price(share * total));
+        format!("<p>Rent billed so far.</p>{chart}")
     }
 
     fn utilization(&self) -> String {
