@@ -212,12 +212,17 @@ async fn a_million_tasks_in_ten_thousand_groups_make_few_pods_and_what_was_learn
 async fn one_pod_that_cannot_pull_its_image_holds_up_no_other_task_and_is_tried_again() {
     let cluster = Cluster::with(&[node("own-1", 1), node("own-2", 1)]).await;
     let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("mostly", 6, "3s", "1h", json!({"backoffLimitPerTask": 0}))]).await;
+    let spec = merged(behaving("outcome", "manual"), json!({"backoffLimitPerTask": 0}));
+    cluster.apply(&[job("mostly", 6, "3s", "1h", spec)]).await;
     let stuck = name(&cluster.running_pods(2).await[0]).to_owned();
     let waiting = json!([{"name": "task", "image": "none", "imageID": "", "ready": false, "restartCount": 0, "state": {"waiting": {"reason": "ErrImagePull"}}}]);
     cluster
         .patch(PODS, &format!("{stuck}/status"), json!({"status": {"phase": "Pending", "containerStatuses": waiting}}))
         .await;
+    for _ in 0..6 {
+        let running = name(&cluster.running_pods(1).await[0]).to_owned();
+        cluster.patch(PODS, &format!("{running}/status"), json!({"status": {"phase": "Succeeded"}})).await;
+    }
     cluster.assert_on_time("mostly").await;
     assert_eq!(cluster.seen.pods("mostly").len(), 7);
 }

@@ -102,9 +102,11 @@ fn ffd_appends_the_longest_task_to_the_first_core_on_which_it_is_on_time() {
 #[test]
 fn best_mixes_sizes_and_keeps_one_tight_task_from_choosing_the_type_for_all() {
     let fast = VmType { speed: 2.0, ..hourly(1, 5.0) };
-    let problem = problem(&[], vec![hourly(8, 6.0), hourly(1, 1.0), fast], &[(9, HOUR, HOUR), (1, HOUR, HOUR / 2)]);
-    assert_eq!(quote(&problem, Algorithm::Best).cost(&problem), 11.0);
-    assert_eq!(quote(&problem, Algorithm::Paper).cost(&problem), 25.0);
+    let problem =
+        problem(&[], vec![hourly(8, 6.0), hourly(1, 1.0), fast], &[(9, HOUR, HOUR), (1, 10 * HOUR, 9 * HOUR)]);
+    // Five fast hours for the long task, and one VM of each other type. The paper's first VM must be the fast one.
+    assert_eq!(quote(&problem, Algorithm::Best).cost(&problem), 25.0 + 6.0 + 1.0);
+    assert_eq!(quote(&problem, Algorithm::Paper).cost(&problem), 30.0 + 6.0);
 }
 
 #[test]
