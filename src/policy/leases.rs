@@ -19,6 +19,13 @@ pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
     if is_exact { 0 } else { billing.release }
 }
 
+/// What must be held past a VM's last task, for its release, and is seldom billed. Plans leave room for that within
+/// coarse increments.
+pub fn reserve(billing: &Billing, launched: Millis, end: Millis) -> f64 {
+    let until = if billing.increment <= MINUTE { end + 2 * billing.release } else { end };
+    billing.cost(launched, until) - billing.cost(launched, end)
+}
+
 /// Brings `settled`, the billed time charged so far, up to `now`. Returns the amount that the payers share.
 pub fn settle(billing: &Billing, launched: Millis, settled: &mut Millis, now: Millis) -> f64 {
     let more = (billing.billed(launched, now) - *settled).max(0);

@@ -1,8 +1,8 @@
 //! How each job stands under a plan, and why it would be late.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::leases::Budgets;
+use super::leases::{Budgets, reserve};
 use super::replan::{Planned, Tally, replan};
 use super::{Job, JobId, Settings, Snapshot};
 use crate::planner::Millis;
@@ -92,7 +92,8 @@ pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: 
         {
             let free = uncapped.get_or_insert_with(|| without_caps(snapshot, settings, problem.now)).get(id).copied();
             let needed = spent(id, job) + free.map_or(0.0, |free| free.cost);
-            if needed > cap || free.is_some_and(|free| free.cost > budgets.left(*id)) {
+            let is_held_back = |free: Tally| free.cost > budgets.left(*id) || (tally.has_no_host && !free.has_no_host);
+            if needed > cap || free.is_some_and(is_held_back) {
                 let in_time = free.is_some_and(|free| !free.has_no_host && free.finish <= job.deadline);
                 risk = Some(Risk::Budget { needed: in_time.then_some(needed) });
             }
@@ -103,10 +104,22 @@ pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: 
     outlooks
 }
 
+/// Each cost is the budget that the job needs, which is more than it spends.
 fn without_caps(snapshot: &Snapshot, settings: &Settings, now: Millis) -> BTreeMap<JobId, Tally> {
     let mut snapshot = snapshot.clone();
     snapshot.jobs.values_mut().for_each(|job| job.max_cost = None);
-    replan(&snapshot, settings, &Budgets::new(&snapshot), now).tallies()
+    let planned = replan(&snapshot, settings, &Budgets::new(&snapshot), now);
+    let (problem, mut tallies) = (&planned.frame.problem, planned.tallies());
+    let uses =
+        planned.plan.assignments.iter().filter_map(|task| {
+            Some((planned.frame.sources[task.group].job, task.host.checked_sub(problem.hosts.len())?))
+        });
+    let ends = planned.plan.ends(problem);
+    for (job, index) in uses.collect::<BTreeSet<_>>() {
+        let (vm, end) = (&planned.plan.vms[index], ends[problem.hosts.len() + index]);
+        tallies.entry(job).or_default().cost += reserve(&problem.vm_types[vm.vm_type].billing, vm.launch, end);
+    }
+    tallies
 }
 
 fn cause(snapshot: &Snapshot, planned: &Planned, id: JobId, job: &Job) -> Risk {

@@ -118,6 +118,22 @@ fn a_job_that_cannot_rent_gets_the_own_cores_and_another_rents_instead() {
 }
 
 #[test]
+fn the_budget_that_a_job_is_told_it_needs_is_enough_to_rent_with() {
+    let mut scenario = scenario(&[], vec![offer(1, 3.6, SECOND)]);
+    let mut decide = |max_cost: f64| {
+        let bag = add(&mut scenario, 0, 170 * SECOND, 1, 100 * SECOND);
+        bag.max_cost = Some(max_cost);
+        let job = bag.as_job([crate::policy::TaskGroup { count: 1, runtime: 100 * SECOND }].into(), 0);
+        scenario.cluster.jobs.insert(0, job);
+        Policy::new(CAREFUL).decide(&scenario.cluster, 0)
+    };
+    // This pays for the boot and the task, but not for the release.
+    let risk = decide(0.165).outlooks.unwrap()[&0].risk;
+    let Some(Risk::Budget { needed: Some(needed) }) = risk else { panic!("{risk:?}") };
+    assert!(matches!(decide(needed + 1e-9).actions[..], [crate::policy::Action::Launch { .. }]), "{needed}");
+}
+
+#[test]
 fn a_hopeless_job_rents_nothing_and_one_that_falls_behind_rents_on_without_a_vm_for_each_task() {
     let mut scenario = scenario(&[1], vec![offer(1, 1.0, HOUR)]);
     add(&mut scenario, 0, HOUR, 3, 2 * HOUR);
