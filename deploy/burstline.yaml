@@ -4560,6 +4560,13 @@ spec:
                             description: Tags for the instance and its volumes, besides
                               Burstline's own.
                             type: object
+                          visibilityLag:
+                            description: How long a new instance may be missing from
+                              EC2's listings. A launch that got no answer keeps its
+                              record, and its place under maxVms, for this long. The
+                              default is 5m.
+                            nullable: true
+                            type: string
                         required:
                         - instanceType
                         - launchTemplate
@@ -5097,6 +5104,21 @@ spec:
                         description: Tags for the instance and its volumes, besides
                           Burstline's own.
                         type: object
+                      visibilityLag:
+                        description: How long a new instance may be missing from EC2's
+                          listings. A launch that got no answer keeps its record,
+                          and its place under maxVms, for this long. The default is
+                          5m.
+                        maxLength: 32
+                        nullable: true
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a positive duration such as 90s, 1h30m
+                            or 2d, of at most 10 years
+                          rule: 'self.matches(''^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$'')
+                            && self.matches(''[1-9]'') && (self.contains(''d'') ?
+                            !self.matches(''(^|[a-z])[0-9]{5}'') : duration(self)
+                            <= duration(''87600h''))'
                     required:
                     - instanceType
                     - launchTemplate

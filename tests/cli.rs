@@ -71,6 +71,12 @@ fn a_bad_manifest_is_refused_with_its_place_and_cause() {
             "standard input: line 4: BagOfTasksJob \"frames\": spec.maxcost is not a known field",
         ),
         (JOB.replace("runtime: 10s", "runtime: 8 seconds"), "spec.tasks[0].runtime \"8 seconds\" is not a duration"),
+        (JOB.replace("resources:", "resource:"), "spec.template.spec.containers[0].resource is not a known field"),
+        (JOB.replace("  deadline", "  dealine"), "spec.dealine is not a known field"),
+        (JOB.replace("75s", "2030-01-31"), "RFC 3339"),
+        (JOB.replace("runtime: 10s", "runtime: 10"), "needs its unit"),
+        (JOB.replace("maxCost: 1", "maxCost: $1"), "a plain number"),
+        (include_str!("../examples/history.csv").into(), "--trace"),
         (JOB.replace("count: 72", "count: -1"), "spec.tasks[0].count"),
         (JOB.replace("count: 72", "count: 1000001"), "split the job"),
         (JOB.replace("1Gi", "1GB"), "is not a quantity"),
@@ -96,6 +102,8 @@ fn the_exit_status_tells_wrong_usage_from_a_deadline_out_of_reach() {
     let (status, out, _) = burstline(&[&["plan", "-f", "-"], &FLEET], &late);
     assert!(status == 3 && out.contains("The earliest that it could finish is in 14s"), "{out}");
     assert_eq!(burstline(&[&["simulate", "-f", "-"], &FLEET], &late).0, 0);
+    let (status, out, _) = burstline(&[&["plan", "-f", "-"], &FLEET], JOB.replace("maxCost: 1", "maxCost: 0.01"));
+    assert!(status == 3 && out.contains("1 of the jobs only with a higher maxCost"), "{out}");
 }
 
 #[test]

@@ -152,6 +152,7 @@ fn vm_type_rules(root: &mut Value) {
         ("joinTimeout", false),
         ("releaseTime", false),
         ("maxLifetime", false),
+        ("provider.ec2.visibilityLag", false),
     ] {
         duration_rule(field(spec, path), may_be_zero);
     }

@@ -174,7 +174,7 @@ impl BagOfTasksJob {
             })
         };
         let groups = spec.tasks.iter().enumerate().map(group).collect::<Result<_, Invalid>>()?;
-        let deadline = if spec.deadline.contains(':') {
+        let deadline = if spec.deadline.contains(':') || spec.deadline.matches('-').count() == 2 {
             let problem = |_| Invalid::new("spec.deadline", "is not an RFC 3339 time such as 2030-01-31T18:00:00Z");
             spec.deadline.parse::<Timestamp>().map_err(problem)?.as_millisecond()
         } else {

@@ -67,6 +67,10 @@ pub struct Ec2Spec {
     /// Replaces the region's EC2 endpoint: a VPC endpoint, say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub endpoint: Option<String>,
+    /// How long a new instance may be missing from EC2's listings. A launch that got no answer keeps its record, and
+    /// its place under maxVms, for this long. The default is 5m.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub visibility_lag: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

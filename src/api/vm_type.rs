@@ -160,6 +160,9 @@ impl VmTypeSpec {
         )?;
         let optional =
             |field: &str, text: &Option<String>| text.as_ref().map(|text| positive_duration(field, text)).transpose();
+        if let Some(ec2) = &self.provider.ec2 {
+            optional("spec.provider.ec2.visibilityLag", &ec2.visibility_lag)?;
+        }
         let increment = positive_duration("spec.billing.increment", &self.billing.increment)?;
         let minimum =
             self.billing.minimum.as_ref().map_or(Ok(increment), |text| duration_field("spec.billing.minimum", text))?;

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{Context, bail};
 use clap::Args;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::api::core::v1::ConfigMap;
@@ -13,7 +13,7 @@ use super::connection::{Connection, ask, list};
 use super::output::{plain, print};
 use super::values;
 use crate::api::burst_vm::BurstVm;
-use crate::controller::{CONTROL, LEASE};
+use crate::controller::{CONTROL, LEASE, ledger};
 use crate::planner::Millis;
 
 /// A launch that was decided just before the drain shows up within this time.
@@ -29,20 +29,27 @@ pub struct Drain {
     timeout: Millis,
 }
 
-/// The namespace of the controller's Lease, if there is just one and the user may look for it.
+/// Where the latest leader was, or else where one has left its ledger or been installed, if the user may look.
 pub async fn controllers_namespace(client: &Client) -> Option<String> {
-    let leases =
-        list(&Api::<Lease>::all(client.clone()), &ListParams::default().fields(&format!("metadata.name={LEASE}")))
-            .await
-            .ok()?;
-    leases.into_iter().max_by_key(|lease| lease.spec.as_ref().and_then(|spec| spec.renew_time.clone()))?.namespace()
+    let named = |name: &str| ListParams::default().fields(&format!("metadata.name={name}"));
+    let leases = list(&Api::<Lease>::all(client.clone()), &named(LEASE)).await.unwrap_or_default();
+    if let Some(lease) = leases.iter().max_by_key(|lease| lease.spec.as_ref().map(|spec| &spec.renew_time)) {
+        return lease.namespace();
+    }
+    for name in [ledger::NAME, CONTROL] {
+        if let [only] = &list(&Api::<ConfigMap>::all(client.clone()), &named(name)).await.ok()?[..] {
+            return only.namespace();
+        }
+    }
+    None
 }
 
 impl Drain {
     pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let (client, mut namespace) = connection.open().await?;
         if connection.namespace.is_none() {
-            namespace = controllers_namespace(&client).await.unwrap_or(namespace);
+            namespace =
+                controllers_namespace(&client).await.context("found no controller; give its namespace with -n")?;
         }
         let control = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": CONTROL}, "data": {"draining": (!self.undo).to_string()}});
         let config_maps = Api::<ConfigMap>::namespaced(client.clone(), &namespace);

@@ -30,7 +30,7 @@ impl Plan {
             Some(gap) if gap < 1e-6 => "optimal".to_owned(),
             Some(gap) => format!(
                 "at most {:.1}% above optimal; no plan costs less than {}",
-                (gap * 10.0).ceil() / 10.0,
+                (money(gap) * 10.0).ceil() / 10.0,
                 price(bound)
             ),
             None => "at most its own cost above optimal; no better bound was found".to_owned(),

@@ -66,7 +66,7 @@ impl Simulate {
         };
         bar.finish_and_clear();
         let (summary, lost) = (schedule.summary(&scenario), schedule.tasks.iter().filter(|row| row.lost).count());
-        let quality = if lost > 0 { format!("{lost} runs were cut short") } else { String::new() };
+        let quality = if lost > 0 { format!("runs cut short: {lost}") } else { String::new() };
         let (risks, extra) = (Default::default(), json!({"lostRuns": lost}));
         self.outputs.write(&Results {
             title,

@@ -44,7 +44,7 @@ impl Status {
         let mut shown = None;
         loop {
             let jobs = match &self.job {
-                Some(name) => vec![ask("get the job", api.get(name)).await?],
+                Some(name) => vec![ask(&format!("get the job in the namespace {namespace}"), api.get(name)).await?],
                 None => list(&api, &ListParams::default()).await?,
             };
             let facts = json!({"jobs": jobs.iter().map(facts).collect::<Vec<_>>()});
@@ -72,6 +72,7 @@ impl Status {
         let relative = |time: Option<Timestamp>| match time
             .map(|time| time.as_millisecond() - Timestamp::now().as_millisecond())
         {
+            Some(-999..1000) => "now".into(),
             Some(ahead) if ahead >= 0 => format!("in {}", roughly(ahead)),
             Some(ahead) => format!("{} ago", roughly(-ahead)),
             None => "-".into(),

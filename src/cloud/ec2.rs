@@ -17,6 +17,7 @@ use aws_smithy_http_client::tls;
 use super::{CloudError, ErrorKind, Instance, Order, Provider, State};
 use crate::api::providers::{Ec2Spec, Market};
 use crate::api::{INSTALL_LABEL, VM_LABEL, VM_UID_LABEL};
+use crate::duration;
 use crate::planner::{MINUTE, Millis};
 
 pub struct Ec2 {
@@ -177,7 +178,7 @@ impl Provider for Ec2 {
 
     /// AWS advises retrying a lookup for "up to a few minutes".
     fn visibility_lag(&self) -> Millis {
-        5 * MINUTE
+        self.spec.visibility_lag.as_deref().and_then(|text| duration::parse(text).ok()).unwrap_or(5 * MINUTE)
     }
 }
 

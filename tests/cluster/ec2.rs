@@ -13,7 +13,7 @@ async fn throttling_a_full_subnet_a_lost_reply_and_late_visibility_make_one_vm()
         script.launches = ["RequestLimitExceeded", "InsufficientInstanceCapacity", "lost"].into();
         script.invisible_for = Duration::from_secs(20);
     }
-    let settings = json!({"ec2": {"market": "Spot", "tags": {"team": "a&b"}}});
+    let settings = json!({"ec2": {"market": "Spot", "visibilityLag": null, "tags": {"team": "a&b"}}});
     cluster
         .apply(&[cloud.vm_type("spot", json!({"provider": settings, "maxVms": 1, "billing": {"minimum": "1s"}}))])
         .await;

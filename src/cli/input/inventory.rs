@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Namespace;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::split_by_size;
+use super::strict::{self, parse};
 use crate::api::API_VERSION;
 use crate::api::job::{BagOfTasksJob, Checked};
 use crate::api::needs::PodNeeds;
@@ -42,35 +42,6 @@ pub struct Inventory {
     tasks: u64,
 }
 
-fn parse<T: DeserializeOwned>(object: Value) -> anyhow::Result<T> {
-    serde_path_to_error::deserialize(object).map_err(|error| anyhow::anyhow!("{}: {}", error.path(), error.inner()))
-}
-
-/// As strict as kubectl: a misspelt field would silently change the quote.
-fn parse_ours<T: DeserializeOwned + serde::Serialize>(mut object: Value) -> anyhow::Result<T> {
-    ensure!(object["apiVersion"] == API_VERSION, "apiVersion must be {API_VERSION}");
-    object["status"].take();
-    let parsed: T = parse(object.clone())?;
-    match unknown_field(&object["spec"], &serde_json::to_value(&parsed)?["spec"]) {
-        Some(path) => bail!("spec{path} is not a known field"),
-        None => Ok(parsed),
-    }
-}
-
-fn unknown_field(given: &Value, kept: &Value) -> Option<String> {
-    match given {
-        Value::Object(fields) => fields.iter().filter(|(_, value)| !value.is_null()).find_map(|(key, value)| {
-            kept.get(key)
-                .map_or(Some(String::new()), |kept| unknown_field(value, kept))
-                .map(|rest| format!(".{key}{rest}"))
-        }),
-        Value::Array(items) => {
-            items.iter().enumerate().find_map(|(at, item)| Some(format!("[{at}]{}", unknown_field(item, &kept[at])?)))
-        }
-        _ => None,
-    }
-}
-
 impl Inventory {
     pub fn new(namespace: Option<String>) -> Self {
         let (nodes, used, daemon_sets, namespaces, types, jobs) = Default::default();
@@ -98,9 +69,10 @@ impl Inventory {
             "Pod" => self.add_pod(&parse(object)?),
             "DaemonSet" => self.daemon_sets.push(parse(object)?),
             "Namespace" => self.add_namespace(&parse(object)?),
-            "CloudVmType" => self.add_type(&parse_ours(object)?)?,
-            "BagOfTasksJob" => self.add_job(parse_ours(object)?)?,
+            "CloudVmType" => self.add_type(&strict::vm_type(object)?)?,
+            "BagOfTasksJob" => self.add_job(strict::job(object)?)?,
             "BurstVm" => {}
+            "Job" => note("skipped a Job; only a BagOfTasksJob can be planned"),
             _ => ensure!(
                 object["apiVersion"] != API_VERSION,
                 "is no kind of Burstline's; they are BagOfTasksJob and CloudVmType"

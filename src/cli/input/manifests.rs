@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::Value;
 use serde_saphyr::Spanned;
 
@@ -80,6 +80,7 @@ fn add(mut document: Value, inventory: &mut Inventory) -> anyhow::Result<()> {
     if document.is_null() {
         return Ok(());
     }
+    ensure!(!document.is_string(), "is not a manifest; give a task table or an SWF trace with --trace");
     let kind = document["kind"].as_str().context("is not a Kubernetes object: it has no kind")?.to_owned();
     let (Some(of), Some(Value::Array(items))) = (kind.strip_suffix("List"), document.get_mut("items").map(Value::take))
     else {

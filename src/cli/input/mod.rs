@@ -2,6 +2,7 @@
 
 mod inventory;
 mod manifests;
+mod strict;
 
 use std::collections::BTreeMap;
 use std::fs::File;

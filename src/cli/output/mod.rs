@@ -150,11 +150,17 @@ impl Results<'_> {
     fn headlines(&self) -> [(&'static str, String, String); 5] {
         let summary = self.summary;
         let types: Vec<String> = self.vms_by_type().iter().map(|(name, count)| format!("{count} × {name}")).collect();
+        let is_over =
+            |(job, risk): &(&usize, &Risk)| matches!(risk, Risk::Budget { .. }) && summary.by_job[**job].is_on_time();
+        let proviso = match self.risks.iter().filter(is_over).count() {
+            0 => String::new(),
+            jobs => format!("; {jobs} of the jobs only with a higher maxCost"),
+        };
         [
             (
                 "On time",
                 format!("{} of {} jobs", summary.jobs_on_time, summary.jobs),
-                format!("{} tasks", summary.tasks),
+                format!("{} task{}{proviso}", summary.tasks, if summary.tasks == 1 { "" } else { "s" }),
             ),
             ("Cost", price(summary.cost), self.quality.clone()),
             ("VMs", summary.vms.to_string(), types.join(", ")),

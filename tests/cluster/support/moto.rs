@@ -165,7 +165,7 @@ impl Moto {
 
     pub fn settings(&self) -> Value {
         let endpoint = format!("http://127.0.0.1:{}", self.proxy.port);
-        json!({"region": "us-east-1", "instanceType": "c5.xlarge", "launchTemplate": {"name": "worker"}, "subnets": self.subnets, "endpoint": endpoint})
+        json!({"region": "us-east-1", "instanceType": "c5.xlarge", "launchTemplate": {"name": "worker"}, "subnets": self.subnets, "endpoint": endpoint, "visibilityLag": "5s"})
     }
 
     async fn describe(&self, states: &str) -> Vec<[String; 3]> {

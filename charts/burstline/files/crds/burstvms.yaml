@@ -334,6 +334,13 @@ spec:
                             default: {}
                             description: Tags for the instance and its volumes, besides Burstline's own.
                             type: object
+                          visibilityLag:
+                            description: >-
+                              How long a new instance may be missing from EC2's listings. A launch that got
+                              no answer keeps its record, and its place under maxVms, for this long. The default
+                              is 5m.
+                            nullable: true
+                            type: string
                         required:
                         - instanceType
                         - launchTemplate
