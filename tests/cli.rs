@@ -83,7 +83,7 @@ fn a_bad_manifest_is_refused_with_its_place_and_cause() {
         (JOB.replace("kind: BagOfTasksJob", "kind: BagOfTaskJob"), "is no kind of Burstline's"),
         (format!("{JOB}---\n{JOB}"), "is given twice"),
         (JOB.replace("  deadline", "\tdeadline"), "line 7"),
-        (format!("a0: &a0 x\n{bomb}"), "standard input"),
+        (format!("a0: &a0 x\n{bomb}"), "standard input: passes a limit on nesting or aliases"),
         ("[".repeat(100_000), "standard input"),
         (String::new(), "there is no job"),
     ] {

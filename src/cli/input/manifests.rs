@@ -71,8 +71,9 @@ fn documents(text: &str) -> anyhow::Result<Vec<(usize, Value)>> {
         (budget.max_total_scalar_bytes, budget.max_depth, budget.enforce_alias_anchor_ratio) =
             (LARGEST as usize, DEEPEST, false);
     }
-    let found = serde_saphyr::from_multiple_with_options::<Spanned<Value>>(text, options)
-        .map_err(|error| anyhow!("{error}"))?;
+    let found = serde_saphyr::from_multiple_with_options::<Spanned<Value>>(text, options).map_err(|error| {
+        anyhow!(error.to_string().replace("budget breached", "passes a limit on nesting or aliases"))
+    })?;
     Ok(found.into_iter().map(|document| (document.referenced.line() as usize, document.value)).collect())
 }
 
