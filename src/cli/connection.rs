@@ -38,8 +38,18 @@ pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Res
 }
 
 impl Connection {
-    /// The client, and the namespace that was asked for or is the context's.
+    /// The client, and the namespace that was asked for or is the context's. Like kubectl, it retries while the API
+    /// server is busy.
     pub async fn open(&self) -> anyhow::Result<(Client, String)> {
+        self.connect(true).await
+    }
+
+    /// For the controller, which retries by itself and knows whether a call is still wanted.
+    pub async fn open_without_retries(&self) -> anyhow::Result<(Client, String)> {
+        self.connect(false).await
+    }
+
+    async fn connect(&self, retries: bool) -> anyhow::Result<(Client, String)> {
         let options = KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
         let mut config = match &self.kubeconfig {
             Some(path) => Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options).await?,
@@ -47,8 +57,7 @@ impl Connection {
             None => Config::infer().await.context("found no cluster; set KUBECONFIG or give --kubeconfig")?,
         };
         let namespace = self.namespace.clone().unwrap_or_else(|| config.default_namespace.clone());
-        // Callers retry, and know whether a call is still wanted.
-        config.default_retry = false;
+        config.default_retry = retries;
         Ok((Client::try_from(config)?, namespace))
     }
 }

@@ -56,7 +56,7 @@ impl Run {
         }
         block_on(async {
             let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-            let (client, namespace) = connection.open().await?;
+            let (client, namespace) = connection.open_without_retries().await?;
             let options = Options {
                 namespace,
                 settings: Settings { algorithm: self.algorithm.into(), risk: Some(self.risk) },
