@@ -71,7 +71,7 @@ async fn deploy_installs_and_every_example_applies_and_can_be_planned() {
     assert!(String::from_utf8_lossy(&cluster.run("burstline", &["drain"], "").await.stderr).contains("no controller"));
     let applied = cluster.run("kubectl", &["apply", "-k", "deploy"], "").await;
     assert_eq!(String::from_utf8_lossy(&applied.stderr), "", "not even a warning, such as one of Pod Security's");
-    cluster.kubectl(&["wait", "--for", "condition=Established", "crd", "--all"]).await;
+    cluster.await_crds().await;
     // No pod runs here, so there has been no leader.
     assert!(cluster.burstline(&["drain"]).await.contains("in burstline-system"));
     cluster.kubectl(&["apply", "--recursive", "-f", "examples"]).await;

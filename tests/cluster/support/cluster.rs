@@ -232,6 +232,12 @@ impl Cluster {
         until("running pods", async || Some(self.list(&running).await).filter(|pods| pods.len() >= at_least)).await
     }
 
+    /// `kubectl wait` can fail on a CRD so new that it has no conditions.
+    pub async fn await_crds(&self) {
+        let wait = ["wait", "--for", "condition=Established", "crd", "--all"];
+        eventually("the CRDs", async || self.run("kubectl", &wait, "").await.status.success()).await;
+    }
+
     pub async fn await_event(&self, reason: &str) {
         let path = format!("/api/v1/events?fieldSelector=reason%3D{reason}");
         eventually(&format!("an event {reason}"), async || !self.list(&path).await.is_empty()).await;

@@ -52,7 +52,7 @@ pub async fn install(cluster: &Cluster) -> Process {
         (BOOTSTRAP, "TestConfigTemplate"),
     ];
     cluster.apply(&kinds.map(definition)).await;
-    cluster.kubectl(&["wait", "--for", "condition=Established", "crd", "--all"]).await;
+    cluster.await_crds().await;
 
     // The cluster manages itself. The second Secret lets the controller treat it as a management cluster too.
     let state = cluster.kubeconfig.parent().unwrap();
