@@ -11,7 +11,7 @@ pub use text::{decode, read};
 
 use crate::planner::Millis;
 
-/// In one trace. Planning this many takes about 1.5 GiB.
+/// In one trace. Planning this many one-task jobs takes about 2.6 GiB.
 pub const MOST_TASKS: u64 = 5_000_000;
 const LONGEST_LINE: usize = 64 * 1024;
 
