@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use super::agenda::Agenda;
 use super::dispatch::Started;
 use super::replan::Planned;
-use super::{Action, Host, HostId, JobId, Settings, Snapshot, Vm};
+use super::{Action, Host, HostId, Job, JobId, Settings, Snapshot, Vm};
 use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
 
 /// Jobs and their shares, which add up to 1.
@@ -206,6 +206,13 @@ pub fn tend(
             );
             let cores = |shape: usize| agenda.shapes[shape].demand.cores();
             uses.extend(agenda.pending_on(id).map(|entry| (entry.job, cores(entry.shape), entry.start, entry.finish)));
+            // While a type cools off, plans make do with less. They want a booting VM again when the pause ends.
+            let is_scarce = vm.vm_type.and_then(|index| snapshot.offers.get(index)).is_some_and(|offer| !offer.open);
+            if uses.is_empty() && is_scarce && !host.open {
+                let may_want = |job: &Job| job.may_use_vms() && job.waiting_tasks() > 0;
+                let payers = vm.payers.iter().filter(|(job, _)| snapshot.jobs.get(job).is_some_and(may_want));
+                uses.extend(payers.map(|&(job, share)| (job, share, now, now)));
+            }
             uses.retain(|(job, ..)| snapshot.jobs.get(job).is_some_and(|job| job.max_cost != Some(0.0)));
         }
         let renewal = renew(host, vm, &mut uses, lead, budgets, now);

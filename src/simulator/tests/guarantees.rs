@@ -121,7 +121,8 @@ fn run(seed: u64) -> (Scenario, Schedule) {
 fn the_guarantees_hold_at_every_step() {
     let seeds = std::env::var("BURSTLINE_POLICY_RUNS").map_or(150, |runs| runs.parse().unwrap());
     let (mut vms, mut unused) = (0, 0);
-    for seed in 0..seeds {
+    // In run 1029, launches fail while other VMs of the type are booting.
+    for seed in (0..seeds).chain([1029]) {
         let (scenario, schedule) = std::panic::catch_unwind(|| run(seed)).unwrap_or_else(|_| panic!("seed {seed}"));
         let summary = schedule.summary(&scenario);
         let mut done: Vec<_> = schedule.tasks.iter().filter(|row| !row.lost).map(|row| (row.bag, row.index)).collect();
