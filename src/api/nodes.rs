@@ -8,12 +8,8 @@ use serde::Deserialize;
 
 use super::quantity::{Amounts, Quantities, amounts};
 use super::selectors::{Labels, Rules, selects};
-use super::vm_type::Catalogued;
+use super::vm_type::{Catalogued, DEFAULT_PODS, SPEEDS};
 use super::{Invalid, RENTED_TAINT, SPEED_LABEL};
-
-/// What a kubelet allows unless it is told otherwise.
-pub const DEFAULT_PODS: i64 = 110_000;
-pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
 
 /// The fields of a Node that matter here. Images and the like are most of its size.
 #[derive(Clone, Debug, Deserialize, kube::Resource)]

@@ -5,13 +5,16 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::nodes::{DEFAULT_PODS, SPEEDS};
 use super::providers::{Market, ProviderSpec};
 use super::quantity::{Amounts, Layout, Quantities, amounts};
 use super::selectors::{Labels, Rules};
 use super::{Condition, Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL, duration_field, positive_duration};
 use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND, VmType};
 use crate::policy::Offer;
+
+/// What a kubelet allows unless it is told otherwise.
+pub const DEFAULT_PODS: i64 = 110_000;
+pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
 
 /// A kind of VM that Burstline may rent. An edit applies to the VMs rented after it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
