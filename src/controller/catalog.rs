@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::pass::Controller;
 use super::watches::Change;
-use super::writer::{Lane, Pace, is_due};
+use super::writer::{Backoff, Queue, is_due};
 use crate::api::burst_vm::Phase;
 use crate::api::quantity::{Amounts, amounts, to_quantities};
 use crate::api::vm_type::{Catalogued, CloudVmType, VmTypeStatus};
@@ -20,7 +20,7 @@ const STRIKES: u32 = 3;
 
 /// Why launches of a type fail.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Setback {
+pub enum LaunchFailure {
     NoCapacity,
     QuotaExceeded,
     Misconfigured,
@@ -31,7 +31,7 @@ pub enum Setback {
     LostEarly,
 }
 
-impl Setback {
+impl LaunchFailure {
     /// Waiting costs nothing, but each VM that is of no use costs its shortest bill.
     fn pause(self, failures: u32) -> Millis {
         let doubled = |first: Millis, from: u32| first << failures.saturating_sub(from).min(10);
@@ -44,7 +44,7 @@ impl Setback {
     }
 }
 
-pub struct Listing {
+pub struct VmType {
     object: CloudVmType,
     /// Or the reason and the cause of its being of no use.
     pub terms: Result<Catalogued, (&'static str, String)>,
@@ -53,11 +53,11 @@ pub struct Listing {
     pub subnet: u32,
     subnets_tried: u32,
     /// Launches asked for before this belong to a round that has been counted.
-    last_setback: Millis,
-    pace: Pace,
+    last_failure: Millis,
+    backoff: Backoff,
 }
 
-impl Listing {
+impl VmType {
     pub fn is_open(&self, now: Millis, wake: &mut Millis) -> bool {
         self.status.paused_until.is_none_or(|until| is_due(until.as_millisecond(), now, wake))
     }
@@ -88,7 +88,7 @@ impl Listing {
 
     /// A VM from before the last failure says nothing of whether new ones work.
     pub fn note_success(&mut self, requested: Millis) {
-        if self.status.paused_until.is_none() && requested >= self.last_setback {
+        if self.status.paused_until.is_none() && requested >= self.last_failure {
             self.status.failures = 0;
         }
     }
@@ -105,20 +105,20 @@ impl Listing {
         }
     }
 
-    pub fn note_setback(&mut self, setback: Setback, cause: &str, subnet: u32, requested: Millis, now: Millis) {
-        if requested < self.last_setback {
+    pub fn note_failure(&mut self, failure: LaunchFailure, cause: &str, subnet: u32, requested: Millis, now: Millis) {
+        if requested < self.last_failure {
             return;
         }
         let subnets = self.object.spec.provider.subnets();
         if subnet == self.subnet {
             (self.subnet, self.subnets_tried) = ((subnet + 1) % subnets, self.subnets_tried + 1);
         }
-        if setback == Setback::NoCapacity && self.subnets_tried < subnets {
+        if failure == LaunchFailure::NoCapacity && self.subnets_tried < subnets {
             return;
         }
-        (self.subnets_tried, self.last_setback) = (0, now);
+        (self.subnets_tried, self.last_failure) = (0, now);
         self.status.failures += 1;
-        let until = whole_seconds(now + setback.pause(self.status.failures));
+        let until = whole_seconds(now + failure.pause(self.status.failures));
         self.status.paused_until = Some(until);
         let state = if self.is_on_probation() {
             format!("Paused after {} failures", self.status.failures)
@@ -126,7 +126,7 @@ impl Listing {
             "Cooling off".into()
         };
         let message = format!("{state} until {until}, or until the spec is edited: {cause}");
-        self.set_ready(false, &format!("{setback:?}"), &message, now);
+        self.set_ready(false, &format!("{failure:?}"), &message, now);
     }
 
     fn set_ready(&mut self, is_ready: bool, reason: &str, message: &str, now: Millis) {
@@ -144,7 +144,7 @@ impl Controller {
     pub fn observe_type(&mut self, change: Change<CloudVmType>) {
         let Change::Applied(mut object) = change else {
             self.cluster.epoch += 1;
-            return self.catalog.retain(|_, listing| !change.removes(&listing.object.uid().unwrap_or_default()));
+            return self.catalog.retain(|_, vm_type| !change.removes(&vm_type.object.uid().unwrap_or_default()));
         };
         let name = object.name_any();
         let identity = |object: &CloudVmType| (object.uid(), object.metadata.generation);
@@ -160,41 +160,41 @@ impl Controller {
         let observed_generation = object.metadata.generation;
         let status = object.status.clone().filter(|status| status.observed_generation == observed_generation);
         let status = status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() });
-        let last_setback = if status.failures > 0 { super::now() } else { 0 };
+        let last_failure = if status.failures > 0 { super::now() } else { 0 };
         self.sweeper.remember(&object.spec.provider);
         self.catalog.insert(
             name,
-            Listing { object, terms, status, subnet: 0, subnets_tried: 0, last_setback, pace: Pace::default() },
+            VmType { object, terms, status, subnet: 0, subnets_tried: 0, last_failure, backoff: Backoff::default() },
         );
     }
 
     /// The types that the policy is offered, in order.
-    pub fn offered(&self) -> impl Iterator<Item = (&Listing, &Catalogued)> {
-        self.catalog.values().filter_map(|listing| Some((listing, listing.terms.as_ref().ok()?)))
+    pub fn offered(&self) -> impl Iterator<Item = (&VmType, &Catalogued)> {
+        self.catalog.values().filter_map(|vm_type| Some((vm_type, vm_type.terms.as_ref().ok()?)))
     }
 
     /// The VM's type, unless that has been edited since: what an older VM does says nothing of the new spec.
-    pub fn listing_of(&mut self, terms: &Catalogued) -> Option<&mut Listing> {
-        self.catalog.get_mut(&terms.name).filter(|listing| listing.object.spec == terms.spec)
+    pub fn type_of(&mut self, terms: &Catalogued) -> Option<&mut VmType> {
+        self.catalog.get_mut(&terms.name).filter(|vm_type| vm_type.object.spec == terms.spec)
     }
 
     pub fn write_type_statuses(&mut self, now: Millis) {
         let mut writes = Vec::new();
-        for (name, listing) in &mut self.catalog {
+        for (name, vm_type) in &mut self.catalog {
             let vms = self.vms.values().filter(|vm| vm.terms.name == *name && vm.status.phase != Phase::Released);
-            listing.status.vms = vms.count() as u32;
-            if let Err((reason, cause)) = listing.terms.clone() {
-                listing.set_ready(false, reason, &cause, now);
-            } else if listing.is_open(now, &mut self.wake) {
-                listing.status.paused_until = None;
-                listing.set_ready(true, "Available", "VMs of this type can be rented.", now);
+            vm_type.status.vms = vms.count() as u32;
+            if let Err((reason, cause)) = vm_type.terms.clone() {
+                vm_type.set_ready(false, reason, &cause, now);
+            } else if vm_type.is_open(now, &mut self.wake) {
+                vm_type.status.paused_until = None;
+                vm_type.set_ready(true, "Available", "VMs of this type can be rented.", now);
             }
-            if listing.object.status.as_ref() != Some(&listing.status) && listing.pace.is_free(now, &mut self.wake) {
-                listing.pace.begin();
+            if vm_type.object.status.as_ref() != Some(&vm_type.status) && vm_type.backoff.is_free(now, &mut self.wake) {
+                vm_type.backoff.begin();
                 writes.push((
-                    listing.object.object_ref(&()),
-                    listing.object.status.clone().unwrap_or_default(),
-                    listing.status.clone(),
+                    vm_type.object.object_ref(&()),
+                    vm_type.object.status.clone().unwrap_or_default(),
+                    vm_type.status.clone(),
                 ));
             }
         }
@@ -219,18 +219,18 @@ impl Controller {
             let write = async move {
                 let (api, patch, params) =
                     (Api::<CloudVmType>::all(context.client.clone()), Patch::Merge(patch), PatchParams::default());
-                (context.writer.call(Lane::Record, api.patch_status(&name, &params, &patch)).await, name)
+                (context.writer.call(Queue::Record, api.patch_status(&name, &params, &patch)).await, name)
             };
             self.spawn(write, move |controller, (written, name)| {
-                let Some(listing) = controller.catalog.get_mut(&name) else { return };
+                let Some(vm_type) = controller.catalog.get_mut(&name) else { return };
                 match written {
                     Ok(_) => {
-                        listing.object.status = Some(status);
-                        listing.pace.succeed(super::now() + SECOND / 2);
+                        vm_type.object.status = Some(status);
+                        vm_type.backoff.succeed(super::now() + SECOND / 2);
                     }
                     Err(error) => {
                         warn!(vm_type = name, %error, "cannot write the status");
-                        listing.pace.fail(super::now());
+                        vm_type.backoff.fail(super::now());
                     }
                 }
             });

@@ -14,7 +14,7 @@ use tracing::warn;
 
 use super::pass::Controller;
 use super::watches::Change;
-use super::writer::{Lane, Pace, is_newer};
+use super::writer::{Backoff, Queue, is_newer};
 use crate::api::burst_vm::Charge;
 use crate::api::timestamp;
 use crate::planner::{Millis, SECOND};
@@ -113,17 +113,17 @@ impl Ledger {
 }
 
 #[derive(Default)]
-pub struct Books {
+pub struct Accounting {
     pub ledger: Ledger,
     pub stored: Ledger,
     pub is_dirty: bool,
     /// None while there is no ConfigMap.
     version: Option<String>,
     damage: Option<anyhow::Error>,
-    pace: Pace,
+    backoff: Backoff,
 }
 
-impl Books {
+impl Accounting {
     /// Starting without the totals would overwrite them.
     pub fn check(&mut self) -> anyhow::Result<()> {
         self.damage.take().map_or(Ok(()), Err)
@@ -132,45 +132,45 @@ impl Books {
 
 impl Controller {
     pub fn observe_ledger(&mut self, change: Change<ConfigMap>) {
-        let books = &mut self.books;
+        let accounting = &mut self.accounting;
         match change {
             Change::Applied(found)
-                if is_newer(&found.metadata.resource_version, &books.version) && !books.pace.is_busy() =>
+                if is_newer(&found.metadata.resource_version, &accounting.version) && !accounting.backoff.is_busy() =>
             {
-                books.version = found.metadata.resource_version.clone();
+                accounting.version = found.metadata.resource_version.clone();
                 match Ledger::read(&found) {
                     // Whatever this lacks is counted again from the VMs' records.
-                    Ok(ledger) => (books.ledger, books.stored) = (ledger.clone(), ledger),
-                    Err(damage) => (books.damage, books.is_dirty) = (Some(damage), true),
+                    Ok(ledger) => (accounting.ledger, accounting.stored) = (ledger.clone(), ledger),
+                    Err(damage) => (accounting.damage, accounting.is_dirty) = (Some(damage), true),
                 }
             }
-            Change::Deleted { .. } => (books.version, books.is_dirty) = (None, true),
+            Change::Deleted { .. } => (accounting.version, accounting.is_dirty) = (None, true),
             _ => {}
         }
     }
 
     /// Copies the VMs' stored charges to their jobs and to the ledger.
-    pub fn keep_books(&mut self, now: Millis) {
-        let books = &mut self.books;
+    pub fn count_charges(&mut self, now: Millis) {
+        let accounting = &mut self.accounting;
         let recorded: BTreeMap<&str, _> = self.vms.values().filter_map(|vm| Some((vm.uid.as_deref()?, vm))).collect();
         for (uid, vm) in &recorded {
-            books.is_dirty |= books.ledger.count(uid, &vm.terms.name, &vm.stored.charges, now);
+            accounting.is_dirty |= accounting.ledger.count(uid, &vm.terms.name, &vm.stored.charges, now);
             vm.stored.charges.iter().for_each(|charge| self.jobs.note_charge(uid, charge));
         }
-        books.ledger.counted.retain(|uid, _| recorded.contains_key(uid.as_str()));
+        accounting.ledger.counted.retain(|uid, _| recorded.contains_key(uid.as_str()));
         self.jobs.close_charges(|uid| !recorded.contains_key(uid));
-        if !books.is_dirty || !books.pace.is_free(now, &mut self.wake) {
+        if !accounting.is_dirty || !accounting.backoff.is_free(now, &mut self.wake) {
             return;
         }
-        books.pace.begin();
-        books.is_dirty = false;
-        books.ledger.version = VERSION;
-        books.ledger.compact();
-        let (context, ledger) = (self.context.clone(), books.ledger.clone());
+        accounting.backoff.begin();
+        accounting.is_dirty = false;
+        accounting.ledger.version = VERSION;
+        accounting.ledger.compact();
+        let (context, ledger) = (self.context.clone(), accounting.ledger.clone());
         let config_map = ConfigMap {
             metadata: ObjectMeta {
                 name: Some(NAME.into()),
-                resource_version: books.version.clone(),
+                resource_version: accounting.version.clone(),
                 ..ObjectMeta::default()
             },
             data: serde_json::to_string(&ledger).ok().map(|text| [(KEY.to_owned(), text)].into()),
@@ -182,28 +182,28 @@ impl Controller {
                 PostParams::default(),
             );
             let written = match config_map.metadata.resource_version {
-                Some(_) => context.writer.call(Lane::Record, api.replace(NAME, &params, &config_map)).await,
-                None => context.writer.call(Lane::Record, api.create(&params, &config_map)).await,
+                Some(_) => context.writer.call(Queue::Record, api.replace(NAME, &params, &config_map)).await,
+                None => context.writer.call(Queue::Record, api.create(&params, &config_map)).await,
             };
             match written {
                 Ok(written) => Ok(written),
-                Err(error) => Err((error, context.writer.call(Lane::Record, api.get_opt(NAME)).await)),
+                Err(error) => Err((error, context.writer.call(Queue::Record, api.get_opt(NAME)).await)),
             }
         };
         self.spawn(write, move |controller, written| {
-            let books = &mut controller.books;
+            let accounting = &mut controller.accounting;
             match written {
                 Ok(written) => {
-                    (books.version, books.stored) = (written.metadata.resource_version, ledger);
-                    books.pace.succeed(super::now() + SECOND);
+                    (accounting.version, accounting.stored) = (written.metadata.resource_version, ledger);
+                    accounting.backoff.succeed(super::now() + SECOND);
                 }
                 Err((error, found)) => {
                     warn!(%error, "cannot write the ledger");
-                    books.pace.fail(super::now());
-                    books.is_dirty = true;
+                    accounting.backoff.fail(super::now());
+                    accounting.is_dirty = true;
                     match found {
                         Ok(Some(found)) => controller.observe_ledger(Change::Applied(found)),
-                        Ok(None) => books.version = None,
+                        Ok(None) => accounting.version = None,
                         Err(_) => {}
                     }
                 }

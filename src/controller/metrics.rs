@@ -206,7 +206,7 @@ impl Controller {
         published.last_seen.retain(|_, seen| *seen + LINGER > now);
         published.last_seen.extend(present.map(|key| (key, now)));
         let is_recent = |kind: &'static str, name: &str| published.last_seen.contains_key(&(kind, name.to_owned()));
-        for (_, namespace, vm_type, amount) in self.books.stored.totals() {
+        for (_, namespace, vm_type, amount) in self.accounting.stored.totals() {
             for (name, kind, label) in
                 [("rent_cost_total", "type", vm_type), ("namespace_cost_total", "namespace", namespace)]
             {
@@ -225,8 +225,8 @@ impl Controller {
 
     /// Counters start at zero before their first rise, or `increase` would miss it.
     fn sample_vms(&self, samples: &mut Samples, now: Millis) {
-        for (name, listing) in &self.catalog {
-            add(samples, "vm_type_available", &[name], f64::from(u8::from(listing.complaint().is_none())));
+        for (name, vm_type) in &self.catalog {
+            add(samples, "vm_type_available", &[name], f64::from(u8::from(vm_type.complaint().is_none())));
             for metric in ["rent_cost_total", "rent_per_hour", "launch_failures_total", "oldest_release_seconds"] {
                 add(samples, metric, &[name], 0.0);
             }
@@ -245,7 +245,7 @@ impl Controller {
 
     fn sample_jobs(&self, samples: &mut Samples, now: Millis) {
         let mut namespaces: BTreeMap<&str, [u64; 4]> = BTreeMap::new();
-        for job in self.jobs.tracked.values() {
+        for job in self.jobs.by_id.values() {
             let counts = namespaces.entry(&job.namespace).or_default();
             if job.ending.is_some() {
                 continue;

@@ -17,13 +17,13 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{debug, info};
 
-use super::catalog::Listing;
+use super::catalog::VmType;
 use super::cluster::Cluster;
 use super::jobs::Jobs;
-use super::ledger::Books;
-use super::vms::{Rented, Sweeper};
+use super::ledger::Accounting;
+use super::vms::{Sweeper, Vm};
 use super::watches::{Change, watch};
-use super::writer::{Lane, is_due};
+use super::writer::{Queue, is_due};
 use super::{CONTROL, Context, now};
 use crate::planner::{Millis, NEVER};
 use crate::policy::{Action, HostId, Policy};
@@ -35,16 +35,16 @@ const LEAST_REST: Duration = Duration::from_millis(15);
 const MOST_REST: Duration = Duration::from_millis(100);
 /// Watches wait when the loop is this far behind, which bounds memory during a relist.
 const QUEUE: usize = 512;
-const PROBE_GRACE: Millis = 5_000;
+const DRY_RUN_GRACE: Millis = 5_000;
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 
 pub struct Controller {
     pub context: Arc<Context>,
     pub cluster: Cluster,
     pub jobs: Jobs,
-    pub catalog: BTreeMap<String, Listing>,
-    pub vms: BTreeMap<HostId, Rented>,
-    pub books: Books,
+    pub catalog: BTreeMap<String, VmType>,
+    pub vms: BTreeMap<HostId, Vm>,
+    pub accounting: Accounting,
     pub sweeper: Sweeper,
     pub draining: Option<String>,
     /// Watches that have yet to deliver their first list.
@@ -70,7 +70,7 @@ impl Controller {
             jobs: Jobs::default(),
             catalog: BTreeMap::new(),
             vms: BTreeMap::new(),
-            books: Books::default(),
+            accounting: Accounting::default(),
             sweeper: Sweeper::default(),
             draining: None,
             unlisted: 0,
@@ -107,7 +107,7 @@ impl Controller {
         self.watch_all(Self::observe_vm);
         self.watch_all(Self::observe_pod);
         self.await_lists().await?;
-        self.books.check()?;
+        self.accounting.check()?;
         self.context.metrics.set_ready(true);
         self.led_since = now();
         loop {
@@ -146,14 +146,14 @@ impl Controller {
     async fn pass(&mut self) -> anyhow::Result<()> {
         let now = now();
         self.wake = NEVER;
-        self.tend_jobs(now);
+        self.review_jobs(now);
         self.observe_vms(now);
         // Before the snapshot, which must show every stored charge against its job's cap.
-        self.keep_books(now);
+        self.count_charges(now);
         // Until admission has answered, a job has no tasks to plan, and its VMs would look idle.
         if self.policy.is_none()
-            && !self.jobs.are_probed()
-            && !is_due(self.led_since + PROBE_GRACE, now, &mut self.wake)
+            && !self.jobs.have_answers()
+            && !is_due(self.led_since + DRY_RUN_GRACE, now, &mut self.wake)
         {
             return Ok(());
         }
@@ -214,7 +214,10 @@ impl Controller {
             secondary: None,
         };
         let (context, recorder) = (self.context.clone(), self.recorder.clone());
-        self.spawn(async move { context.writer.call(Lane::Record, recorder.publish(&event, &about)).await }, |_, _| ());
+        self.spawn(
+            async move { context.writer.call(Queue::Record, recorder.publish(&event, &about)).await },
+            |_, _| (),
+        );
     }
 
     fn watch_all<K>(&mut self, apply: fn(&mut Self, Change<K>))

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::cluster::KnownNode;
-use super::jobs::Tracked;
+use super::jobs::Job;
 use super::pass::Controller;
-use super::vms::Rented;
+use super::vms::Vm;
 use crate::api::burst_vm::Phase;
 use crate::api::nodes::barred_types;
 use crate::api::quantity::Layout;
@@ -14,29 +14,29 @@ use crate::api::selectors::{Labels, selects};
 use crate::api::vm_type::Catalogued;
 use crate::api::{VM_TYPE_LABEL, timestamp};
 use crate::planner::{Millis, Resources};
-use crate::policy::{Host, HostId, JobId, Offer, Placement, Snapshot, Verdict, Vm, assess, has_regained_hope};
+use crate::policy::{self, Host, HostId, JobId, Offer, Placement, Snapshot, Verdict, assess, has_regained_hope};
 
 impl Controller {
     pub fn snapshot(&mut self, now: Millis) -> Snapshot {
         let mut layout = Layout::default();
         let types =
-            self.catalog.values().filter_map(|listing| listing.terms.as_ref().ok()).map(|terms| &terms.allocatable);
+            self.catalog.values().filter_map(|vm_type| vm_type.terms.as_ref().ok()).map(|terms| &terms.allocatable);
         let offered = self.cluster.nodes.values().map(|node| &node.view.allocatable).chain(types);
         let demands = self.jobs.admit_to(&mut layout, |name| offered.clone().any(|amounts| amounts.contains_key(name)));
         self.place_jobs();
         let mut snapshot = Snapshot {
             next_host: self.cluster.next_host,
-            experience: self.books.ledger.experience,
+            experience: self.accounting.ledger.experience,
             max_rent_per_hour: self.context.options.max_rent_per_hour,
             draining: self.draining.is_some(),
             ..Snapshot::default()
         };
         let mut wake = self.wake;
-        for (listing, terms) in self.offered() {
-            let mut offer = Offer { open: listing.is_open(now, &mut wake), ..terms.offer(&layout) };
+        for (vm_type, terms) in self.offered() {
+            let mut offer = Offer { open: vm_type.is_open(now, &mut wake), ..terms.offer(&layout) };
             offer.terms.capacity = self.expected_capacity(terms, &layout);
-            offer.terms.boot = listing.boot_time().unwrap_or(terms.boot);
-            if listing.is_on_probation() {
+            offer.terms.boot = vm_type.boot_time().unwrap_or(terms.boot);
+            if vm_type.is_on_probation() {
                 offer.terms.available = offer.terms.available.min(1);
             }
             snapshot.offers.push(offer);
@@ -49,7 +49,7 @@ impl Controller {
             vm.stored.charges.iter().for_each(|charge| *unstored.entry(&charge.uid).or_default() -= charge.cost);
         }
         for (id, demand) in demands {
-            let job = &self.jobs.tracked[&id];
+            let job = &self.jobs.by_id[&id];
             for (node, run) in job.runs(id, demand) {
                 if let Some(host) = ids.get(node).and_then(|host| snapshot.hosts.get_mut(host)) {
                     host.runs.push(run);
@@ -66,8 +66,8 @@ impl Controller {
     /// Less the DaemonSets that will land there, and no more than such a Node has been seen to have.
     fn expected_capacity(&self, terms: &Catalogued, layout: &Layout) -> Resources {
         let mut expected = self.cluster.expected_after_daemons(terms);
-        let listing = self.catalog.get(&terms.name).filter(|listing| listing.terms.as_ref() == Ok(terms));
-        for (name, observed) in listing.map(|listing| listing.observed_allocatable()).unwrap_or_default() {
+        let vm_type = self.catalog.get(&terms.name).filter(|vm_type| vm_type.terms.as_ref() == Ok(terms));
+        for (name, observed) in vm_type.map(|vm_type| vm_type.observed_allocatable()).unwrap_or_default() {
             expected.entry(name).and_modify(|amount| *amount = observed.min(*amount));
         }
         layout.vector(&expected)
@@ -103,7 +103,7 @@ impl Controller {
                     speed: vm.terms.spec.speed,
                     open,
                     runs: Vec::new(),
-                    vm: Some(self.lease(vm, vm_type, boot)),
+                    vm: Some(self.for_policy(vm, vm_type, boot)),
                 },
             );
         }
@@ -119,9 +119,9 @@ impl Controller {
         ids
     }
 
-    fn lease(&self, vm: &Rented, vm_type: Option<usize>, boot: Millis) -> Vm {
+    fn for_policy(&self, vm: &Vm, vm_type: Option<usize>, boot: Millis) -> policy::Vm {
         let payers = vm.status.charges.iter().filter(|charge| charge.share > 0.0);
-        Vm {
+        policy::Vm {
             vm_type,
             billing: vm.terms.billing,
             launched: vm.launched(),
@@ -137,13 +137,10 @@ impl Controller {
 
     /// Works out where each job may run, for those whose answer may have changed. Jobs with the same rules share it.
     fn place_jobs(&mut self) {
-        let mut shared: Vec<(&Tracked, Arc<Placement>)> = Vec::new();
+        let mut shared: Vec<(&Job, Arc<Placement>)> = Vec::new();
         let mut placed = Vec::new();
-        for (id, job) in self
-            .jobs
-            .tracked
-            .iter()
-            .filter(|(_, job)| job.ending.is_none() && job.placed_at != Some(self.cluster.epoch))
+        for (id, job) in
+            self.jobs.by_id.iter().filter(|(_, job)| job.ending.is_none() && job.placed_at != Some(self.cluster.epoch))
         {
             let known = shared.iter().find(|(other, _)| other.namespace == job.namespace && other.rules == job.rules);
             let mut placement = known.map(|(_, placement)| placement.clone()).unwrap_or_else(|| {
@@ -151,14 +148,13 @@ impl Controller {
                 shared.push((job, placement.clone()));
                 placement
             });
-            for node in job.hindrances.avoided_nodes() {
+            for node in job.blockers.avoided_nodes() {
                 let vm = self.vms.iter().find(|(_, vm)| vm.status.node_name.as_ref() == Some(node)).map(|(id, _)| *id);
                 Arc::make_mut(&mut placement)
                     .barred_hosts
                     .extend(vm.or(self.cluster.nodes.get(node).map(|node| node.id)));
             }
-            for (index, _) in
-                self.offered().enumerate().filter(|(_, (_, terms))| job.hindrances.avoids_type(&terms.name))
+            for (index, _) in self.offered().enumerate().filter(|(_, (_, terms))| job.blockers.avoids_type(&terms.name))
             {
                 Arc::make_mut(&mut placement).barred_types.insert(index);
             }
@@ -166,13 +162,13 @@ impl Controller {
         }
         for (id, placement) in placed {
             self.jobs
-                .tracked
+                .by_id
                 .entry(id)
                 .and_modify(|job| (job.placement, job.placed_at) = (placement, Some(self.cluster.epoch)));
         }
     }
 
-    fn placement(&self, job: &Tracked) -> Placement {
+    fn placement(&self, job: &Job) -> Placement {
         let no_labels = Labels::new();
         let namespace = self.cluster.namespaces.get(&job.namespace).map_or(&no_labels, |(_, labels)| labels);
         let own = self
@@ -181,7 +177,7 @@ impl Controller {
             .values()
             .filter(|node| is_own(node) && !node.view.admits(&job.rules))
             .map(|node| node.id);
-        let is_barred = |vm: &Rented| {
+        let is_barred = |vm: &Vm| {
             let node = vm
                 .status
                 .node_name
@@ -204,7 +200,7 @@ impl Controller {
     fn judge(&mut self, snapshot: &mut Snapshot, now: Millis) {
         let mut verdicts = Vec::new();
         for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
-            let tracked = &self.jobs.tracked[id];
+            let tracked = &self.jobs.by_id[id];
             if tracked.record.judged_generation != tracked.generation {
                 match assess(job, snapshot, if tracked.generation == Some(1) { job.submitted } else { now }) {
                     Verdict::Possible => verdicts.push((*id, None)),
@@ -217,7 +213,7 @@ impl Controller {
         }
         for (id, hopeless) in verdicts {
             snapshot.jobs.entry(id).and_modify(|job| job.hopeless = hopeless);
-            self.jobs.tracked.entry(id).and_modify(|job| {
+            self.jobs.by_id.entry(id).and_modify(|job| {
                 (job.record.judged_generation, job.record.earliest_finish) = (job.generation, hopeless.map(timestamp));
                 job.is_dirty = true;
             });

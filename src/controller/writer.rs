@@ -14,9 +14,9 @@ const CLOUD_TIMEOUT: Duration = Duration::from_secs(45);
 /// Calls that were not made in this time may be made at once.
 const BURST: Duration = Duration::from_secs(1);
 
-/// Each lane has its own calls in flight, so a backlog of deletions never delays a task or a VM.
+/// Each queue has its own calls in flight, so a backlog of deletions never delays a task or a VM.
 #[derive(Clone, Copy)]
-pub enum Lane {
+pub enum Queue {
     Start,
     Record,
     Vm,
@@ -48,7 +48,7 @@ impl Failure {
 
 pub struct Writer {
     fence: Arc<Fence>,
-    lanes: [Semaphore; 4],
+    queues: [Semaphore; 4],
     clouds: Semaphore,
     interval: Duration,
     next_turn: Mutex<Instant>,
@@ -58,7 +58,7 @@ impl Writer {
     pub fn new(fence: Arc<Fence>, per_second: u32) -> Self {
         Self {
             fence,
-            lanes: [32, 8, 16, 2].map(Semaphore::new),
+            queues: [32, 8, 16, 2].map(Semaphore::new),
             clouds: Semaphore::new(16),
             interval: Duration::from_secs(1) / per_second.max(1),
             next_turn: Mutex::new(Instant::now()),
@@ -72,8 +72,8 @@ impl Writer {
         *next
     }
 
-    pub async fn call<T>(&self, lane: Lane, call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
-        let _permit = self.lanes[lane as usize].acquire().await;
+    pub async fn call<T>(&self, queue: Queue, call: impl Future<Output = kube::Result<T>>) -> Result<T, Failure> {
+        let _permit = self.queues[queue as usize].acquire().await;
         sleep_until(self.take_turn()).await;
         let unanswered = |message: String| Failure { code: None, message };
         if !self.fence.is_open() {
@@ -100,13 +100,13 @@ impl Writer {
 
 /// One call at a time for an object, and ever longer pauses after failures.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Pace {
+pub struct Backoff {
     is_busy: bool,
     failures: u32,
     not_before: i64,
 }
 
-impl Pace {
+impl Backoff {
     /// If it is only too early, moves `wake` up to the right time.
     pub fn is_free(&self, now: i64, wake: &mut i64) -> bool {
         !self.is_busy && is_due(self.not_before, now, wake)
@@ -160,11 +160,11 @@ mod tests {
 
     #[test]
     fn pauses_double_with_each_failure_up_to_half_a_minute() {
-        let mut pace = Pace::default();
+        let mut backoff = Backoff::default();
         for least in [250, 500, 1000, 2000, 4000, 8000, 16_000, 30_000, 30_000] {
             let mut wake = i64::MAX;
-            pace.fail(0);
-            assert!(!pace.is_free(0, &mut wake) && (least..least * 5 / 4 + 1).contains(&wake), "{wake}");
+            backoff.fail(0);
+            assert!(!backoff.is_free(0, &mut wake) && (least..least * 5 / 4 + 1).contains(&wake), "{wake}");
         }
     }
 }

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::Tracked;
-use super::tracked::PodKey;
+use super::Job;
+use super::job::PodKey;
 use crate::api::needs::rented_toleration;
 use crate::api::{API_VERSION, ATTEMPT_LABEL, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASK_LABEL};
 use crate::controller::pod::{NODE_ANNOTATION, Pod};
@@ -15,7 +15,7 @@ const INDEX_VARIABLE: &str = "JOB_COMPLETION_INDEX";
 const INDEX_ANNOTATION: &str = "batch.kubernetes.io/job-completion-index";
 
 /// The same for the same try at a task, so that creating it twice makes one pod. At most 63 characters, as a host name.
-pub fn pod_name(job: &Tracked, (index, attempt): PodKey) -> String {
+pub fn pod_name(job: &Job, (index, attempt): PodKey) -> String {
     let uid: String = job.uid.chars().filter(char::is_ascii_alphanumeric).take(8).collect();
     let name: String = job.name.chars().take(36).collect();
     format!("{}-{uid}-{index}-{attempt}", name.trim_end_matches(['.', '-']))
@@ -40,7 +40,7 @@ fn set_env(container: &mut Value, variables: &[Value], go_first: bool) {
     container["env"] = env.into();
 }
 
-pub fn pod(job: &Tracked, key: PodKey) -> Value {
+pub fn pod(job: &Job, key: PodKey) -> Value {
     let (template, tasks, index) = (&job.spec.template, &job.spec.tasks[job.group_of(key.0)], key.0.to_string());
     let copied = |field: &str| template["metadata"][field].as_object().cloned().unwrap_or_default();
     let (mut labels, mut annotations) = (copied("labels"), copied("annotations"));

@@ -1,20 +1,20 @@
 //! Jobs: from their arrival to their deletion.
 
-mod hindrances;
+mod blockers;
+mod job;
 mod manifest;
 mod results;
+mod review;
 mod starting;
 mod status;
-mod tending;
-mod tracked;
 
 use std::collections::{BTreeMap, HashMap};
 
 use kube::{Resource, ResourceExt};
 use tracing::warn;
 
-pub use tending::NODE_GRACE;
-pub use tracked::Tracked;
+pub use job::Job;
+pub use review::NODE_GRACE;
 
 use super::cluster::Usage;
 use super::pass::Controller;
@@ -28,7 +28,7 @@ use crate::policy::{JobId, Outlook};
 
 #[derive(Default)]
 pub struct Jobs {
-    pub tracked: BTreeMap<JobId, Tracked>,
+    pub by_id: BTreeMap<JobId, Job>,
     by_uid: HashMap<String, JobId>,
     next_id: JobId,
 }
@@ -38,12 +38,12 @@ impl Jobs {
         self.by_uid.get(uid).copied()
     }
 
-    pub fn by_uid(&mut self, uid: &str) -> Option<&mut Tracked> {
-        self.tracked.get_mut(self.by_uid.get(uid)?)
+    pub fn by_uid(&mut self, uid: &str) -> Option<&mut Job> {
+        self.by_id.get_mut(self.by_uid.get(uid)?)
     }
 
-    pub fn are_probed(&self) -> bool {
-        self.tracked.values().all(|job| job.ending.is_some() || job.spec.suspend || job.hindrances.is_probed())
+    pub fn have_answers(&self) -> bool {
+        self.by_id.values().all(|job| job.ending.is_some() || job.spec.suspend || job.blockers.has_answer())
     }
 
     /// The jobs that the policy must know of, oldest first, with their tasks' demands.
@@ -51,7 +51,7 @@ impl Jobs {
         let mut admitted = Vec::new();
         // A job that has ended still holds cores until its pods have stopped.
         for (id, job) in
-            self.tracked.iter_mut().filter(|(_, job)| job.ending.is_none() || job.live_pods().next().is_some())
+            self.by_id.iter_mut().filter(|(_, job)| job.ending.is_none() || job.live_pods().next().is_some())
         {
             let demand = layout.admit(&job.demand, &is_offered);
             let invalid = demand.as_ref().err().map(ToString::to_string);
@@ -65,7 +65,7 @@ impl Jobs {
     /// Small changes in a projection are not worth a write.
     pub fn note_outlooks(&mut self, outlooks: &BTreeMap<JobId, Outlook>, now: Millis) {
         for (id, outlook) in outlooks {
-            let Some(job) = self.tracked.get_mut(id).filter(|job| job.ending.is_none() && job.hindrances.is_probed())
+            let Some(job) = self.by_id.get_mut(id).filter(|job| job.ending.is_none() && job.blockers.has_answer())
             else {
                 continue;
             };
@@ -93,11 +93,12 @@ impl Jobs {
 
     /// A job that is gone has nowhere to store it; the ledger still does.
     pub fn has_stored(&mut self, vm: &str, charge: &Charge) -> bool {
-        self.by_uid(&charge.uid).is_none_or(|job| job.durable.open_costs.get(vm).copied().unwrap_or(0.0) >= charge.cost)
+        self.by_uid(&charge.uid)
+            .is_none_or(|job| job.stored_record.open_costs.get(vm).copied().unwrap_or(0.0) >= charge.cost)
     }
 
     pub fn close_charges(&mut self, is_gone: impl Fn(&str) -> bool) {
-        for job in self.tracked.values_mut() {
+        for job in self.by_id.values_mut() {
             for (_, cost) in job.record.open_costs.extract_if(.., |vm, _| is_gone(vm)) {
                 job.record.closed_cost += cost;
                 job.is_dirty = true;
@@ -115,7 +116,7 @@ impl Controller {
             listed => self.jobs.by_uid.keys().filter(|uid| listed.removes(uid)).cloned().collect(),
         };
         for uid in gone {
-            let Some(job) = self.jobs.by_uid.remove(&uid).and_then(|id| self.jobs.tracked.remove(&id)) else {
+            let Some(job) = self.jobs.by_uid.remove(&uid).and_then(|id| self.jobs.by_id.remove(&id)) else {
                 continue;
             };
             // The garbage collector deletes its pods. Until then they are another workload.
@@ -135,10 +136,10 @@ impl Controller {
             }
             return;
         }
-        match Tracked::new(&object) {
+        match Job::new(&object) {
             Ok(job) => {
                 self.jobs.by_uid.insert(uid, self.jobs.next_id);
-                self.jobs.tracked.insert(self.jobs.next_id, job);
+                self.jobs.by_id.insert(self.jobs.next_id, job);
                 self.jobs.next_id += 1;
             }
             Err(invalid) => {

@@ -2,8 +2,8 @@
 
 use kube::ResourceExt;
 
-use super::Tracked;
-use super::tracked::{PodKey, TaskPod};
+use super::Job;
+use super::job::{PodKey, TaskPod};
 use crate::api::record::Retry;
 use crate::api::timestamp;
 use crate::controller::cluster::Usage;
@@ -17,7 +17,7 @@ use crate::policy::{Errors, Experience};
 /// What a change in a pod can teach: where to note it, and the speed of the pod's node.
 type Lesson<'a> = Option<(&'a mut Experience, f64)>;
 
-impl Tracked {
+impl Job {
     pub(super) fn observe(&mut self, key: PodKey, pod: &Pod, is_from_watch: bool, lesson: Lesson, now: Millis) {
         let created = pod.creation_timestamp().map_or(now, |time| time.0.as_millisecond());
         let is_new = !self.pods.contains_key(&key);
@@ -46,8 +46,8 @@ impl Tracked {
             known.running_at = Some(now);
         }
         if has_run && before != Progress::Running && !is_new {
-            self.is_dirty |= self.hindrances.trouble.is_some();
-            self.hindrances.note_pod_ran();
+            self.is_dirty |= self.blockers.current.is_some();
+            self.blockers.note_pod_ran();
         }
         match (&progress, lesson.filter(|_| !is_new)) {
             (Progress::Running, Some((experience, _))) if running_at.is_none() => {
@@ -63,7 +63,7 @@ impl Tracked {
         }
         if let Progress::Ended(outcome) = progress {
             if let Some(node) = node.filter(|_| outcome == Outcome::Rejected && !self.record.covers(key.0, key.1)) {
-                self.hindrances.note_rejection(&node, pod.cause(), self.record.cost() > 0.0, now);
+                self.blockers.note_rejection(&node, pod.cause(), self.record.cost() > 0.0, now);
                 self.placed_at = None;
             }
             self.enter(key, outcome, pod.finished_at().filter(|_| is_new).unwrap_or(now));
@@ -96,7 +96,7 @@ impl Tracked {
             index,
             Retry { index, attempt: attempt.saturating_add(1), failures, not_before: timestamp(at + pause) },
         );
-        self.pace.hurry();
+        self.backoff.hurry();
     }
 }
 
@@ -111,7 +111,7 @@ impl Controller {
                     key,
                     pod,
                     true,
-                    speed.map(|speed| (&mut self.books.ledger.experience, speed)),
+                    speed.map(|speed| (&mut self.accounting.ledger.experience, speed)),
                     self.event_time,
                 );
             }
@@ -139,7 +139,7 @@ impl Controller {
             return;
         }
         self.cluster.forget_pods(|uid| change.removes(uid));
-        for job in self.jobs.tracked.values_mut() {
+        for job in self.jobs.by_id.values_mut() {
             // A pod that the watch has never shown may be newer than the list.
             let gone = job
                 .pods

@@ -8,13 +8,13 @@ use kube::{Api, Resource};
 use serde_json::Value;
 use tracing::warn;
 
-use super::hindrances::{QUOTA, REFUSED};
-use super::tracked::{PodKey, TaskPod};
-use super::{Tracked, manifest};
+use super::blockers::{QUOTA, REFUSED};
+use super::job::{PodKey, TaskPod};
+use super::{Job, manifest};
 use crate::api::quantity::Amounts;
 use crate::controller::pass::Controller;
 use crate::controller::pod::{Pod, Progress};
-use crate::controller::writer::{Failure, Lane};
+use crate::controller::writer::{Failure, Queue};
 use crate::controller::{Context, now};
 use crate::planner::{Millis, SECOND, run_time};
 use crate::policy::{HostId, JobId};
@@ -32,7 +32,7 @@ type Outcome = (Option<Pod>, Option<Failure>);
 
 async fn create(
     context: &Context,
-    lane: Lane,
+    queue: Queue,
     namespace: &str,
     manifest: &Value,
     dry_run: bool,
@@ -43,14 +43,14 @@ async fn create(
             Request::new(url).create(&params, manifest.to_string().into_bytes()).map_err(kube::Error::BuildRequest)?;
         context.client.request(request).await
     };
-    context.writer.call(lane, request).await
+    context.writer.call(queue, request).await
 }
 
 async fn create_and_pin(context: Arc<Context>, order: Order) -> Outcome {
     let api = Api::<Pod>::namespaced(context.client.clone(), &order.namespace);
     let name = order.manifest["metadata"]["name"].as_str().unwrap_or_default();
-    let created = match create(&context, Lane::Start, &order.namespace, &order.manifest, false).await {
-        Err(failure) if failure.is_conflict() => context.writer.call(Lane::Start, api.get(name)).await,
+    let created = match create(&context, Queue::Start, &order.namespace, &order.manifest, false).await {
+        Err(failure) if failure.is_conflict() => context.writer.call(Queue::Start, api.get(name)).await,
         created => created,
     };
     let pod = match created {
@@ -77,13 +77,13 @@ async fn create_and_pin(context: Arc<Context>, order: Order) -> Outcome {
         return (Some(pod), None);
     }
     let patch = Patch::Strategic(manifest::pin(&pod, &order.node, order.expected));
-    match context.writer.call(Lane::Start, api.patch(name, &PatchParams::default(), &patch)).await {
+    match context.writer.call(Queue::Start, api.patch(name, &PatchParams::default(), &patch)).await {
         Ok(pinned) => (Some(pinned), None),
         Err(failure) => (Some(pod), Some(failure)),
     }
 }
 
-impl Tracked {
+impl Job {
     /// Plans from now on for the pod as admission left it.
     fn adopt_shape(&mut self, admitted: &Pod) {
         let rules = admitted.spec.task_rules();
@@ -99,21 +99,21 @@ impl Tracked {
         let reason = if failure.message.contains("exceeded quota") { QUOTA } else { REFUSED };
         let admitted = self.live_pods().filter(|(_, pod)| pod.progress != Progress::Gated).count() as u32;
         let has_spent = self.record.cost() > 0.0;
-        self.hindrances.note_trouble(reason, failure.message.clone(), admitted, has_spent, now());
-        self.hindrances.trouble.iter_mut().for_each(|trouble| trouble.index = Some(index));
+        self.blockers.block(reason, failure.message.clone(), admitted, has_spent, now());
+        self.blockers.current.iter_mut().for_each(|blocker| blocker.index = Some(index));
         self.is_dirty = true;
     }
 
     fn note_start(&mut self, key: PodKey, (pod, failure): Outcome) {
         if let Some(known) = self.pods.get_mut(&key) {
-            known.pace.succeed(0);
+            known.backoff.succeed(0);
         }
         if let Some(failure) = &failure {
             if failure.is_refusal() {
                 self.note_refusal(failure, key.0);
                 // A pin that is refused passes the dry run, so only a pause keeps this from spinning.
-                if !self.hindrances.probe.is_busy() && pod.is_some() {
-                    self.hindrances.probe.succeed(now() + 10 * SECOND);
+                if !self.blockers.dry_run.is_busy() && pod.is_some() {
+                    self.blockers.dry_run.succeed(now() + 10 * SECOND);
                 }
             } else {
                 warn!(namespace = self.namespace, job = self.name, task = key.0, %failure, "cannot start a task");
@@ -125,7 +125,7 @@ impl Tracked {
                 self.observe(key, &pod, false, None, now());
             }
             // If it was made after all, the watch will show it. Until it is looked for, its core stays taken.
-            (None, Some(known)) if !failure.is_some_and(|failure| failure.is_refusal()) => known.pace.fail(now()),
+            (None, Some(known)) if !failure.is_some_and(|failure| failure.is_refusal()) => known.backoff.fail(now()),
             (None, Some(known)) if !known.is_seen => self.forget_pod(key),
             _ => {}
         }
@@ -138,11 +138,11 @@ impl Controller {
         let own = || {
             self.cluster.nodes.values().find(|node| node.id == host).map(|node| (node.view.name.clone(), node.speed))
         };
-        let Some(((node, speed), job)) = rented.or_else(own).zip(self.jobs.tracked.get_mut(&id)) else { return };
+        let Some(((node, speed), job)) = rented.or_else(own).zip(self.jobs.by_id.get_mut(&id)) else { return };
         let Some(index) = job.next_task(group, now) else { return };
         let key = (index, job.record.attempt(index));
         let mut pod = TaskPod::new(Some(node.clone()), now);
-        pod.pace.begin();
+        pod.backoff.begin();
         job.pods.insert(key, pod);
         job.is_dirty = true;
         let expected = run_time(job.groups[group].runtime, speed);
@@ -154,32 +154,32 @@ impl Controller {
             demand: job.demand.clone(),
         };
         self.spawn(create_and_pin(self.context.clone(), order), move |controller, outcome| {
-            if let Some(job) = controller.jobs.tracked.get_mut(&id) {
+            if let Some(job) = controller.jobs.by_id.get_mut(&id) {
                 job.note_start(key, outcome);
             }
         });
     }
 
     /// A dry run shows a pod's admitted size, or why it would be refused, before a core or money is set aside.
-    pub(super) fn probe(&mut self, id: JobId, now: Millis) {
-        let Some(job) = self.jobs.tracked.get_mut(&id) else { return };
-        let refused = job.hindrances.trouble.as_ref().and_then(|trouble| trouble.index);
-        let Some(index) = refused.or_else(|| job.any_unsettled()) else { return job.hindrances.note_admitted(now) };
-        job.hindrances.probe.begin();
+    pub(super) fn dry_run(&mut self, id: JobId, now: Millis) {
+        let Some(job) = self.jobs.by_id.get_mut(&id) else { return };
+        let refused = job.blockers.current.as_ref().and_then(|blocker| blocker.index);
+        let Some(index) = refused.or_else(|| job.any_unsettled()) else { return job.blockers.note_admitted(now) };
+        job.blockers.dry_run.begin();
         let (context, namespace, manifest) =
             (self.context.clone(), job.namespace.clone(), manifest::pod(job, (index, u32::MAX >> 12)));
-        let dry_run = async move { create(&context, Lane::Record, &namespace, &manifest, true).await };
+        let dry_run = async move { create(&context, Queue::Record, &namespace, &manifest, true).await };
         self.spawn(dry_run, move |controller, admitted| {
-            let Some(job) = controller.jobs.tracked.get_mut(&id) else { return };
+            let Some(job) = controller.jobs.by_id.get_mut(&id) else { return };
             match admitted {
                 Ok(pod) => {
                     job.adopt_shape(&pod);
-                    job.hindrances.note_admitted(now);
-                    job.hindrances.probe.succeed(if job.hindrances.trouble.is_some() { now + 2 * SECOND } else { 0 });
+                    job.blockers.note_admitted(now);
+                    job.blockers.dry_run.succeed(if job.blockers.current.is_some() { now + 2 * SECOND } else { 0 });
                     job.is_dirty = true;
                 }
                 Err(failure) => {
-                    job.hindrances.probe.fail(crate::controller::now());
+                    job.blockers.dry_run.fail(crate::controller::now());
                     if failure.is_refusal() {
                         job.note_refusal(&failure, index);
                     }

@@ -5,14 +5,14 @@ use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 use tracing::warn;
 
-use super::Tracked;
+use super::Job;
 use crate::api::job::{BagOfTasksJob, JobStatus};
 use crate::api::record::ranges;
 use crate::api::{Condition, Invalid, money, whole_seconds};
 use crate::controller::now;
 use crate::controller::pass::Controller;
 use crate::controller::watches::Change;
-use crate::controller::writer::{Lane, is_due};
+use crate::controller::writer::{Queue, is_due};
 use crate::duration::roughly;
 use crate::planner::{Millis, SECOND};
 use crate::policy::{JobId, Risk};
@@ -23,7 +23,7 @@ const PAUSE_PER_JOB: Millis = 25;
 /// Whether the deadline will be met, the reason and the message.
 type Verdict = (bool, String, String);
 
-impl Tracked {
+impl Job {
     /// None while that is unknown, or no one is waiting for the job.
     pub fn is_on_track(&self, now: Millis) -> Option<bool> {
         self.verdict("", now).filter(|_| !self.spec.suspend).map(|(is_on_track, ..)| is_on_track)
@@ -47,8 +47,8 @@ impl Tracked {
         if let Some(cause) = &self.unplannable {
             return at_risk("InvalidSpec", cause.clone());
         }
-        if let Some(trouble) = &self.hindrances.trouble {
-            return at_risk(trouble.reason, trouble.message.clone());
+        if let Some(blocker) = &self.blockers.current {
+            return at_risk(blocker.reason, blocker.message.clone());
         }
         let outlook = self.outlook?;
         let finish =
@@ -93,7 +93,7 @@ impl Tracked {
         let (cost, finish_time) = (self.record.cost(), self.ending.as_ref().map(|ending| whole_seconds(ending.at)));
         let (projected_finish, projected_cost) = match self.outlook {
             _ if finish_time.is_some() => (finish_time, Some(cost)),
-            _ if self.spec.suspend || self.hindrances.trouble.is_some() => (None, None),
+            _ if self.spec.suspend || self.blockers.current.is_some() => (None, None),
             Some(outlook) => (outlook.finish.map(whole_seconds), Some(money(outlook.cost).max(cost))),
             None => (self.stored.projected_finish, self.stored.projected_cost),
         };
@@ -121,21 +121,21 @@ impl Tracked {
 
 impl Controller {
     pub fn write_job_statuses(&mut self, now: Millis) {
-        let complaints = self.catalog.iter().filter_map(|(name, listing)| {
-            Some(format!(" The VM type {name} is unavailable: {}.", listing.complaint()?.reason))
+        let complaints = self.catalog.iter().filter_map(|(name, vm_type)| {
+            Some(format!(" The VM type {name} is unavailable: {}.", vm_type.complaint()?.reason))
         });
         let catalog: String = complaints
             .chain(self.draining.as_ref().map(|_| " Renting is stopped by burstline drain.".into()))
             .collect();
-        let live = self.jobs.tracked.values().filter(|job| job.ending.is_none()).count() as Millis;
+        let live = self.jobs.by_id.values().filter(|job| job.ending.is_none()).count() as Millis;
         let mut writes = Vec::new();
-        for (id, job) in &mut self.jobs.tracked {
+        for (id, job) in &mut self.jobs.by_id {
             let claims_on_track = job.ending.is_none() && job.stored.state.as_deref() == Some("OnTrack");
             job.is_dirty |= claims_on_track && is_due(job.deadline + 1, now, &mut self.wake);
-            if job.is_dirty && job.pace.is_free(now, &mut self.wake) {
+            if job.is_dirty && job.backoff.is_free(now, &mut self.wake) {
                 job.is_dirty = false;
                 let status = job.status(&catalog, now);
-                if status != job.stored || job.record != job.durable {
+                if status != job.stored || job.record != job.stored_record {
                     writes.push((*id, status));
                 }
             }
@@ -146,8 +146,8 @@ impl Controller {
     }
 
     fn write_status(&mut self, id: JobId, status: JobStatus, pause: Millis) {
-        let Some(job) = self.jobs.tracked.get_mut(&id) else { return };
-        job.pace.begin();
+        let Some(job) = self.jobs.by_id.get_mut(&id) else { return };
+        job.backoff.begin();
         let (context, name, record) = (self.context.clone(), job.name.clone(), job.record.clone());
         let api = Api::<BagOfTasksJob>::namespaced(context.client.clone(), &job.namespace);
         let whole = JobStatus { record: Some(record.store()), ..status.clone() };
@@ -157,15 +157,15 @@ impl Controller {
         let write = async move {
             match context
                 .writer
-                .call(Lane::Record, api.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)))
+                .call(Queue::Record, api.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)))
                 .await
             {
                 Ok(written) => Ok(written.resource_version()),
-                Err(failure) => Err((failure, context.writer.call(Lane::Record, api.get(&name)).await.ok())),
+                Err(failure) => Err((failure, context.writer.call(Queue::Record, api.get(&name)).await.ok())),
             }
         };
         self.spawn(write, move |controller, written| {
-            let Some(job) = controller.jobs.tracked.get_mut(&id) else { return };
+            let Some(job) = controller.jobs.by_id.get_mut(&id) else { return };
             match written {
                 Ok(version) => {
                     if crate::controller::writer::is_newer(&version, &job.version) {
@@ -174,8 +174,8 @@ impl Controller {
                     // What ended or failed during the write must not wait for the pause.
                     let is_urgent =
                         job.ending.is_some() != status.finish_time.is_some() || job.record.retries != record.retries;
-                    job.pace.succeed(now() + if is_urgent { pause / 10 } else { pause });
-                    job.durable = record;
+                    job.backoff.succeed(now() + if is_urgent { pause / 10 } else { pause });
+                    job.stored_record = record;
                     let before = std::mem::replace(&mut job.stored, status);
                     controller.announce_change(id, &before);
                 }
@@ -183,7 +183,7 @@ impl Controller {
                     if !failure.is_conflict() && !failure.is_not_found() {
                         warn!(namespace = job.namespace, job = job.name, %failure, "cannot write the status");
                     }
-                    job.pace.fail(now());
+                    job.backoff.fail(now());
                     job.is_dirty = true;
                     fresh.into_iter().for_each(|fresh| controller.observe_job(Change::Applied(fresh)));
                 }
@@ -192,7 +192,7 @@ impl Controller {
     }
 
     fn announce_change(&mut self, id: JobId, before: &JobStatus) {
-        let Some(job) = self.jobs.tracked.get(&id).filter(|job| job.stored.state != before.state) else { return };
+        let Some(job) = self.jobs.by_id.get(&id).filter(|job| job.stored.state != before.state) else { return };
         let Some(headline) = job.stored.conditions.last().cloned() else { return };
         if let Some(ending) = job.ending.as_ref().filter(|_| job.stored.finish_time.is_some()) {
             let outcome = [(!ending.is_complete, "failed"), (ending.at > job.deadline, "late")]
@@ -219,7 +219,7 @@ impl Controller {
         let write = async move {
             context
                 .writer
-                .call(Lane::Record, api.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)))
+                .call(Queue::Record, api.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)))
                 .await
                 .is_ok()
         };

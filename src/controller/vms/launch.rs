@@ -2,7 +2,7 @@
 
 use crate::api::burst_vm::Phase;
 use crate::cloud::{CloudError, ErrorKind, Instance};
-use crate::controller::catalog::Setback;
+use crate::controller::catalog::LaunchFailure;
 use crate::controller::now;
 use crate::controller::pass::Controller;
 use crate::planner::Millis;
@@ -38,31 +38,31 @@ impl Controller {
         if error.kind == ErrorKind::Unavailable {
             vm.unanswered_launch = Some(sent);
         }
-        let setback = match error.kind {
-            ErrorKind::Throttled | ErrorKind::Unavailable if vm.cloud_pace.failures() < MOST_TRIES => return,
-            ErrorKind::Throttled | ErrorKind::Unavailable => Setback::CloudUnavailable,
-            ErrorKind::NoCapacity => Setback::NoCapacity,
-            ErrorKind::Quota => Setback::QuotaExceeded,
-            ErrorKind::Misconfigured => Setback::Misconfigured,
-            ErrorKind::Denied => Setback::Denied,
+        let failure = match error.kind {
+            ErrorKind::Throttled | ErrorKind::Unavailable if vm.cloud_backoff.failures() < MOST_TRIES => return,
+            ErrorKind::Throttled | ErrorKind::Unavailable => LaunchFailure::CloudUnavailable,
+            ErrorKind::NoCapacity => LaunchFailure::NoCapacity,
+            ErrorKind::Quota => LaunchFailure::QuotaExceeded,
+            ErrorKind::Misconfigured => LaunchFailure::Misconfigured,
+            ErrorKind::Denied => LaunchFailure::Denied,
         };
-        vm.cloud_pace.succeed(0);
+        vm.cloud_backoff.succeed(0);
         if vm.unanswered_launch.is_none() {
             // Refused outright, so there is no bill. A Machine is the one thing that may be half made.
             vm.end_billing(now());
             vm.is_gone = vm.terms.spec.provider.cluster_api.is_none();
         }
-        self.give_up(id, setback, &error.message);
+        self.give_up(id, failure, &error.message);
     }
 
     /// Releases a VM that is of no use, and holds that against its type.
-    pub(super) fn give_up(&mut self, id: HostId, setback: Setback, cause: &str) {
+    pub(super) fn give_up(&mut self, id: HostId, failure: LaunchFailure, cause: &str) {
         let Some(vm) = self.vms.get(&id).filter(|vm| vm.status.phase < Phase::Releasing) else { return };
         let (terms, subnet, requested, now) = (vm.terms.clone(), vm.subnet, vm.requested, now());
         self.context.metrics.count("launch_failures_total", &[&terms.name]);
-        if let Some(listing) = self.listing_of(&terms) {
-            listing.note_setback(setback, cause, subnet, requested, now);
+        if let Some(vm_type) = self.type_of(&terms) {
+            vm_type.note_failure(failure, cause, subnet, requested, now);
         }
-        self.release_vm(id, &format!("{setback:?}"), now);
+        self.release_vm(id, &format!("{failure:?}"), now);
     }
 }

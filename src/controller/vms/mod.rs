@@ -2,7 +2,7 @@
 //!
 //! Each step is written to the `BurstVm` before the cloud is asked to take it, and each can be taken twice.
 
-mod account;
+mod billing;
 mod launch;
 mod record;
 mod registration;
@@ -12,14 +12,14 @@ mod sweep;
 pub use sweep::Sweeper;
 
 use super::pass::Controller;
-use super::writer::Pace;
+use super::writer::Backoff;
 use crate::api::burst_vm::{Phase, VmStatus};
 use crate::api::vm_type::Catalogued;
 use crate::cloud::{CloudError, Order, Provider};
 use crate::planner::Millis;
 use crate::policy::HostId;
 
-pub struct Rented {
+pub struct Vm {
     pub name: String,
     /// None until the record exists.
     pub uid: Option<String>,
@@ -42,11 +42,11 @@ pub struct Rented {
     /// The cloud has confirmed that it is gone.
     is_gone: bool,
     /// Calls to the API server, and to the cloud. A slow cloud must not keep the bill from being written.
-    pace: Pace,
-    cloud_pace: Pace,
+    backoff: Backoff,
+    cloud_backoff: Backoff,
 }
 
-impl Rented {
+impl Vm {
     fn order(&self) -> Order {
         let uid = self.uid.clone().unwrap_or_default();
         Order {
@@ -64,7 +64,7 @@ impl Controller {
     pub fn advance_vms(&mut self, now: Millis) {
         for id in self.vms.keys().copied().collect::<Vec<_>>() {
             let Some(vm) = self.vms.get(&id) else { continue };
-            let is_free = vm.pace.is_free(now, &mut self.wake);
+            let is_free = vm.backoff.is_free(now, &mut self.wake);
             let (phase, is_phase_stored) = (vm.status.phase, vm.status.phase == vm.stored.phase);
             if vm.uid.is_none() {
                 self.create_record(id, is_free, now);
@@ -93,8 +93,8 @@ impl Controller {
         T: Send + 'static,
         Call: Future<Output = Result<T, CloudError>> + Send,
     {
-        let Some(vm) = self.vms.get_mut(&id).filter(|vm| vm.cloud_pace.is_free(now, &mut self.wake)) else { return };
-        vm.cloud_pace.begin();
+        let Some(vm) = self.vms.get_mut(&id).filter(|vm| vm.cloud_backoff.is_free(now, &mut self.wake)) else { return };
+        vm.cloud_backoff.begin();
         let (context, order) = (self.context.clone(), vm.order());
         let call = async move {
             context
@@ -105,11 +105,11 @@ impl Controller {
         self.spawn(call, move |controller, outcome| {
             let Some(vm) = controller.vms.get_mut(&id) else { return };
             match &outcome {
-                Ok(_) => vm.cloud_pace.succeed(0),
+                Ok(_) => vm.cloud_backoff.succeed(0),
                 Err(error) => {
                     tracing::warn!(vm = vm.name, kind = ?error.kind, %error, "the provider failed");
                     controller.context.metrics.count_error(vm.terms.spec.provider.name(), error.kind);
-                    vm.cloud_pace.fail(super::now());
+                    vm.cloud_backoff.fail(super::now());
                     vm.status.message.get_or_insert_with(|| error.message.chars().take(1000).collect());
                 }
             }

@@ -5,20 +5,20 @@ use kube::{Api, ResourceExt};
 use serde_json::json;
 use tracing::{info, warn};
 
-use super::Rented;
+use super::Vm;
 use crate::api::burst_vm::{BurstVm, Phase, VmSpec, VmStatus};
 use crate::api::vm_type::Catalogued;
 use crate::api::{VM_TYPE_LABEL, timestamp};
 use crate::controller::now;
 use crate::controller::pass::Controller;
 use crate::controller::watches::Change;
-use crate::controller::writer::{Failure, Lane, Pace, is_newer};
+use crate::controller::writer::{Backoff, Failure, Queue, is_newer};
 use crate::planner::{Millis, SECOND};
 use crate::policy::{HostId, Payers};
 
 const FINALIZER: &str = "burstline.dev/release";
 
-impl Rented {
+impl Vm {
     fn new(name: String, terms: Catalogued, install: String, subnet: u32, requested: Millis) -> Self {
         Self {
             name,
@@ -35,8 +35,8 @@ impl Rented {
             unanswered_launch: None,
             next_look: 0,
             is_gone: false,
-            pace: Pace::default(),
-            cloud_pace: Pace::default(),
+            backoff: Backoff::default(),
+            cloud_backoff: Backoff::default(),
         }
     }
 
@@ -70,12 +70,12 @@ impl Controller {
                 };
                 let status = record.status.clone().unwrap_or_default();
                 let requested = status.launch_time.map_or_else(now, |time| time.as_millisecond());
-                let vm = Rented::new(name, terms, record.spec.install.clone(), record.spec.subnet, requested);
+                let vm = Vm::new(name, terms, record.spec.install.clone(), record.spec.subnet, requested);
                 // The last leader may have died in the middle of the launch.
                 let unanswered_launch = (status.paid_until.is_none() && status.end_time.is_none()).then(now);
                 let id = self.cluster.new_host_id();
                 self.sweeper.remember(&vm.terms.spec.provider);
-                self.vms.insert(id, Rented { status, unanswered_launch, ..vm });
+                self.vms.insert(id, Vm { status, unanswered_launch, ..vm });
                 self.cluster.epoch += 1;
                 id
             }
@@ -89,19 +89,19 @@ impl Controller {
         }
     }
 
-    pub fn request_vm(&mut self, id: HostId, vm_type: usize, until: Millis, payers: &Payers, now: Millis) {
+    pub fn request_vm(&mut self, id: HostId, position: usize, until: Millis, payers: &Payers, now: Millis) {
         self.cluster.next_host = self.cluster.next_host.max(id + 1);
-        let Some(((listing, terms), install)) =
-            self.offered().nth(vm_type).zip(self.cluster.install(&self.context.options.namespace))
+        let Some(((vm_type, terms), install)) =
+            self.offered().nth(position).zip(self.cluster.install(&self.context.options.namespace))
         else {
             return;
         };
         let prefix: String = terms.name.replace('.', "-").chars().take(40).collect();
         let name = format!("{}-{:010x}", prefix.trim_end_matches('-'), fastrand::u64(..1 << 40));
-        self.vms.insert(id, Rented::new(name, terms.clone(), install, listing.subnet, now));
+        self.vms.insert(id, Vm::new(name, terms.clone(), install, vm_type.subnet, now));
         self.hold_vm(id, until, payers, now);
         for (job, _) in payers {
-            self.jobs.tracked.entry(*job).and_modify(|job| job.hindrances.wanted_after = now);
+            self.jobs.by_id.entry(*job).and_modify(|job| job.blockers.wanted_after = now);
         }
         self.wake = 0;
     }
@@ -115,9 +115,9 @@ impl Controller {
                 let job = self
                     .jobs
                     .by_uid(&charge.uid)
-                    .filter(|job| job.hindrances.trouble.is_none() && job.ending.is_none() && !job.spec.suspend);
+                    .filter(|job| job.blockers.current.is_none() && job.ending.is_none() && !job.spec.suspend);
                 is_wanted &= job.is_some();
-                is_admitted &= job.is_some_and(|job| job.hindrances.admitted_at >= Some(vm.requested));
+                is_admitted &= job.is_some_and(|job| job.blockers.admitted_at >= Some(vm.requested));
             }
             if !is_wanted {
                 self.wake = now;
@@ -127,7 +127,7 @@ impl Controller {
                 return;
             }
         }
-        vm.pace.begin();
+        vm.backoff.begin();
         vm.may_be_recorded = true;
         let spec = VmSpec {
             vm_type: vm.terms.name.clone(),
@@ -144,7 +144,7 @@ impl Controller {
 
     pub(super) fn write_record(&mut self, id: HostId) {
         let Some(vm) = self.vms.get_mut(&id) else { return };
-        vm.pace.begin();
+        vm.backoff.begin();
         let patch = Patch::Merge(json!({"metadata": {"resourceVersion": vm.version}, "status": vm.status}));
         self.change_record(id, move |api, name| async move { api.patch(&name, &PatchParams::default(), &patch).await });
     }
@@ -152,31 +152,32 @@ impl Controller {
     pub(super) fn delete_record(&mut self, id: HostId) {
         let Some(vm) = self.vms.get_mut(&id) else { return };
         let uid = vm.uid.clone().unwrap_or_default();
-        if !self.books.stored.has_counted(&uid, &vm.stored.charges)
+        if !self.accounting.stored.has_counted(&uid, &vm.stored.charges)
             || !vm.stored.charges.iter().all(|charge| self.jobs.has_stored(&uid, charge))
         {
             return;
         }
-        vm.pace.begin();
+        vm.backoff.begin();
         let (context, name) = (self.context.clone(), vm.name.clone());
         let delete = async move {
             let api = Api::<BurstVm>::all(context.client.clone());
-            let Some(record) = context.writer.call(Lane::Vm, api.delete(&name, &DeleteParams::default())).await?.left()
+            let Some(record) =
+                context.writer.call(Queue::Vm, api.delete(&name, &DeleteParams::default())).await?.left()
             else {
                 return Ok(());
             };
             let others: Vec<&String> = record.finalizers().iter().filter(|finalizer| *finalizer != FINALIZER).collect();
             let patch =
                 Patch::Merge(json!({"metadata": {"resourceVersion": record.resource_version(), "finalizers": others}}));
-            context.writer.call(Lane::Vm, api.patch(&name, &PatchParams::default(), &patch)).await.map(drop)
+            context.writer.call(Queue::Vm, api.patch(&name, &PatchParams::default(), &patch)).await.map(drop)
         };
         self.spawn(delete, move |controller, deleted: Result<(), Failure>| {
             let Some(vm) = controller.vms.get_mut(&id) else { return };
             match deleted {
                 // The watch reports the deletion, after any events that would bring the record back to mind.
-                Ok(()) => vm.pace.succeed(now() + 60 * SECOND),
+                Ok(()) => vm.backoff.succeed(now() + 60 * SECOND),
                 Err(failure) if failure.is_not_found() && !vm.is_seen => drop(controller.vms.remove(&id)),
-                Err(_) => vm.pace.fail(now()),
+                Err(_) => vm.backoff.fail(now()),
             }
         });
     }
@@ -190,9 +191,9 @@ impl Controller {
         let (context, name) = (self.context.clone(), vm.name.clone());
         let change = async move {
             let api = Api::<BurstVm>::all(context.client.clone());
-            match context.writer.call(Lane::Vm, call(api.clone(), name.clone())).await {
+            match context.writer.call(Queue::Vm, call(api.clone(), name.clone())).await {
                 Ok(record) => (Some(record), None),
-                Err(failure) => (context.writer.call(Lane::Vm, api.get(&name)).await.ok(), Some(failure)),
+                Err(failure) => (context.writer.call(Queue::Vm, api.get(&name)).await.ok(), Some(failure)),
             }
         };
         self.spawn(change, move |controller, (record, failure)| {
@@ -202,9 +203,9 @@ impl Controller {
                     if !failure.is_conflict() {
                         warn!(vm = vm.name, %failure, "cannot write the record");
                     }
-                    vm.pace.fail(now());
+                    vm.backoff.fail(now());
                 }
-                None => vm.pace.succeed(0),
+                None => vm.backoff.succeed(0),
             }
             record.into_iter().for_each(|record| vm.adopt(record));
         });

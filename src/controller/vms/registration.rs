@@ -6,16 +6,16 @@ use kube::api::{Patch, PatchParams};
 use serde_json::{Value, json};
 use tracing::{info, warn};
 
-use super::Rented;
+use super::Vm;
 use crate::api::burst_vm::Phase;
 use crate::api::nodes::{Node, NodeView};
 use crate::cloud::{Instance, State};
-use crate::controller::catalog::Setback;
+use crate::controller::catalog::LaunchFailure;
 use crate::controller::cluster::{Cluster, KnownNode};
 use crate::controller::jobs::NODE_GRACE;
 use crate::controller::now;
 use crate::controller::pass::Controller;
-use crate::controller::writer::{Lane, is_due};
+use crate::controller::writer::{Queue, is_due};
 use crate::duration;
 use crate::planner::{MINUTE, Millis, SECOND};
 use crate::policy::HostId;
@@ -27,7 +27,7 @@ fn is_same(a: &Taint, b: &Taint) -> bool {
     (&a.key, &a.effect) == (&b.key, &b.effect)
 }
 
-impl Rented {
+impl Vm {
     /// The cloud is asked when the boot should be over, often from then until the Node joins, and seldom after.
     pub(super) fn schedule_look(&mut self, now: Millis) {
         let booted = self.launched() + self.terms.boot;
@@ -52,7 +52,7 @@ impl Rented {
     }
 
     /// The patch that gives its Node the type's labels and taints, if it lacks any.
-    fn dressing(&self, node: &KnownNode) -> Option<Value> {
+    fn node_patch(&self, node: &KnownNode) -> Option<Value> {
         let (labels, view) = (self.terms.labels(), &node.view);
         let missing: Vec<Taint> = self
             .terms
@@ -60,9 +60,9 @@ impl Rented {
             .into_iter()
             .filter(|taint| !view.taints.iter().any(|has| is_same(has, taint)))
             .collect();
-        let is_dressed = missing.is_empty() && labels.iter().all(|(key, value)| view.labels.get(key) == Some(value));
+        let is_complete = missing.is_empty() && labels.iter().all(|(key, value)| view.labels.get(key) == Some(value));
         let taints: Vec<&Taint> = view.taints.iter().chain(&missing).collect();
-        (!is_dressed).then(
+        (!is_complete).then(
             || json!({"metadata": {"resourceVersion": node.version, "labels": labels}, "spec": {"taints": taints}}),
         )
     }
@@ -110,7 +110,7 @@ impl Controller {
         let awaited = match node {
             None => Some("no Node with its provider ID appeared".into()),
             Some(node) => {
-                vm.awaited(&node.view).or_else(|| vm.dressing(node).map(|_| "its Node could not be labelled".into()))
+                vm.awaited(&node.view).or_else(|| vm.node_patch(node).map(|_| "its Node could not be labelled".into()))
             }
         };
         let (terms, took) = (vm.terms.clone(), now - vm.launched());
@@ -121,17 +121,17 @@ impl Controller {
             // A VM that joined while no one was watching says nothing of boot times.
             let was_watched = vm.may_be_recorded;
             return self
-                .listing_of(&terms)
+                .type_of(&terms)
                 .into_iter()
                 .filter(|_| was_watched)
-                .for_each(|listing| listing.note_join(took));
+                .for_each(|vm_type| vm_type.note_join(took));
         };
         // It may have joined while no controller ran, and need a moment to be found and labelled.
         let least = if vm.may_be_recorded { 0 } else { self.led_since + 20 * SECOND };
         if is_due(least.max(vm.launched() + terms.join_timeout), now, &mut self.wake) {
             self.give_up(
                 id,
-                Setback::NeverJoined,
+                LaunchFailure::NeverJoined,
                 &format!("a VM did not join within {}: {awaited}", duration::format(terms.join_timeout)),
             );
         }
@@ -147,12 +147,12 @@ impl Controller {
         };
         let (actual, expected) =
             (self.cluster.after_daemons(&node.view), self.cluster.expected_after_daemons(&vm.terms));
-        if let Some(listing) =
-            self.catalog.get_mut(&vm.terms.name).filter(|listing| listing.terms.as_ref() == Ok(&vm.terms))
+        if let Some(vm_type) =
+            self.catalog.get_mut(&vm.terms.name).filter(|vm_type| vm_type.terms.as_ref() == Ok(&vm.terms))
         {
-            listing.note_size(&actual, &expected);
+            vm_type.note_size(&actual, &expected);
             if now > vm.launched() + vm.terms.boot + INFANCY {
-                listing.note_success(vm.requested);
+                vm_type.note_success(vm.requested);
             }
         }
     }
@@ -160,11 +160,11 @@ impl Controller {
     fn note_loss(&mut self, id: HostId, cause: &str, now: Millis) {
         let Some(vm) = self.vms.get(&id) else { return };
         if vm.status.phase == Phase::Booting {
-            self.give_up(id, Setback::NeverJoined, &format!("a VM did not join: {cause}"));
+            self.give_up(id, LaunchFailure::NeverJoined, &format!("a VM did not join: {cause}"));
         } else if vm.terms.is_interruptible() || now > vm.launched() + vm.terms.boot + INFANCY {
             self.release_vm(id, "Lost", now);
         } else {
-            self.give_up(id, Setback::LostEarly, &format!("a VM was lost soon after it joined: {cause}"));
+            self.give_up(id, LaunchFailure::LostEarly, &format!("a VM was lost soon after it joined: {cause}"));
         }
     }
 
@@ -173,7 +173,7 @@ impl Controller {
         let patch = vm
             .node(&self.cluster)
             .filter(|_| is_free && vm.status.phase == Phase::Booting)
-            .and_then(|node| vm.dressing(node));
+            .and_then(|node| vm.node_patch(node));
         if is_due(vm.next_look, now, &mut self.wake) {
             let look = |cloud: std::sync::Arc<dyn crate::cloud::Provider>, order: crate::cloud::Order| async move {
                 Ok((cloud.list(&order.install, Some(&order.uid)).await?, cloud.visibility_lag()))
@@ -208,24 +208,24 @@ impl Controller {
         else {
             return;
         };
-        vm.pace.begin();
+        vm.backoff.begin();
         let context = self.context.clone();
         let call = async move {
             let api = Api::<Node>::all(context.client.clone());
-            context.writer.call(Lane::Vm, api.patch(&name, &PatchParams::default(), &Patch::Merge(patch))).await
+            context.writer.call(Queue::Vm, api.patch(&name, &PatchParams::default(), &Patch::Merge(patch))).await
         };
         self.spawn(call, move |controller, patched| {
             let Some(vm) = controller.vms.get_mut(&id) else { return };
             match patched {
                 Ok(node) => {
-                    vm.pace.succeed(0);
+                    vm.backoff.succeed(0);
                     controller.refresh_node(node);
                 }
                 Err(failure) => {
                     if !failure.is_conflict() && !failure.is_not_found() {
                         warn!(vm = vm.name, %failure, "cannot patch its Node");
                     }
-                    vm.pace.fail(now());
+                    vm.backoff.fail(now());
                 }
             }
         });

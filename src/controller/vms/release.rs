@@ -13,7 +13,7 @@ use crate::api::timestamp;
 use crate::cloud::{CloudError, Instance, Order, Provider, State};
 use crate::controller::now;
 use crate::controller::pass::Controller;
-use crate::controller::writer::{Lane, is_due};
+use crate::controller::writer::{Queue, is_due};
 use crate::planner::{Millis, SECOND};
 use crate::policy::HostId;
 
@@ -35,17 +35,17 @@ impl Controller {
         info!(vm = vm.name, reason, "releasing");
         let (terms, was_useful) = (vm.terms.clone(), vm.status.phase == Phase::Ready && reason == "NotNeeded");
         if terms.is_interruptible() && vm.is_billing() {
-            self.books.ledger.experience.learn_from_spot(now - vm.launched(), reason == "Lost");
+            self.accounting.ledger.experience.learn_from_spot(now - vm.launched(), reason == "Lost");
         }
         (vm.status.phase, vm.status.reason, vm.status.release_time) =
             (Phase::Releasing, Some(reason.into()), Some(timestamp(now)));
         vm.next_look = 0;
         let requested = vm.requested;
-        self.listing_of(&terms).into_iter().filter(|_| was_useful).for_each(|listing| listing.note_success(requested));
+        self.type_of(&terms).into_iter().filter(|_| was_useful).for_each(|vm_type| vm_type.note_success(requested));
     }
 
     pub(super) fn carry_out_release(&mut self, id: HostId, is_free: bool, now: Millis) {
-        let Some(vm) = self.vms.get(&id).filter(|vm| !vm.cloud_pace.is_busy()) else { return };
+        let Some(vm) = self.vms.get(&id).filter(|vm| !vm.cloud_backoff.is_busy()) else { return };
         let node = vm.node(&self.cluster).map(|node| (node.view.name.clone(), node.uid.clone(), node.view.is_cordoned));
         if vm.is_gone {
             return self.finish_release(id, node.map(|(name, uid, _)| (name, uid)), is_free, now);
@@ -99,15 +99,19 @@ impl Controller {
             self.wake = now;
             return;
         };
-        vm.pace.begin();
+        vm.backoff.begin();
         let context = self.context.clone();
         let params = DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
         let delete = async move {
-            context.writer.call(Lane::Vm, Api::<Node>::all(context.client.clone()).delete(&name, &params)).await.is_ok()
+            context
+                .writer
+                .call(Queue::Vm, Api::<Node>::all(context.client.clone()).delete(&name, &params))
+                .await
+                .is_ok()
         };
         self.spawn(delete, move |controller, is_deleted| {
             let Some(vm) = controller.vms.get_mut(&id) else { return };
-            if is_deleted { vm.pace.succeed(now + SECOND / 4) } else { vm.pace.fail(now) }
+            if is_deleted { vm.backoff.succeed(now + SECOND / 4) } else { vm.backoff.fail(now) }
         });
     }
 }

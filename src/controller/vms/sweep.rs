@@ -13,7 +13,7 @@ use crate::api::providers::ProviderSpec;
 use crate::cloud::{CloudError, ErrorKind, Instance, State};
 use crate::controller::Context;
 use crate::controller::pass::Controller;
-use crate::controller::writer::{Lane, Pace};
+use crate::controller::writer::{Backoff, Queue};
 use crate::planner::{MINUTE, Millis};
 
 const EVERY: Millis = MINUTE;
@@ -21,7 +21,7 @@ const EVERY: Millis = MINUTE;
 /// Every place that a type or a record has named under this leader.
 #[derive(Default)]
 pub struct Sweeper {
-    places: Vec<(ProviderSpec, Pace)>,
+    places: Vec<(ProviderSpec, Backoff)>,
 }
 
 impl Sweeper {
@@ -31,7 +31,7 @@ impl Sweeper {
             (region, spec.cluster_api.as_ref().map(|api| (api.namespace.clone(), api.kubeconfig_secret.clone())))
         };
         if !self.places.iter().any(|(known, _)| place(known) == place(spec)) {
-            self.places.push((spec.clone(), Pace::default()));
+            self.places.push((spec.clone(), Backoff::default()));
         }
     }
 }
@@ -55,7 +55,7 @@ async fn sweep(context: Arc<Context>, spec: ProviderSpec, install: String) -> Re
     }
     // A record is made before its VM, so a fresh list made after the VMs' has every one. A cache might not.
     let (records, nodes) = (Api::<BurstVm>::all(context.client.clone()), Api::<Node>::all(context.client.clone()));
-    let records = context.writer.call(Lane::Vm, records.list(&ListParams::default())).await.map_err(unavailable)?;
+    let records = context.writer.call(Queue::Vm, records.list(&ListParams::default())).await.map_err(unavailable)?;
     let mut outcome = Ok(());
     for orphan in found.iter().filter(|instance| !records.iter().any(|record| is_recorded(instance, record))) {
         warn!(vm = orphan.record_name, provider_id = orphan.provider_id, "deleting a VM that has no record");
@@ -66,14 +66,14 @@ async fn sweep(context: Arc<Context>, spec: ProviderSpec, install: String) -> Re
         context.metrics.count("orphans_deleted_total", &[]);
         let rented = context
             .writer
-            .call(Lane::Vm, nodes.list(&ListParams::default().labels(VM_TYPE_LABEL)))
+            .call(Queue::Vm, nodes.list(&ListParams::default().labels(VM_TYPE_LABEL)))
             .await
             .map_err(unavailable)?;
         let views = rented.into_iter().filter_map(|node| node.view().ok());
         for node in views.filter(|node| node.provider_id.is_some() && node.provider_id == orphan.provider_id) {
             context
                 .writer
-                .call(Lane::Vm, nodes.delete(&node.name, &DeleteParams::default()))
+                .call(Queue::Vm, nodes.delete(&node.name, &DeleteParams::default()))
                 .await
                 .map_err(unavailable)?;
         }
@@ -85,11 +85,11 @@ impl Controller {
     pub fn sweep(&mut self, now: Millis) {
         let Some(install) = self.cluster.install(&self.context.options.namespace) else { return };
         for at in 0..self.sweeper.places.len() {
-            let (spec, pace) = &mut self.sweeper.places[at];
-            if !pace.is_free(now, &mut self.wake) || self.context.clouds.refusal(spec).is_some() {
+            let (spec, backoff) = &mut self.sweeper.places[at];
+            if !backoff.is_free(now, &mut self.wake) || self.context.clouds.refusal(spec).is_some() {
                 continue;
             }
-            pace.begin();
+            backoff.begin();
             let (provider, sweep) = (spec.name(), sweep(self.context.clone(), spec.clone(), install.clone()));
             self.spawn(sweep, move |controller, swept| {
                 controller.sweeper.places[at].1.succeed(now + EVERY);

@@ -6,16 +6,16 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{Resource, ResourceExt};
 
-use super::hindrances::Hindrances;
+use super::blockers::Blockers;
 use crate::api::job::{BagOfTasksJob, JobSpec, JobStatus};
 use crate::api::quantity::Amounts;
 use crate::api::record::Record;
 use crate::api::selectors::Rules;
 use crate::api::{Condition, Invalid};
 use crate::controller::pod::Progress;
-use crate::controller::writer::Pace;
+use crate::controller::writer::Backoff;
 use crate::planner::{Millis, Resources};
-use crate::policy::{Job, JobId, Outlook, Placement, Run, TaskGroup};
+use crate::policy::{self, JobId, Outlook, Placement, Run, TaskGroup};
 
 /// With this many tasks awaiting another try, no fresh task starts. That bounds the status when everything fails.
 const MOST_RETRIES: usize = 2_000;
@@ -23,7 +23,7 @@ const MOST_RETRIES: usize = 2_000;
 /// A task's number, and the attempt.
 pub type PodKey = (u32, u32);
 
-pub struct Tracked {
+pub struct Job {
     pub uid: String,
     pub name: String,
     pub namespace: String,
@@ -44,19 +44,19 @@ pub struct Tracked {
     pub placement: Arc<Placement>,
     /// The cluster's epoch for which the placement holds.
     pub placed_at: Option<u64>,
-    pub hindrances: Hindrances,
+    pub blockers: Blockers,
     pub unplannable: Option<String>,
     pub pods: BTreeMap<PodKey, TaskPod>,
     pub record: Record,
     /// The part of the record that is known to be in the API server. Only this lets a pod or a VM go.
-    pub durable: Record,
+    pub stored_record: Record,
     pub last_result: Option<Millis>,
     pub outlook: Option<Outlook>,
     pub ending: Option<Ending>,
     /// Without its record.
     pub stored: JobStatus,
     pub is_dirty: bool,
-    pub pace: Pace,
+    pub backoff: Backoff,
 }
 
 pub struct TaskPod {
@@ -74,7 +74,7 @@ pub struct TaskPod {
     pub is_seen: bool,
     pub is_unwanted: bool,
     pub is_deleting: bool,
-    pub pace: Pace,
+    pub backoff: Backoff,
 }
 
 #[derive(Clone, Debug)]
@@ -98,7 +98,7 @@ impl TaskPod {
             is_seen: false,
             is_unwanted: false,
             is_deleting: false,
-            pace: Pace::default(),
+            backoff: Backoff::default(),
         }
     }
 
@@ -107,7 +107,7 @@ impl TaskPod {
     }
 }
 
-impl Tracked {
+impl Job {
     pub fn new(object: &BagOfTasksJob) -> Result<Self, Invalid> {
         let created = object.creation_timestamp().map_or(0, |time| time.0.as_millisecond());
         let checked = object.check(created)?;
@@ -141,17 +141,17 @@ impl Tracked {
             demand: checked.needs.demand()?,
             placement: Arc::default(),
             placed_at: None,
-            hindrances: Hindrances::resume(Condition::find(&stored.conditions, "OnTrack")),
+            blockers: Blockers::resume(Condition::find(&stored.conditions, "OnTrack")),
             unplannable: None,
             pods: BTreeMap::new(),
-            durable: record.clone(),
+            stored_record: record.clone(),
             record,
             last_result: None,
             outlook: None,
             is_dirty: ending.is_none() || stored.observed_generation != object.metadata.generation,
             ending,
             stored,
-            pace: Pace::default(),
+            backoff: Backoff::default(),
         })
     }
 
@@ -159,11 +159,11 @@ impl Tracked {
     pub fn update(&mut self, object: &BagOfTasksJob) -> Result<(), Invalid> {
         self.version = object.resource_version();
         // While a write is in flight, this is most likely its echo.
-        if !self.pace.is_busy() {
+        if !self.backoff.is_busy() {
             let mut status = object.status.clone().unwrap_or_default();
             if let Ok(found) = Record::read(&status.record.take().unwrap_or_default(), self.total()) {
                 self.record.absorb(&found);
-                self.durable = found;
+                self.stored_record = found;
             }
             self.stored = status;
             self.is_dirty = true;
@@ -172,7 +172,7 @@ impl Tracked {
             (self.generation, self.is_dirty, self.placed_at) = (object.metadata.generation, true, None);
             self.deadline = object.check(self.created)?.deadline;
             self.spec = Arc::new(object.spec.clone());
-            self.hindrances.forgive();
+            self.blockers.forgive();
             self.outlook = None;
         }
         Ok(())
@@ -202,7 +202,7 @@ impl Tracked {
     fn can_start(&self, index: u32, now: Millis) -> bool {
         let attempt = self.record.attempt(index);
         let is_due = match self.record.retries.get(&index) {
-            Some(retry) => retry.not_before.as_millisecond() <= now && self.durable.attempt(index) == attempt,
+            Some(retry) => retry.not_before.as_millisecond() <= now && self.stored_record.attempt(index) == attempt,
             None => self.record.retries.len() < MOST_RETRIES,
         };
         let is_in_the_way = |((_, tried), pod): (&PodKey, &TaskPod)| pod.is_live() || *tried >= attempt;
@@ -238,7 +238,7 @@ impl Tracked {
 
     fn waiting(&self, now: Millis) -> Vec<u32> {
         let mut waiting = vec![0; self.groups.len()];
-        if self.ending.is_some() || self.spec.suspend || !self.hindrances.is_probed() {
+        if self.ending.is_some() || self.spec.suspend || !self.blockers.has_answer() {
             return waiting;
         }
         if self.record.retries.len() >= MOST_RETRIES {
@@ -277,8 +277,8 @@ impl Tracked {
         })
     }
 
-    pub fn for_policy(&self, demand: Resources, unstored_cost: f64, now: Millis) -> Job {
-        Job {
+    pub fn for_policy(&self, demand: Resources, unstored_cost: f64, now: Millis) -> policy::Job {
+        policy::Job {
             submitted: self.created,
             deadline: self.deadline,
             groups: self.groups.clone(),
@@ -288,7 +288,7 @@ impl Tracked {
             max_cost: self.spec.max_cost,
             cost: self.record.cost() + unstored_cost,
             hopeless: self.record.earliest_finish.map(|time| time.as_millisecond()),
-            start_limit: self.hindrances.most_pods().map(|most| most.saturating_sub(self.live_pods().count() as u32)),
+            start_limit: self.blockers.most_pods().map(|most| most.saturating_sub(self.live_pods().count() as u32)),
             errors: self.record.errors,
         }
     }

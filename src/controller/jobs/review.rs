@@ -4,8 +4,8 @@ use kube::Api;
 use kube::api::{DeleteParams, Preconditions};
 use tracing::warn;
 
-use super::tracked::{Ending, PodKey};
-use super::{Tracked, manifest};
+use super::job::{Ending, PodKey};
+use super::{Job, manifest};
 use crate::api::VM_TYPE_LABEL;
 use crate::api::job::{BagOfTasksJob, WhenLate};
 use crate::api::quantity::Layout;
@@ -13,7 +13,7 @@ use crate::controller::cluster::Cluster;
 use crate::controller::now;
 use crate::controller::pass::Controller;
 use crate::controller::pod::{CANNOT_PULL, CANNOT_START, Outcome, Pod, Progress, UNSCHEDULABLE};
-use crate::controller::writer::{Lane, is_due};
+use crate::controller::writer::{Queue, is_due};
 use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 use crate::policy::{HostId, JobId};
 
@@ -33,11 +33,11 @@ const KEPT_FAILED: usize = 5;
 const MOST_DELETIONS: usize = 64;
 
 enum Chore {
-    Delete(Lane),
+    Delete(Queue),
     LookFor,
 }
 
-impl Tracked {
+impl Job {
     fn judge_ending(&self, now: Millis, wake: &mut Millis) -> Option<Ending> {
         let ([waiting, active, _, failed], total) = (self.counts(), self.total());
         let ending = |reason: &str, message: String, at: Millis| {
@@ -67,7 +67,7 @@ impl Tracked {
         let (has_run, has_spent) = (is_running || !self.record.succeeded.is_clear(), self.record.cost() > 0.0);
         let is_stopped = self.ending.is_some() || self.spec.suspend;
         let (mut given_up, mut is_one_kept) = (Vec::new(), false);
-        for (key, pod) in self.pods.iter_mut().filter(|(_, pod)| pod.is_live() && !pod.pace.is_busy()) {
+        for (key, pod) in self.pods.iter_mut().filter(|(_, pod)| pod.is_live() && !pod.backoff.is_busy()) {
             pod.is_unwanted |= is_stopped || self.record.covers(key.0, key.1);
             let Some(name) = pod.node.as_ref().filter(|_| pod.progress != Progress::Gated) else { continue };
             let Some(node) = cluster
@@ -90,19 +90,13 @@ impl Tracked {
             };
             let is_overdue = is_due(pod.since + grace, now, wake);
             // Where other pods run, one that is stuck says more of its node or its task than of its job.
-            let is_trouble = match reason {
+            let is_blocker = match reason {
                 UNSCHEDULABLE => is_overdue && !has_run,
                 _ => is_overdue || (grace == PULL_GRACE && !has_run),
             };
-            if is_trouble {
-                self.is_dirty |= self.hindrances.trouble.is_none();
-                self.hindrances.note_trouble(
-                    reason,
-                    cause.to_owned(),
-                    if has_run { u32::MAX } else { 1 },
-                    has_spent,
-                    now,
-                );
+            if is_blocker {
+                self.is_dirty |= self.blockers.current.is_none();
+                self.blockers.block(reason, cause.to_owned(), if has_run { u32::MAX } else { 1 }, has_spent, now);
             }
             let vm_type = node.view.labels.get(VM_TYPE_LABEL);
             // One pod stays on an own node, for the kubelet to keep trying and for the user to look at.
@@ -114,31 +108,31 @@ impl Tracked {
             given_up.push((*key, Outcome::Rejected));
             if reason == UNSCHEDULABLE || (reason == CANNOT_PULL && has_run) {
                 // One VM may be at fault by itself. A second shows that renting more would not help.
-                if let Some(vm_type) = vm_type.filter(|_| self.hindrances.has_avoided_other_than(name)) {
-                    self.hindrances.avoid_type(vm_type, now + HOUR);
+                if let Some(vm_type) = vm_type.filter(|_| self.blockers.has_avoided_other_than(name)) {
+                    self.blockers.avoid_type(vm_type, now + HOUR);
                 }
-                self.hindrances.avoid_node(name, now);
+                self.blockers.avoid_node(name, now);
                 self.placed_at = None;
             }
         }
         given_up.into_iter().for_each(|(key, outcome)| self.enter(key, outcome, now));
-        if self.hindrances.expire(has_run, now, wake) {
+        if self.blockers.expire(has_run, now, wake) {
             (self.placed_at, self.is_dirty) = (None, true);
         }
     }
 
     fn chores(&self, now: Millis, wake: &mut Millis) -> Vec<(PodKey, Chore)> {
         let (mut chores, mut done) = (Vec::new(), Vec::new());
-        let is_recorded = |key: &PodKey| self.durable.covers(key.0, key.1) || self.stored.finish_time.is_some();
+        let is_recorded = |key: &PodKey| self.stored_record.covers(key.0, key.1) || self.stored.finish_time.is_some();
         for (key, pod) in &self.pods {
-            if !pod.pace.is_free(now, wake) {
+            if !pod.backoff.is_free(now, wake) {
                 continue;
             }
             if pod.uid.is_none() || (!pod.is_seen && is_due(pod.since + WATCH_GRACE, now, wake)) {
                 chores.push((*key, Chore::LookFor));
             } else if pod.is_deleting {
             } else if pod.is_live() && (pod.is_unwanted || pod.progress == Progress::Gated) {
-                chores.push((*key, Chore::Delete(Lane::Start)));
+                chores.push((*key, Chore::Delete(Queue::Start)));
             } else if let (Progress::Ended(outcome), true) = (&pod.progress, is_recorded(key)) {
                 done.push((pod.since, *key, *outcome));
             }
@@ -150,25 +144,25 @@ impl Tracked {
             Outcome::Failed => failed.next().is_none(),
             Outcome::Lost | Outcome::Rejected => true,
         });
-        let queued = self.pods.values().filter(|pod| !pod.is_live() && pod.pace.is_busy()).count();
+        let queued = self.pods.values().filter(|pod| !pod.is_live() && pod.backoff.is_busy()).count();
         chores.extend(
             done.iter()
                 .rev()
                 .take(MOST_DELETIONS.saturating_sub(queued))
-                .map(|(_, key, _)| (*key, Chore::Delete(Lane::Cleanup))),
+                .map(|(_, key, _)| (*key, Chore::Delete(Queue::Cleanup))),
         );
         chores
     }
 }
 
 impl Controller {
-    pub fn tend_jobs(&mut self, now: Millis) {
-        for id in self.jobs.tracked.keys().copied().collect::<Vec<_>>() {
-            let Some(job) = self.jobs.tracked.get_mut(&id) else { continue };
+    pub fn review_jobs(&mut self, now: Millis) {
+        for id in self.jobs.by_id.keys().copied().collect::<Vec<_>>() {
+            let Some(job) = self.jobs.by_id.get_mut(&id) else { continue };
             if job.ending.is_none() {
                 job.ending = job.judge_ending(now, &mut self.wake);
                 if let Some(ending) = &job.ending {
-                    let experience = &mut self.books.ledger.experience;
+                    let experience = &mut self.accounting.ledger.experience;
                     experience.learn_from_job(&job.record.errors);
                     // A job that was edited or suspended, or that failed, says nothing of margins.
                     if let Some(risk) =
@@ -180,19 +174,19 @@ impl Controller {
                             risk,
                         );
                     }
-                    (self.books.is_dirty, job.is_dirty) = (true, true);
-                    job.pace.hurry();
+                    (self.accounting.is_dirty, job.is_dirty) = (true, true);
+                    job.backoff.hurry();
                 }
             }
             job.review_live_pods(&self.cluster, now, &mut self.wake);
             // A dry run would not count the pods that are still being created against a quota.
             let is_settling =
-                job.live_pods().any(|(_, pod)| pod.uid.is_none() && pod.started <= job.hindrances.wanted_after);
+                job.live_pods().any(|(_, pod)| pod.uid.is_none() && pod.started <= job.blockers.wanted_after);
             let is_live = job.ending.is_none() && !job.spec.suspend;
-            let wants_probe = is_live
-                && job.hindrances.wants_probe()
+            let wants_dry_run = is_live
+                && job.blockers.wants_dry_run()
                 && !is_settling
-                && job.hindrances.probe.is_free(now, &mut self.wake);
+                && job.blockers.dry_run.is_free(now, &mut self.wake);
             for retry in job.record.retries.values().filter(|_| is_live) {
                 is_due(retry.not_before.as_millisecond(), now, &mut self.wake);
             }
@@ -200,12 +194,12 @@ impl Controller {
             let has_expired = expiry.is_some_and(|(end, ttl)| {
                 is_due(end.as_millisecond() + Millis::from(ttl) * SECOND, now, &mut self.wake)
             });
-            let has_expired = has_expired && job.pace.is_free(now, &mut self.wake);
+            let has_expired = has_expired && job.backoff.is_free(now, &mut self.wake);
             for (key, chore) in job.chores(now, &mut self.wake) {
                 self.do_chore(id, key, chore);
             }
-            if wants_probe {
-                self.probe(id, now);
+            if wants_dry_run {
+                self.dry_run(id, now);
             }
             if has_expired {
                 self.delete_job(id);
@@ -214,12 +208,12 @@ impl Controller {
     }
 
     pub fn evict(&mut self, host: HostId, job: JobId, now: Millis) {
-        let Some((vm, job)) = self.vms.get(&host).zip(self.jobs.tracked.get_mut(&job)) else { return };
+        let Some((vm, job)) = self.vms.get(&host).zip(self.jobs.by_id.get_mut(&job)) else { return };
         for pod in job.pods.values_mut().filter(|pod| pod.is_live() && pod.node == vm.status.node_name) {
             pod.is_unwanted = true;
             // Another VM of the type would expire under this task too, and so on for ever.
             if now - pod.started > vm.terms.lifetime / 2 {
-                job.hindrances.avoid_type(&vm.terms.name, now + 30 * DAY);
+                job.blockers.avoid_type(&vm.terms.name, now + 30 * DAY);
                 job.placed_at = None;
             }
         }
@@ -229,13 +223,14 @@ impl Controller {
     /// Stops whatever has landed on a node that is leaving. Says whether all its pods are deleted or recorded.
     pub fn clear_node(&mut self, node: &str) -> bool {
         let mut is_clear = true;
-        for job in self.jobs.tracked.values_mut() {
+        for job in self.jobs.by_id.values_mut() {
             for (key, pod) in job.pods.iter_mut().filter(|(_, pod)| pod.node.as_deref() == Some(node)) {
                 if pod.is_live() && !pod.is_deleting {
                     self.wake = if std::mem::replace(&mut pod.is_unwanted, true) { self.wake } else { 0 };
                     is_clear = false;
-                } else if !pod.is_live() && !job.durable.covers(key.0, key.1) && job.stored.finish_time.is_none() {
-                    job.pace.hurry();
+                } else if !pod.is_live() && !job.stored_record.covers(key.0, key.1) && job.stored.finish_time.is_none()
+                {
+                    job.backoff.hurry();
                     is_clear = false;
                 }
             }
@@ -244,30 +239,30 @@ impl Controller {
     }
 
     fn do_chore(&mut self, id: JobId, key: PodKey, chore: Chore) {
-        let Some(job) = self.jobs.tracked.get_mut(&id) else { return };
+        let Some(job) = self.jobs.by_id.get_mut(&id) else { return };
         let (context, name) = (self.context.clone(), manifest::pod_name(job, key));
         let api = Api::<Pod>::namespaced(context.client.clone(), &job.namespace);
         let Some(pod) = job.pods.get_mut(&key) else { return };
-        pod.pace.begin();
+        pod.backoff.begin();
         // A live pod is deleted only as it was last seen: it may have been pinned, or have succeeded, since.
         let as_seen =
             Preconditions { uid: pod.uid.clone(), resource_version: pod.version.clone().filter(|_| pod.is_live()) };
         let call = async move {
             match chore {
-                Chore::LookFor => context.writer.call(Lane::Record, api.get(&name)).await.map(Some),
-                Chore::Delete(lane) => context
+                Chore::LookFor => context.writer.call(Queue::Record, api.get(&name)).await.map(Some),
+                Chore::Delete(queue) => context
                     .writer
-                    .call(lane, api.delete(&name, &DeleteParams::default().preconditions(as_seen)))
+                    .call(queue, api.delete(&name, &DeleteParams::default().preconditions(as_seen)))
                     .await
                     .map(|_| None),
             }
         };
         self.spawn(call, move |controller, outcome| {
-            let Some(job) = controller.jobs.tracked.get_mut(&id) else { return };
-            let Some(pod) = job.pods.get_mut(&key).filter(|pod| pod.pace.is_busy()) else { return };
+            let Some(job) = controller.jobs.by_id.get_mut(&id) else { return };
+            let Some(pod) = job.pods.get_mut(&key).filter(|pod| pod.backoff.is_busy()) else { return };
             match outcome {
                 Ok(found) => {
-                    pod.pace.succeed(0);
+                    pod.backoff.succeed(0);
                     pod.is_deleting |= found.is_none();
                     found.into_iter().for_each(|found| job.observe(key, &found, true, None, now()));
                 }
@@ -276,25 +271,25 @@ impl Controller {
                     if !failure.is_conflict() && !failure.is_not_found() {
                         warn!(namespace = job.namespace, job = job.name, task = key.0, %failure, "cannot read or delete a pod");
                     }
-                    pod.pace.fail(now());
+                    pod.backoff.fail(now());
                 }
             }
         });
     }
 
     fn delete_job(&mut self, id: JobId) {
-        let Some(job) = self.jobs.tracked.get_mut(&id) else { return };
-        job.pace.begin();
+        let Some(job) = self.jobs.by_id.get_mut(&id) else { return };
+        job.backoff.begin();
         let (context, name) = (self.context.clone(), job.name.clone());
         let api = Api::<BagOfTasksJob>::namespaced(context.client.clone(), &job.namespace);
         // The version keeps a TTL that was raised a moment ago from being missed.
         let params = DeleteParams::background()
             .preconditions(Preconditions { uid: Some(job.uid.clone()), resource_version: job.version.clone() });
         self.spawn(
-            async move { context.writer.call(Lane::Cleanup, api.delete(&name, &params)).await.is_ok() },
+            async move { context.writer.call(Queue::Cleanup, api.delete(&name, &params)).await.is_ok() },
             move |controller, is_deleted| {
-                let Some(job) = controller.jobs.tracked.get_mut(&id) else { return };
-                if is_deleted { job.pace.succeed(now() + MINUTE) } else { job.pace.fail(now()) }
+                let Some(job) = controller.jobs.by_id.get_mut(&id) else { return };
+                if is_deleted { job.backoff.succeed(now() + MINUTE) } else { job.backoff.fail(now()) }
             },
         );
     }

@@ -1,6 +1,6 @@
 //! A VM's bill, and who pays it.
 
-use super::Rented;
+use super::Vm;
 use crate::api::burst_vm::{Charge, Phase};
 use crate::api::{money, timestamp};
 use crate::controller::pass::Controller;
@@ -11,7 +11,7 @@ use crate::policy::{HostId, Payers, settle};
 /// How far the record of a VM that is billed by the second may lag.
 const SETTLE_EVERY: Millis = 30 * SECOND;
 
-impl Rented {
+impl Vm {
     /// Until the cloud has answered, when the VM was asked for.
     pub fn launched(&self) -> Millis {
         self.status.launch_time.map_or(self.requested, |time| time.as_millisecond())
@@ -66,7 +66,7 @@ impl Rented {
         };
         let lag = if self.terms.billing.increment >= MINUTE { 0 } else { SETTLE_EVERY };
         // While a deletion is in flight, it is not known yet when billing stopped.
-        let is_ending = self.status.phase == Phase::Releasing && self.cloud_pace.is_busy();
+        let is_ending = self.status.phase == Phase::Releasing && self.cloud_backoff.is_busy();
         if is_due(paid_until + lag + 1, now, wake) && !is_ending {
             self.settle(now);
         }
@@ -79,7 +79,7 @@ impl Controller {
         vm.settle(now);
         vm.status.held_until = Some(timestamp(until));
         vm.status.charges.iter_mut().for_each(|charge| charge.share = 0.0);
-        for (job, share) in payers.iter().filter_map(|(job, share)| Some((self.jobs.tracked.get(job)?, *share))) {
+        for (job, share) in payers.iter().filter_map(|(job, share)| Some((self.jobs.by_id.get(job)?, *share))) {
             match vm.status.charges.iter_mut().find(|charge| charge.uid == job.uid) {
                 Some(charge) => charge.share = share,
                 None => vm.status.charges.push(Charge {

@@ -1,25 +1,25 @@
-//! What the cluster has refused a job, and when to try again. While a job has trouble, nothing is rented for it.
+//! What the cluster has refused a job, and when to try again. While a job has a blocker, nothing is rented for it.
 
 use std::collections::BTreeMap;
 
 use crate::api::Condition;
 use crate::controller::pod::{CANNOT_PULL, CANNOT_START, UNSCHEDULABLE};
-use crate::controller::writer::{Pace, is_due};
+use crate::controller::writer::{Backoff, is_due};
 use crate::planner::{HOUR, MINUTE, Millis, SECOND};
 
 pub const QUOTA: &str = "QuotaExceeded";
 pub const REFUSED: &str = "PodRefused";
 
 #[derive(Default)]
-pub struct Hindrances {
-    pub trouble: Option<Trouble>,
+pub struct Blockers {
+    pub current: Option<Blocker>,
     /// When the last dry run that admission accepted was sent.
     pub admitted_at: Option<Millis>,
     /// A VM waits for a dry run from this time on.
     pub wanted_after: Millis,
-    pub probe: Pace,
-    /// Troubles that came after money had been spent. Each makes the job wait longer before it rents again.
-    costly_troubles: u32,
+    pub dry_run: Backoff,
+    /// Blockers that came after money had been spent. Each makes the job wait longer before it rents again.
+    costly: u32,
     rejections: u32,
     /// Until when, and how often it has been.
     nodes: BTreeMap<String, (Millis, u32)>,
@@ -27,7 +27,7 @@ pub struct Hindrances {
 }
 
 #[derive(Clone, Debug)]
-pub struct Trouble {
+pub struct Blocker {
     pub reason: &'static str,
     pub message: String,
     /// The task whose pod was refused.
@@ -36,59 +36,52 @@ pub struct Trouble {
     since: Millis,
 }
 
-impl Trouble {
+impl Blocker {
     /// A dry run can tell when it is over.
     pub fn is_at_admission(&self) -> bool {
         matches!(self.reason, QUOTA | REFUSED)
     }
 }
 
-impl Hindrances {
+impl Blockers {
     /// Without this, each restart would rent again for an image that cannot be pulled.
     pub fn resume(on_track: Option<&Condition>) -> Self {
-        let trouble = on_track.and_then(|condition| {
+        let blocker = on_track.and_then(|condition| {
             let reason =
                 [CANNOT_PULL, CANNOT_START, UNSCHEDULABLE].into_iter().find(|reason| *reason == condition.reason)?;
             let since = condition.last_transition_time.as_millisecond();
-            Some(Trouble { reason, message: condition.message.clone(), index: None, most_pods: 1, since })
+            Some(Blocker { reason, message: condition.message.clone(), index: None, most_pods: 1, since })
         });
-        Self { trouble, ..Self::default() }
+        Self { current: blocker, ..Self::default() }
     }
 
     /// An edit is the user's way of asking for another try.
     pub fn forgive(&mut self) {
-        self.trouble.take_if(|trouble| !trouble.is_at_admission());
-        self.costly_troubles = 0;
+        self.current.take_if(|blocker| !blocker.is_at_admission());
+        self.costly = 0;
         self.nodes.clear();
         self.types.clear();
     }
 
     /// Admission has had its say, so the size of a task is known, or the reason why there is none.
-    pub fn is_probed(&self) -> bool {
-        self.admitted_at.is_some() || self.trouble.is_some()
+    pub fn has_answer(&self) -> bool {
+        self.admitted_at.is_some() || self.current.is_some()
     }
 
     pub fn most_pods(&self) -> Option<u32> {
-        self.trouble.as_ref().map(|trouble| trouble.most_pods)
+        self.current.as_ref().map(|blocker| blocker.most_pods)
     }
 
-    pub fn wants_probe(&self) -> bool {
+    pub fn wants_dry_run(&self) -> bool {
         self.admitted_at.is_none_or(|at| at < self.wanted_after)
-            || self.trouble.as_ref().is_some_and(Trouble::is_at_admission)
+            || self.current.as_ref().is_some_and(Blocker::is_at_admission)
     }
 
-    pub fn note_trouble(
-        &mut self,
-        reason: &'static str,
-        message: String,
-        most_pods: u32,
-        has_spent: bool,
-        now: Millis,
-    ) {
-        self.costly_troubles += u32::from(has_spent && self.trouble.is_none());
+    pub fn block(&mut self, reason: &'static str, message: String, most_pods: u32, has_spent: bool, now: Millis) {
+        self.costly += u32::from(has_spent && self.current.is_none());
         // Messages name the pod, so the first one stays, or each try would mean a write.
-        let earlier = self.trouble.take().filter(|earlier| earlier.reason == reason);
-        self.trouble = Some(Trouble {
+        let earlier = self.current.take().filter(|earlier| earlier.reason == reason);
+        self.current = Some(Blocker {
             reason,
             message: earlier.map_or(message, |earlier| earlier.message),
             index: None,
@@ -98,11 +91,7 @@ impl Hindrances {
     }
 
     fn hold_off(&self) -> Millis {
-        if self.costly_troubles == 0 {
-            2 * SECOND
-        } else {
-            (MINUTE << (2 * (self.costly_troubles - 1)).min(12)).min(6 * HOUR)
-        }
+        if self.costly == 0 { 2 * SECOND } else { (MINUTE << (2 * (self.costly - 1)).min(12)).min(6 * HOUR) }
     }
 
     /// One admitted pod does not show that a quota has room for many. So pods may start at once, and VMs may be
@@ -110,17 +99,17 @@ impl Hindrances {
     pub fn note_admitted(&mut self, sent: Millis) {
         self.admitted_at = Some(sent);
         let hold_off = self.hold_off();
-        self.trouble.take_if(|trouble| {
-            trouble.is_at_admission() && trouble.most_pods == u32::MAX && trouble.since + hold_off <= sent
+        self.current.take_if(|blocker| {
+            blocker.is_at_admission() && blocker.most_pods == u32::MAX && blocker.since + hold_off <= sent
         });
-        if let Some(trouble) = self.trouble.as_mut().filter(|trouble| trouble.is_at_admission()) {
-            trouble.most_pods = u32::MAX;
+        if let Some(blocker) = self.current.as_mut().filter(|blocker| blocker.is_at_admission()) {
+            blocker.most_pods = u32::MAX;
         }
     }
 
     pub fn note_pod_ran(&mut self) {
         self.rejections = 0;
-        self.trouble.take_if(|trouble| !trouble.is_at_admission());
+        self.current.take_if(|blocker| !blocker.is_at_admission());
     }
 
     pub fn avoid_node(&mut self, node: &str, now: Millis) {
@@ -138,7 +127,7 @@ impl Hindrances {
         self.avoid_node(node, now);
         self.rejections += 1;
         if self.rejections >= 3 {
-            self.note_trouble(CANNOT_START, cause, u32::MAX, has_spent, now);
+            self.block(CANNOT_START, cause, u32::MAX, has_spent, now);
         }
     }
 
@@ -154,15 +143,15 @@ impl Hindrances {
         self.types.contains_key(vm_type)
     }
 
-    /// Ends what has lasted long enough, and says whether anything did. Trouble with a pod's start ends by itself
+    /// Ends what has lasted long enough, and says whether anything did. A blocker of a pod's start ends by itself
     /// only for a job whose pods have run before, since it may have no own node on which to show that they do again.
     pub fn expire(&mut self, may_recover: bool, now: Millis, wake: &mut Millis) -> bool {
-        let count = |this: &Self| this.avoided_nodes().count() + this.types.len() + usize::from(this.trouble.is_some());
+        let count = |this: &Self| this.avoided_nodes().count() + this.types.len() + usize::from(this.current.is_some());
         let (before, hold_off) = (count(self), self.hold_off().max(MINUTE));
         self.nodes.values_mut().filter(|(until, _)| is_due(*until, now, wake)).for_each(|(until, _)| *until = 0);
         self.types.retain(|_, until| !is_due(*until, now, wake));
-        self.trouble.take_if(|trouble| {
-            may_recover && !trouble.is_at_admission() && is_due(trouble.since + hold_off, now, wake)
+        self.current.take_if(|blocker| {
+            may_recover && !blocker.is_at_admission() && is_due(blocker.since + hold_off, now, wake)
         });
         count(self) != before
     }
