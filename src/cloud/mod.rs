@@ -19,14 +19,14 @@ use crate::planner::Millis;
 pub const PROVIDERS: [&str; 3] = ["simulated", "ec2", "clusterApi"];
 
 /// One VM to launch, from its record.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Order {
     pub name: String,
     pub uid: String,
     pub install: String,
-    #[cfg_attr(not(feature = "ec2"), expect(dead_code, reason = "only EC2 has subnets"))]
+    /// Only EC2 has several.
     pub subnet: u32,
-    pub terms: Catalogued,
+    pub terms: Arc<Catalogued>,
 }
 
 impl Order {
@@ -126,6 +126,18 @@ pub trait Provider: Send + Sync {
     }
 }
 
+/// Why the provider cannot be used, if it cannot.
+pub fn refusal(enabled: &[String], spec: &ProviderSpec) -> Option<String> {
+    let name = spec.name();
+    if spec.ec2.is_some() && !cfg!(feature = "ec2") {
+        Some("this build has no ec2 provider; build it with --features ec2, as the image is".into())
+    } else if enabled.iter().any(|enabled| enabled == name) {
+        None
+    } else {
+        Some(format!("the provider {name} is not enabled; add it to --providers, or to the chart's providers"))
+    }
+}
+
 /// The providers that this controller may use.
 pub struct Clouds {
     client: Client,
@@ -146,20 +158,8 @@ impl Clouds {
         }
     }
 
-    /// Why the provider cannot be used, if it cannot.
-    pub fn refusal(&self, spec: &ProviderSpec) -> Option<String> {
-        let name = spec.name();
-        if spec.ec2.is_some() && !cfg!(feature = "ec2") {
-            Some("this build has no ec2 provider; build it with --features ec2, as the image is".into())
-        } else if self.enabled.iter().any(|enabled| enabled == name) {
-            None
-        } else {
-            Some(format!("the provider {name} is not enabled; add it to --providers, or to the chart's providers"))
-        }
-    }
-
     pub async fn connect(&self, spec: &ProviderSpec) -> Result<Arc<dyn Provider>, CloudError> {
-        if let Some(refusal) = self.refusal(spec) {
+        if let Some(refusal) = refusal(&self.enabled, spec) {
             return Err(CloudError::new(ErrorKind::Misconfigured, refusal));
         }
         #[cfg(feature = "ec2")]

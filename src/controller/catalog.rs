@@ -1,56 +1,53 @@
 //! The VM types, and what their launches have shown of them.
 
-use kube::api::{Patch, PatchParams};
-use kube::{Api, Resource, ResourceExt};
-use serde_json::json;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use kube::{Resource, ResourceExt};
 use tracing::warn;
 
-use super::pass::Controller;
-use super::watches::Change;
-use super::writer::{Backoff, Queue, is_due};
-use crate::api::burst_vm::Phase;
+use super::backoff::Backoff;
+use super::change::Change;
+use super::effects::{Effect, Event};
+use super::replies::Failure;
+use super::reports::{LaunchFailure, Report, TypeNews};
+use super::step::Step;
 use crate::api::quantity::{Amounts, amounts, to_quantities};
 use crate::api::vm_type::{Catalogued, CloudVmType, VmTypeStatus};
 use crate::api::{Condition, whole_seconds};
-use crate::duration;
 use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
+use crate::{cloud, duration};
 
 /// Rounds of failures after which a type counts as paused, not just cooling off.
 const STRIKES: u32 = 3;
 
-/// Why launches of a type fail.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LaunchFailure {
-    NoCapacity,
-    QuotaExceeded,
-    Misconfigured,
-    Denied,
-    CloudUnavailable,
-    NeverJoined,
-    /// A firm VM that was lost soon after it joined.
-    LostEarly,
+/// Waiting costs nothing, but each VM that is of no use costs its shortest bill.
+fn pause_after(failure: LaunchFailure, failures: u32) -> Millis {
+    use LaunchFailure::{CloudUnavailable, Denied, LostEarly, Misconfigured, NeverJoined, NoCapacity, QuotaExceeded};
+    let doubled = |first: Millis, from: u32| first << failures.saturating_sub(from).min(10);
+    match failure {
+        NoCapacity | CloudUnavailable => doubled(30 * SECOND, 1).min(5 * MINUTE),
+        QuotaExceeded | Misconfigured | Denied => doubled(MINUTE, 1).min(15 * MINUTE),
+        NeverJoined | LostEarly if failures < STRIKES => 5 * SECOND,
+        NeverJoined | LostEarly => doubled(HOUR, STRIKES).min(DAY),
+    }
 }
 
-impl LaunchFailure {
-    /// Waiting costs nothing, but each VM that is of no use costs its shortest bill.
-    fn pause(self, failures: u32) -> Millis {
-        let doubled = |first: Millis, from: u32| first << failures.saturating_sub(from).min(10);
-        match self {
-            Self::NoCapacity | Self::CloudUnavailable => doubled(30 * SECOND, 1).min(5 * MINUTE),
-            Self::QuotaExceeded | Self::Misconfigured | Self::Denied => doubled(MINUTE, 1).min(15 * MINUTE),
-            Self::NeverJoined | Self::LostEarly if failures < STRIKES => 5 * SECOND,
-            Self::NeverJoined | Self::LostEarly => doubled(HOUR, STRIKES).min(DAY),
-        }
-    }
+#[derive(Default)]
+pub struct Catalog {
+    types: BTreeMap<String, VmType>,
+    /// The providers that are enabled.
+    providers: Vec<String>,
+    revision: u64,
 }
 
 pub struct VmType {
     object: CloudVmType,
     /// Or the reason and the cause of its being of no use.
-    pub terms: Result<Catalogued, (&'static str, String)>,
+    terms: Result<Arc<Catalogued>, (&'static str, String)>,
     status: VmTypeStatus,
     /// Subnets that have had no capacity since the last cool-off; the next launch tries the one after them.
-    pub subnet: u32,
+    subnet: u32,
     subnets_tried: u32,
     /// Launches asked for before this belong to a round that has been counted.
     last_failure: Millis,
@@ -58,8 +55,12 @@ pub struct VmType {
 }
 
 impl VmType {
-    pub fn is_open(&self, now: Millis, wake: &mut Millis) -> bool {
-        self.status.paused_until.is_none_or(|until| is_due(until.as_millisecond(), now, wake))
+    pub fn is_open(&self, step: &mut Step) -> bool {
+        self.status.paused_until.is_none_or(|until| step.is_due(until.as_millisecond()))
+    }
+
+    pub fn next_subnet(&self) -> u32 {
+        self.subnet
     }
 
     /// After failures that cost money, one VM must prove the type before more are rented.
@@ -71,11 +72,11 @@ impl VmType {
         duration::parse(self.status.observed_boot_time.as_ref()?).ok()
     }
 
-    pub fn observed_allocatable(&self) -> Amounts {
+    fn observed_allocatable(&self) -> Amounts {
         self.status.observed_allocatable.as_ref().and_then(|observed| amounts("", observed).ok()).unwrap_or_default()
     }
 
-    pub fn note_join(&mut self, took: Millis) {
+    fn note_join(&mut self, took: Millis) {
         let Ok(terms) = &self.terms else { return };
         let before = self.boot_time().unwrap_or(terms.boot);
         // A slow boot can cost a deadline, so it counts for more than a quick one.
@@ -87,14 +88,14 @@ impl VmType {
     }
 
     /// A VM from before the last failure says nothing of whether new ones work.
-    pub fn note_success(&mut self, requested: Millis) {
+    fn note_success(&mut self, requested: Millis) {
         if self.status.paused_until.is_none() && requested >= self.last_failure {
             self.status.failures = 0;
         }
     }
 
     /// So that a Node that is smaller than its type says is not rented again and again for a task that it cannot hold.
-    pub fn note_size(&mut self, actual: &Amounts, expected: &Amounts) {
+    fn note_size(&mut self, actual: &Amounts, expected: &Amounts) {
         let mut observed = self.observed_allocatable();
         for (name, expected) in expected {
             let actual = actual.get(name).copied().unwrap_or(0);
@@ -105,7 +106,7 @@ impl VmType {
         }
     }
 
-    pub fn note_failure(&mut self, failure: LaunchFailure, cause: &str, subnet: u32, requested: Millis, now: Millis) {
+    fn note_failure(&mut self, failure: LaunchFailure, cause: &str, subnet: u32, requested: Millis, now: Millis) {
         if requested < self.last_failure {
             return;
         }
@@ -118,7 +119,7 @@ impl VmType {
         }
         (self.subnets_tried, self.last_failure) = (0, now);
         self.status.failures += 1;
-        let until = whole_seconds(now + failure.pause(self.status.failures));
+        let until = whole_seconds(now + pause_after(failure, self.status.failures));
         self.status.paused_until = Some(until);
         let state = if self.is_on_probation() {
             format!("Paused after {} failures", self.status.failures)
@@ -135,105 +136,131 @@ impl VmType {
     }
 
     /// Why it cannot be rented now, if it cannot.
-    pub fn complaint(&self) -> Option<&Condition> {
+    fn complaint(&self) -> Option<&Condition> {
         self.status.conditions.first().filter(|ready| !ready.holds())
+    }
+
+    fn is_offered_on(&self, terms: &Catalogued) -> bool {
+        self.terms.as_deref() == Ok(terms)
+    }
+
+    fn write_status(&mut self, vms: u32, step: &mut Step) {
+        self.status.vms = vms;
+        if let Err((reason, cause)) = self.terms.clone() {
+            self.set_ready(false, reason, &cause, step.now);
+        } else if self.is_open(step) {
+            self.status.paused_until = None;
+            self.set_ready(true, "Available", "VMs of this type can be rented.", step.now);
+        }
+        if self.object.status.as_ref() == Some(&self.status) || !self.backoff.is_free(step) {
+            return;
+        }
+        self.backoff.begin();
+        let before = self.object.status.clone().unwrap_or_default();
+        if let Some(ready) = self.complaint().filter(|ready| before.conditions.first() != Some(ready)) {
+            step.emit(Effect::Event(Event::warning(self.object.object_ref(&()), &ready.reason, &ready.message)));
+        }
+        step.emit(Effect::WriteTypeStatus {
+            name: self.object.name_any(),
+            uid: self.object.uid(),
+            status: self.status.clone(),
+            stale: before.observed_allocatable.unwrap_or_default().into_keys().collect(),
+        });
     }
 }
 
-impl Controller {
-    pub fn observe_type(&mut self, change: Change<CloudVmType>) {
+impl Catalog {
+    pub fn new(providers: &[String]) -> Self {
+        Self { providers: providers.to_vec(), ..Self::default() }
+    }
+
+    /// Grows whenever a type comes, goes or is edited.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// The types that the policy is offered, in order.
+    pub fn offered(&self) -> impl Iterator<Item = (&VmType, &Arc<Catalogued>)> {
+        self.types.values().filter_map(|vm_type| Some((vm_type, vm_type.terms.as_ref().ok()?)))
+    }
+
+    /// Each type, and whether it can be rented.
+    pub fn availability(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.types.iter().map(|(name, vm_type)| (name.as_str(), vm_type.complaint().is_none()))
+    }
+
+    /// A sentence for each type that cannot be rented now.
+    pub fn complaints(&self) -> String {
+        let complaint = |(name, vm_type): (&String, &VmType)| {
+            Some(format!(" The VM type {name} is unavailable: {}.", vm_type.complaint()?.reason))
+        };
+        self.types.iter().filter_map(complaint).collect()
+    }
+
+    /// What Nodes on these terms have had left for tasks, where that was less than expected.
+    pub fn observed_allocatable(&self, terms: &Catalogued) -> Amounts {
+        let vm_type = self.types.get(&terms.name).filter(|vm_type| vm_type.is_offered_on(terms));
+        vm_type.map(VmType::observed_allocatable).unwrap_or_default()
+    }
+
+    pub fn observe(&mut self, change: Change<CloudVmType>, step: &mut Step) {
         let Change::Applied(mut object) = change else {
-            self.cluster.epoch += 1;
-            return self.catalog.retain(|_, vm_type| !change.removes(&vm_type.object.uid().unwrap_or_default()));
+            self.revision += 1;
+            return self.types.retain(|_, vm_type| !change.removes(&vm_type.object.uid().unwrap_or_default()));
         };
         let name = object.name_any();
         let identity = |object: &CloudVmType| (object.uid(), object.metadata.generation);
-        if self.catalog.get(&name).is_some_and(|known| identity(&known.object) == identity(&object)) {
+        if self.types.get(&name).is_some_and(|known| identity(&known.object) == identity(&object)) {
             return;
         }
-        self.cluster.epoch += 1;
+        self.revision += 1;
         object.metadata.managed_fields = None;
-        let terms = match self.context.clouds.refusal(&object.spec.provider) {
+        let terms = match cloud::refusal(&self.providers, &object.spec.provider) {
             Some(refusal) => Err(("ProviderDisabled", refusal)),
-            None => object.spec.check(&name).map_err(|invalid| ("InvalidSpec", invalid.to_string())),
+            None => object.spec.check(&name).map(Arc::new).map_err(|invalid| ("InvalidSpec", invalid.to_string())),
         };
         let observed_generation = object.metadata.generation;
         let status = object.status.clone().filter(|status| status.observed_generation == observed_generation);
         let status = status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() });
-        let last_failure = if status.failures > 0 { super::now() } else { 0 };
-        self.sweeper.remember(&object.spec.provider);
-        self.catalog.insert(
-            name,
-            VmType { object, terms, status, subnet: 0, subnets_tried: 0, last_failure, backoff: Backoff::default() },
-        );
+        let (last_failure, backoff) = (if status.failures > 0 { step.now } else { 0 }, Backoff::default());
+        step.report(Report::ProviderSeen(Box::new(object.spec.provider.clone())));
+        self.types.insert(name, VmType { object, terms, status, subnet: 0, subnets_tried: 0, last_failure, backoff });
     }
 
-    /// The types that the policy is offered, in order.
-    pub fn offered(&self) -> impl Iterator<Item = (&VmType, &Catalogued)> {
-        self.catalog.values().filter_map(|vm_type| Some((vm_type, vm_type.terms.as_ref().ok()?)))
-    }
-
-    /// The VM's type, unless that has been edited since: what an older VM does says nothing of the new spec.
-    pub fn type_of(&mut self, terms: &Catalogued) -> Option<&mut VmType> {
-        self.catalog.get_mut(&terms.name).filter(|vm_type| vm_type.object.spec == terms.spec)
-    }
-
-    pub fn write_type_statuses(&mut self, now: Millis) {
-        let mut writes = Vec::new();
-        for (name, vm_type) in &mut self.catalog {
-            let vms = self.vms.values().filter(|vm| vm.terms.name == *name && vm.status.phase != Phase::Released);
-            vm_type.status.vms = vms.count() as u32;
-            if let Err((reason, cause)) = vm_type.terms.clone() {
-                vm_type.set_ready(false, reason, &cause, now);
-            } else if vm_type.is_open(now, &mut self.wake) {
-                vm_type.status.paused_until = None;
-                vm_type.set_ready(true, "Available", "VMs of this type can be rented.", now);
+    /// What a VM does says nothing of a spec that has been edited since it was rented.
+    pub fn note(&mut self, terms: &Catalogued, news: TypeNews, now: Millis) {
+        let Some(vm_type) = self.types.get_mut(&terms.name).filter(|known| known.object.spec == terms.spec) else {
+            return;
+        };
+        match news {
+            TypeNews::Joined { took } => vm_type.note_join(took),
+            TypeNews::Running { .. } if vm_type.terms.is_err() => {}
+            TypeNews::Running { actual, expected, proven } => {
+                vm_type.note_size(&actual, &expected);
+                proven.into_iter().for_each(|requested| vm_type.note_success(requested));
             }
-            if vm_type.object.status.as_ref() != Some(&vm_type.status) && vm_type.backoff.is_free(now, &mut self.wake) {
-                vm_type.backoff.begin();
-                writes.push((
-                    vm_type.object.object_ref(&()),
-                    vm_type.object.status.clone().unwrap_or_default(),
-                    vm_type.status.clone(),
-                ));
+            TypeNews::Served { requested } => vm_type.note_success(requested),
+            TypeNews::Failed { failure, cause, subnet, requested } => {
+                vm_type.note_failure(failure, &cause, subnet, requested, now);
             }
         }
-        for (about, before, status) in writes {
-            if let Some(ready) =
-                status.conditions.first().filter(|ready| !ready.holds() && before.conditions.first() != Some(ready))
-            {
-                self.announce(about.clone(), false, &ready.reason, &ready.message);
+    }
+
+    pub fn write_statuses(&mut self, vms_of: impl Fn(&str) -> u32, step: &mut Step) {
+        self.types.iter_mut().for_each(|(name, vm_type)| vm_type.write_status(vms_of(name), step));
+    }
+
+    pub fn take_reply(&mut self, name: &str, written: Result<VmTypeStatus, Failure>, step: &mut Step) {
+        let Some(vm_type) = self.types.get_mut(name) else { return };
+        match written {
+            Ok(status) => {
+                vm_type.object.status = Some(status);
+                vm_type.backoff.succeed(step.now + SECOND / 2);
             }
-            let (context, name) = (self.context.clone(), about.name.unwrap_or_default());
-            let mut patch = json!({"metadata": {"uid": about.uid}, "status": status});
-            // A merge patch keeps the keys of a map that it does not name.
-            for stale in before
-                .observed_allocatable
-                .iter()
-                .flatten()
-                .map(|(name, _)| name)
-                .filter(|_| status.observed_allocatable.is_some())
-            {
-                let _ = &mut patch["status"]["observedAllocatable"][stale];
+            Err(error) => {
+                warn!(vm_type = name, %error, "cannot write the status");
+                vm_type.backoff.fail(step);
             }
-            let write = async move {
-                let (api, patch, params) =
-                    (Api::<CloudVmType>::all(context.client.clone()), Patch::Merge(patch), PatchParams::default());
-                (context.writer.call(Queue::Record, api.patch_status(&name, &params, &patch)).await, name)
-            };
-            self.spawn(write, move |controller, (written, name)| {
-                let Some(vm_type) = controller.catalog.get_mut(&name) else { return };
-                match written {
-                    Ok(_) => {
-                        vm_type.object.status = Some(status);
-                        vm_type.backoff.succeed(super::now() + SECOND / 2);
-                    }
-                    Err(error) => {
-                        warn!(vm_type = name, %error, "cannot write the status");
-                        vm_type.backoff.fail(super::now());
-                    }
-                }
-            });
         }
     }
 }

@@ -1,38 +1,63 @@
-//! Nodes, namespaces and other workloads: what Burstline works around.
+//! The cluster's view: nodes, namespaces and other workloads, which Burstline works around, and the drain switch.
 
 use std::collections::{BTreeMap, HashMap};
 
-use k8s_openapi::api::core::v1::Namespace;
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
 use serde::Deserialize;
 use tracing::warn;
 
-use super::now;
-use super::pass::Controller;
-use super::watches::Change;
-use super::writer::is_newer;
+use super::change::{Change, is_newer};
+use super::pod::Pod;
+use super::step::Step;
+use crate::api::VM_TYPE_LABEL;
 use crate::api::needs::PodNeeds;
 use crate::api::nodes::{Node, NodeView};
 use crate::api::quantity::{Amounts, combine};
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
-use crate::planner::Millis;
+use crate::planner::{Millis, SECOND};
 use crate::policy::HostId;
+
+/// A kubelet that restarts is unready for a moment while its containers run on.
+const NODE_GRACE: Millis = 15 * SECOND;
+
+/// Nodes and VMs are numbered from one series.
+#[derive(Default)]
+pub struct HostIds(HostId);
+
+impl HostIds {
+    /// This and all higher IDs are free.
+    pub fn next(&self) -> HostId {
+        self.0
+    }
+
+    pub fn take(&mut self) -> HostId {
+        self.0 += 1;
+        self.0 - 1
+    }
+
+    pub fn reserve(&mut self, id: HostId) {
+        self.0 = self.0.max(id + 1);
+    }
+}
 
 #[derive(Default)]
 pub struct Cluster {
+    /// The controller's own.
+    namespace: String,
     /// By name.
-    pub nodes: BTreeMap<String, KnownNode>,
+    nodes: BTreeMap<String, KnownNode>,
     /// UID and labels, by name.
-    pub namespaces: BTreeMap<String, (String, Labels)>,
+    namespaces: BTreeMap<String, (String, Labels)>,
     daemon_sets: BTreeMap<String, DaemonSet>,
     /// Pods that are not tasks, by UID, and their requests summed by node.
     others: HashMap<String, Usage>,
     used: HashMap<String, Used>,
-    /// Grows whenever something changes that decides where a task may run.
-    pub epoch: u64,
-    pub next_host: HostId,
+    /// The UID of the ConfigMap that says to drain.
+    drain: Option<String>,
+    revision: u64,
 }
 
 pub struct KnownNode {
@@ -42,6 +67,17 @@ pub struct KnownNode {
     pub view: NodeView,
     pub speed: f64,
     pub unready_since: Option<Millis>,
+}
+
+impl KnownNode {
+    pub fn is_own(&self) -> bool {
+        !self.view.is_rented() && !self.view.labels.contains_key(VM_TYPE_LABEL)
+    }
+
+    /// It has been unready for too long to wait for.
+    pub fn is_lost(&self, step: &mut Step) -> bool {
+        self.unready_since.is_some_and(|since| step.is_due(since + NODE_GRACE))
+    }
 }
 
 pub struct Usage {
@@ -87,20 +123,44 @@ impl DaemonSet {
 }
 
 impl Cluster {
-    pub fn new_host_id(&mut self) -> HostId {
-        self.next_host += 1;
-        self.next_host - 1
+    pub fn new(namespace: &str) -> Self {
+        Self { namespace: namespace.into(), ..Self::default() }
+    }
+
+    /// Grows whenever something changes that decides where a task may run.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = &KnownNode> {
+        self.nodes.values()
+    }
+
+    pub fn node(&self, name: &str) -> Option<&KnownNode> {
+        self.nodes.get(name)
+    }
+
+    pub fn namespaces(&self) -> impl Iterator<Item = &str> {
+        self.namespaces.keys().map(String::as_str)
+    }
+
+    pub fn labels_of(&self, namespace: &str) -> Option<&Labels> {
+        self.namespaces.get(namespace).map(|(_, labels)| labels)
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.drain.is_some()
     }
 
     /// Names this install in the tags of its VMs. No other cluster shares kube-system's UID.
-    pub fn install(&self, namespace: &str) -> Option<String> {
+    pub fn install(&self) -> Option<String> {
         let (uid, _) = self.namespaces.get("kube-system")?;
         let name: String = uid
             .chars()
             .filter(char::is_ascii_alphanumeric)
             .take(12)
             .chain(['-'])
-            .chain(namespace.chars())
+            .chain(self.namespace.chars())
             .take(63)
             .collect();
         Some(name.trim_end_matches('-').to_owned())
@@ -120,11 +180,6 @@ impl Cluster {
         self.others.extend(usage.map(|usage| (uid.to_owned(), usage)));
     }
 
-    pub fn forget_pods(&mut self, is_gone: impl Fn(&str) -> bool) {
-        let gone: Vec<String> = self.others.keys().filter(|uid| is_gone(uid)).cloned().collect();
-        gone.iter().for_each(|uid| self.set_usage(uid, None));
-    }
-
     pub fn used_on(&self, node: &str) -> Option<&Amounts> {
         self.used.get(node).map(|used| &used.by_all)
     }
@@ -138,61 +193,84 @@ impl Cluster {
     pub fn expected_after_daemons(&self, vm_type: &Catalogued) -> Amounts {
         DaemonSet::left_by(self.daemon_sets.values(), vm_type)
     }
-}
 
-impl Controller {
-    pub fn observe_node(&mut self, change: Change<Node>) {
-        let cluster = &mut self.cluster;
+    /// For pods that are no job's tasks.
+    pub fn observe_pod(&mut self, change: &Change<Pod>) {
+        match change {
+            Change::Applied(pod) => {
+                let usage = pod.spec.node_name.clone().filter(|_| !pod.has_ended()).map(|node| Usage {
+                    node,
+                    requests: pod.spec.requests().unwrap_or_default(),
+                    is_daemon: pod.is_daemon(),
+                });
+                self.set_usage(&pod.uid().unwrap_or_default(), usage);
+            }
+            Change::Deleted { uid, .. } => self.set_usage(uid, None),
+            Change::Listed(_) => {
+                let gone: Vec<String> = self.others.keys().filter(|uid| change.removes(uid)).cloned().collect();
+                gone.iter().for_each(|uid| self.set_usage(uid, None));
+            }
+        }
+    }
+
+    pub fn observe_control(&mut self, change: &Change<ConfigMap>) {
+        if let Change::Applied(control) = change {
+            let draining = control.data.as_ref().and_then(|data| data.get("draining"));
+            self.drain = control.uid().filter(|_| draining.is_some_and(|value| value == "true"));
+        }
+        self.drain.take_if(|uid| change.removes(uid));
+    }
+
+    pub fn observe_node(&mut self, change: Change<Node>, ids: &mut HostIds, now: Millis) {
         let Change::Applied(node) = change else {
-            cluster.epoch += 1;
-            return cluster.nodes.retain(|_, node| !change.removes(&node.uid));
+            self.revision += 1;
+            return self.nodes.retain(|_, node| !change.removes(&node.uid));
         };
         let (name, uid, version) = (node.name_any(), node.uid().unwrap_or_default(), node.resource_version());
-        if cluster.nodes.get(&name).is_some_and(|known| !is_newer(&version, &known.version)) {
+        if self.nodes.get(&name).is_some_and(|known| !is_newer(&version, &known.version)) {
             return;
         }
         let view = match node.view() {
             Ok(view) => view,
             Err(error) => return warn!(node = name, %error, "skipped a node"),
         };
-        let known = cluster.nodes.remove(&name).filter(|known| known.uid == uid);
+        let known = self.nodes.remove(&name).filter(|known| known.uid == uid);
         let is_same = known
             .as_ref()
             .is_some_and(|known| (&known.view.labels, &known.view.taints) == (&view.labels, &view.taints));
-        cluster.epoch += u64::from(!is_same);
+        self.revision += u64::from(!is_same);
         let speed = view.speed().unwrap_or_else(|error| {
             if !is_same {
                 warn!(node = name, %error, "taking the node's speed as 1");
             }
             1.0
         });
-        let unready_since = (view.is_ready != Some(true))
-            .then(|| known.as_ref().and_then(|known| known.unready_since).unwrap_or_else(now));
-        let id = known.map_or_else(|| cluster.new_host_id(), |known| known.id);
-        cluster.nodes.insert(name, KnownNode { id, uid, version, view, speed, unready_since });
+        let unready_since =
+            (view.is_ready != Some(true)).then(|| known.as_ref().and_then(|known| known.unready_since).unwrap_or(now));
+        let id = known.map_or_else(|| ids.take(), |known| known.id);
+        self.nodes.insert(name, KnownNode { id, uid, version, view, speed, unready_since });
     }
 
     /// Takes in what a patch returned, unless the watch has reported the Node's deletion meanwhile.
-    pub fn refresh_node(&mut self, node: Node) {
-        if self.cluster.nodes.contains_key(&node.name_any()) {
-            self.observe_node(Change::Applied(node));
+    pub fn refresh_node(&mut self, node: Node, ids: &mut HostIds, now: Millis) {
+        if self.nodes.contains_key(&node.name_any()) {
+            self.observe_node(Change::Applied(node), ids, now);
         }
     }
 
     pub fn observe_namespace(&mut self, change: Change<Namespace>) {
-        self.cluster.epoch += 1;
-        self.cluster.namespaces.retain(|_, (uid, _)| !change.removes(uid));
+        self.revision += 1;
+        self.namespaces.retain(|_, (uid, _)| !change.removes(uid));
         if let Change::Applied(namespace) = change {
-            self.cluster
-                .namespaces
+            self.namespaces
                 .insert(namespace.name_any(), (namespace.uid().unwrap_or_default(), namespace.labels().clone()));
         }
     }
 
     pub fn observe_daemon_set(&mut self, change: Change<DaemonSet>) {
-        self.cluster.daemon_sets.retain(|uid, _| !change.removes(uid));
+        self.daemon_sets.retain(|uid, _| !change.removes(uid));
         if let Change::Applied(set) = change {
-            self.cluster.daemon_sets.insert(set.uid().unwrap_or_default(), set);
+            self.daemon_sets.insert(set.uid().unwrap_or_default(), set);
         }
     }
 }

@@ -1,17 +1,13 @@
-//! Metrics are rebuilt from the controller's state, so a series leaves with its object.
+//! The metrics' names, and their last samples in Prometheus' format.
 
-use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use prometheus::core::Collector;
 use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry, TextEncoder};
 
-use super::pass::Controller;
-use crate::api::burst_vm::Phase;
-use crate::cloud::ErrorKind;
-use crate::planner::{MINUTE, Millis, SECOND};
-use crate::policy::Snapshot;
+use super::effects::Samples;
 
 /// Name, kind, labels and meaning.
 pub const METRICS: [(&str, &str, &[&str], &str); 17] = [
@@ -84,30 +80,11 @@ pub const METRICS: [(&str, &str, &[&str], &str); 17] = [
     ("burstline_planning_duration_seconds", "histogram", &[], "The time that one plan takes."),
 ];
 
-/// A deleted type's or namespace's spend stays this long, so that its last rise is scraped.
-const LINGER: Millis = 10 * MINUTE;
-
-/// By name, less its prefix, and label values.
-type Samples = BTreeMap<(&'static str, Vec<String>), f64>;
-
-#[derive(Default)]
-struct Published {
-    samples: Samples,
-    counts: Samples,
-    /// When each type and namespace last existed.
-    last_seen: BTreeMap<(&'static str, String), Millis>,
-    at: Millis,
-}
-
 pub struct Metrics {
-    pub planning: Histogram,
+    planning: Histogram,
     is_ready: AtomicBool,
     /// None on a replica that stands by.
-    published: Mutex<Option<Published>>,
-}
-
-fn add(samples: &mut Samples, name: &'static str, labels: &[&str], value: f64) {
-    *samples.entry((name, labels.iter().map(|label| (*label).to_owned()).collect())).or_default() += value;
+    published: Mutex<Option<Samples>>,
 }
 
 impl Metrics {
@@ -133,24 +110,22 @@ impl Metrics {
         }
     }
 
-    pub fn count(&self, name: &'static str, labels: &[&str]) {
+    pub fn publish(&self, samples: Samples) {
         if let Ok(mut published) = self.published.lock() {
-            add(&mut published.get_or_insert_default().counts, name, labels, 1.0);
+            *published = Some(samples);
         }
     }
 
-    pub fn count_error(&self, provider: &str, kind: ErrorKind) {
-        self.count("provider_errors_total", &[provider, &format!("{kind:?}")]);
+    pub fn time_plan(&self, took: Duration) {
+        self.planning.observe(took.as_secs_f64());
     }
 
     pub fn render(&self) -> prometheus::Result<String> {
-        let (registry, mut samples) = (Registry::new(), Samples::new());
-        add(&mut samples, "leader", &[], 0.0);
-        if let Some(published) = self.published.lock().ok().as_ref().and_then(|published| published.as_ref()) {
-            samples = published.samples.clone();
-            published.counts.iter().for_each(|(key, count)| *samples.entry(key.clone()).or_default() += count);
+        let (registry, published) = (Registry::new(), self.published.lock().ok().and_then(|samples| samples.clone()));
+        if published.is_some() {
             registry.register(Box::new(self.planning.clone()))?;
         }
+        let samples = published.unwrap_or_else(|| [(("leader", Vec::new()), 0.0)].into());
         for (name, kind, labels, help) in METRICS {
             let series = samples.iter().filter(|((short, _), _)| name.strip_prefix("burstline_") == Some(short));
             let collector: Box<dyn Collector> = if kind == "counter" {
@@ -171,105 +146,5 @@ impl Metrics {
             registry.register(collector)?;
         }
         TextEncoder::new().encode_to_string(&registry.gather())
-    }
-}
-
-impl Controller {
-    pub fn publish_metrics(&mut self, snapshot: &Snapshot, now: Millis) {
-        let metrics = self.context.metrics.clone();
-        let Ok(mut published) = metrics.published.lock() else { return };
-        let published = published.get_or_insert_default();
-        if !super::writer::is_due(published.at + SECOND / 2, now, &mut self.wake) {
-            return;
-        }
-        let mut samples = Samples::new();
-        add(&mut samples, "leader", &[], 1.0);
-        add(&mut samples, "orphans_deleted_total", &[], 0.0);
-        self.sample_vms(&mut samples, now);
-        self.sample_jobs(&mut samples, now);
-        for (pool, is_rented) in [("own", false), ("rented", true)] {
-            let hosts = || snapshot.hosts.values().filter(|host| host.vm.is_some() == is_rented);
-            let held: f64 = hosts().flat_map(|host| &host.runs).map(|run| run.demand.cores()).sum();
-            let capacity: f64 = hosts().map(|host| host.capacity.cores()).sum();
-            add(&mut samples, "utilization_ratio", &[pool], if held > 0.0 { held / capacity.max(held) } else { 0.0 });
-        }
-        for provider in &self.context.options.providers {
-            use ErrorKind::{Denied, Misconfigured, NoCapacity, Quota, Throttled, Unavailable};
-            for kind in [NoCapacity, Quota, Misconfigured, Denied, Throttled, Unavailable] {
-                add(&mut samples, "provider_errors_total", &[provider, &format!("{kind:?}")], 0.0);
-            }
-        }
-
-        let types =
-            self.catalog.keys().chain(self.vms.values().map(|vm| &vm.terms.name)).map(|name| ("type", name.clone()));
-        let present = types.chain(self.cluster.namespaces.keys().map(|name| ("namespace", name.clone())));
-        published.last_seen.retain(|_, seen| *seen + LINGER > now);
-        published.last_seen.extend(present.map(|key| (key, now)));
-        let is_recent = |kind: &'static str, name: &str| published.last_seen.contains_key(&(kind, name.to_owned()));
-        for (_, namespace, vm_type, amount) in self.accounting.stored.totals() {
-            for (name, kind, label) in
-                [("rent_cost_total", "type", vm_type), ("namespace_cost_total", "namespace", namespace)]
-            {
-                if is_recent(kind, label) {
-                    add(&mut samples, name, &[label], amount);
-                }
-            }
-        }
-        published.counts.retain(|(name, labels), _| match *name {
-            "jobs_finished_total" => is_recent("namespace", &labels[0]),
-            "launch_failures_total" => is_recent("type", &labels[0]),
-            _ => true,
-        });
-        (published.samples, published.at) = (samples, now);
-    }
-
-    /// Counters start at zero before their first rise, or `increase` would miss it.
-    fn sample_vms(&self, samples: &mut Samples, now: Millis) {
-        for (name, vm_type) in &self.catalog {
-            add(samples, "vm_type_available", &[name], f64::from(u8::from(vm_type.complaint().is_none())));
-            for metric in ["rent_cost_total", "rent_per_hour", "launch_failures_total", "oldest_release_seconds"] {
-                add(samples, metric, &[name], 0.0);
-            }
-            for phase in [Phase::Requested, Phase::Booting, Phase::Ready, Phase::Releasing] {
-                add(samples, "vms", &[name, &format!("{phase:?}")], 0.0);
-            }
-        }
-        for vm in self.vms.values().filter(|vm| vm.status.phase != Phase::Released) {
-            add(samples, "vms", &[&vm.terms.name, &format!("{:?}", vm.status.phase)], 1.0);
-            add(samples, "rent_per_hour", &[&vm.terms.name], vm.terms.billing.price_per_hour);
-            let releasing = vm.status.release_time.map_or(0.0, |since| (now - since.as_millisecond()) as f64 / 1000.0);
-            let oldest = samples.entry(("oldest_release_seconds", vec![vm.terms.name.clone()])).or_default();
-            *oldest = oldest.max(releasing);
-        }
-    }
-
-    fn sample_jobs(&self, samples: &mut Samples, now: Millis) {
-        let mut namespaces: BTreeMap<&str, [u64; 4]> = BTreeMap::new();
-        for job in self.jobs.by_id.values() {
-            let counts = namespaces.entry(&job.namespace).or_default();
-            if job.ending.is_some() {
-                continue;
-            }
-            counts.iter_mut().zip(job.counts()).for_each(|(sum, count)| *sum += u64::from(count));
-            let labels = [job.namespace.as_str(), job.name.as_str()];
-            if let Some(is_on_track) = job.is_on_track(now) {
-                add(samples, "job_on_track", &labels, f64::from(u8::from(is_on_track)));
-            }
-            if let Some(outlook) = &job.outlook {
-                add(samples, "job_projected_cost", &labels, outlook.cost);
-                outlook.finish.into_iter().for_each(|finish| {
-                    add(samples, "job_slack_seconds", &labels, (job.deadline - finish) as f64 / 1000.0)
-                });
-            }
-        }
-        for (namespace, counts) in namespaces {
-            add(samples, "namespace_cost_total", &[namespace], 0.0);
-            for (state, count) in ["waiting", "active", "succeeded", "failed"].into_iter().zip(counts) {
-                add(samples, "tasks", &[namespace, state], count as f64);
-            }
-            ["on_time", "late", "failed"]
-                .into_iter()
-                .for_each(|outcome| add(samples, "jobs_finished_total", &[namespace, outcome], 0.0));
-        }
     }
 }

@@ -1,18 +1,28 @@
 //! The controller: watches feed one loop, whose passes ask the policy and carry out its actions.
+//!
+//! `state` and its parts decide, and are pure. `term`, `watches`, `executor`, `leader` and `server` do all the waiting.
 
+mod accounting;
+mod backoff;
 mod catalog;
+mod change;
 mod cluster;
+mod effects;
+mod executor;
 mod jobs;
 mod leader;
-pub mod ledger;
 mod metrics;
-mod pass;
 mod pod;
+mod replies;
+mod reports;
+mod sampler;
 mod server;
 mod snapshot;
+mod state;
+mod step;
+mod term;
 mod vms;
 mod watches;
-mod writer;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -21,18 +31,17 @@ use anyhow::Context as _;
 use kube::Client;
 use tracing::{info, warn};
 
+pub use accounting::ledger;
 pub use cluster::DaemonSet;
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
 
-use crate::cloud::Clouds;
-use crate::planner::Millis;
 use crate::policy::Settings;
+use executor::Executor;
 use leader::Election;
 use metrics::Metrics;
-use pass::Controller;
-use writer::Writer;
+use term::Controller;
 
 /// `draining: "true"` in this ConfigMap stops all renting.
 pub const CONTROL: &str = "burstline-control";
@@ -48,19 +57,6 @@ pub struct Options {
     pub api_qps: u32,
 }
 
-/// What a term of leadership and its background calls share.
-struct Context {
-    options: Options,
-    client: Client,
-    writer: Writer,
-    clouds: Clouds,
-    metrics: Arc<Metrics>,
-}
-
-fn now() -> Millis {
-    jiff::Timestamp::now().as_millisecond()
-}
-
 /// Runs until `shutdown`. A replica that loses the lease forgets all that it knew, and stands by.
 pub async fn run(client: Client, options: Options, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
     let metrics = Arc::new(Metrics::new()?);
@@ -71,21 +67,15 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
     tokio::spawn(server::serve(listener, metrics.clone()));
 
     let mut election = Election::new(&client, &options);
-    let context = Arc::new(Context {
-        writer: Writer::new(election.fence(), options.api_qps),
-        clouds: Clouds::new(client.clone(), options.namespace.clone(), options.providers.clone()),
-        options,
-        client,
-        metrics,
-    });
+    let executor = Arc::new(Executor::new(client.clone(), &options, election.fence(), metrics.clone()));
     let mut shutdown = std::pin::pin!(shutdown);
     loop {
-        context.metrics.stand_by();
+        metrics.stand_by();
         tokio::select! {
-            () = election.acquire(&context.metrics) => info!("leading"),
+            () = election.acquire(&metrics) => info!("leading"),
             () = &mut shutdown => return Ok(()),
         }
-        let mut controller = Controller::new(context.clone());
+        let mut controller = Controller::new(client.clone(), &options, executor.clone(), metrics.clone());
         tokio::select! {
             () = election.keep() => warn!("lost the lease; standing by"),
             outcome = controller.run(&mut shutdown) => {

@@ -1,11 +1,14 @@
-//! What a pod's fields say about its task.
+//! What a pod's fields say about its task, and the patch that pins it.
 
 use jiff::Timestamp;
 use kube::api::ObjectMeta;
 use serde::Deserialize;
+use serde_json::{Value, json};
 
 use crate::api::needs::PodNeeds;
-use crate::api::{API_VERSION, ATTEMPT_LABEL, GATE, TASK_LABEL};
+use crate::api::quantity::Amounts;
+use crate::api::{API_VERSION, ATTEMPT_LABEL, EXPECTED_RUNTIME, GATE, TASK_LABEL};
+use crate::duration;
 use crate::planner::Millis;
 
 pub const NODE_ANNOTATION: &str = "burstline.dev/node";
@@ -85,6 +88,14 @@ pub const UNSCHEDULABLE: &str = "Unschedulable";
 pub const CANNOT_PULL: &str = "ImagePullFailed";
 pub const CANNOT_START: &str = "PodCannotStart";
 
+/// Appends to a list in a manifest, which may have none yet.
+pub fn push(list: &mut Value, item: Value) {
+    match list {
+        Value::Array(items) => items.push(item),
+        none => *none = json!([item]),
+    }
+}
+
 impl Pod {
     /// The job's UID, the task's number and the attempt.
     pub fn task(&self) -> Option<(&str, u32, u32)> {
@@ -124,6 +135,27 @@ impl Pod {
             .iter()
             .filter_map(|container| container.state.terminated.as_ref()?.finished_at);
         ends.max().map(|time| time.as_millisecond())
+    }
+
+    /// The strategic merge patch that sends a gated pod to its node. There is none for a pod that admission has
+    /// resized, since it may not fit where it was planned.
+    pub fn pin(&self, node: &str, expected: Millis, planned: &Amounts) -> Option<Value> {
+        if self.progress() != Progress::Gated || self.spec.demand().as_ref() != Ok(planned) {
+            return None;
+        }
+        let terms = self.spec.rules().affinity.map(|affinity| affinity.node_selector_terms).unwrap_or_default();
+        let mut terms: Vec<Value> =
+            if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
+        // Terms are alternatives, so the pin goes into each.
+        for term in &mut terms {
+            push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
+        }
+        let annotations = json!({EXPECTED_RUNTIME: duration::format(expected), NODE_ANNOTATION: node});
+        let required = json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}});
+        Some(json!({
+            "metadata": {"uid": self.metadata.uid, "annotations": annotations},
+            "spec": {"affinity": {"nodeAffinity": required}, "schedulingGates": [{"name": GATE, "$patch": "delete"}]},
+        }))
     }
 
     pub fn progress(&self) -> Progress {
@@ -175,8 +207,6 @@ impl Pod {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
-
     use super::*;
 
     fn progress(metadata: Value, status: Value) -> Progress {

@@ -1,88 +1,127 @@
-//! Turns watches into updates for the loop. No object is kept whole, so a relist never holds the cluster twice.
+//! Turns watches into observations. No object is kept whole, so a relist never holds the cluster twice.
 
 use std::collections::HashSet;
 use std::fmt::Debug;
 
-use futures::StreamExt;
+use futures::{Stream, StreamExt};
+use k8s_openapi::api::core::v1::ConfigMap;
 use kube::core::DeserializeGuard;
 use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Resource, ResourceExt};
+use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
-use tokio::sync::mpsc::Sender;
+use tokio::sync::mpsc::{Receiver, Sender, channel};
+use tokio::task::JoinSet;
 use tracing::warn;
 
-use super::pass::{Controller, Update};
+use super::change::Change;
+use super::state::Observation;
+use crate::planner::Millis;
 
-/// Objects are known by UID, so one that is made again under its name is another.
-pub enum Change<K> {
-    Applied(K),
-    Deleted {
-        uid: String,
-        last: Option<K>,
-    },
-    /// A complete list has been applied; whatever else was known from this watch is gone.
-    Listed(HashSet<String>),
+/// Watches wait when the loop is this far behind, which bounds memory during a relist.
+const QUEUE: usize = 512;
+
+/// They end when this is dropped.
+pub struct Watches {
+    client: Client,
+    namespace: String,
+    clock: fn() -> Millis,
+    sender: Sender<Arrival>,
+    receiver: Receiver<Arrival>,
+    tasks: JoinSet<()>,
+    /// Watches that have yet to deliver their first list.
+    unlisted: usize,
 }
 
-impl<K> Change<K> {
-    /// Whether this change says that the object is gone.
-    pub fn removes(&self, known: &str) -> bool {
-        match self {
-            Self::Applied(_) => false,
-            Self::Deleted { uid, .. } => uid == known,
-            Self::Listed(uids) => !uids.contains(known),
-        }
+struct Arrival {
+    at: Millis,
+    observation: Observation,
+    ends_first_list: bool,
+}
+
+type Wrap<K> = fn(Box<Change<K>>) -> Observation;
+
+impl Watches {
+    pub fn new(client: Client, namespace: &str, clock: fn() -> Millis) -> Self {
+        let (sender, receiver) = channel(QUEUE);
+        Self { client, namespace: namespace.into(), clock, sender, receiver, tasks: JoinSet::new(), unlisted: 0 }
+    }
+
+    pub fn all<K>(&mut self, wrap: Wrap<K>)
+    where
+        K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,
+    {
+        self.forward(changes(Api::all(self.client.clone()), watcher::Config::default().page_size(200)), wrap);
+    }
+
+    pub fn config_map(&mut self, name: &str, wrap: Wrap<ConfigMap>) {
+        let only_this = watcher::Config::default().fields(&format!("metadata.name={name}"));
+        self.forward(changes(Api::namespaced(self.client.clone(), &self.namespace), only_this), wrap);
+    }
+
+    pub fn have_listed(&self) -> bool {
+        self.unlisted == 0
+    }
+
+    /// Waits for observations, and returns each with the time of its arrival. None is lost if the wait is cancelled.
+    pub async fn receive(&mut self) -> Vec<(Millis, Observation)> {
+        let mut arrivals = Vec::new();
+        self.receiver.recv_many(&mut arrivals, QUEUE).await;
+        self.unlisted -= arrivals.iter().filter(|arrival| arrival.ends_first_list).count();
+        arrivals.into_iter().map(|arrival| (arrival.at, arrival.observation)).collect()
+    }
+
+    fn forward<K: Send + 'static>(&mut self, changes: impl Stream<Item = Change<K>> + Send + 'static, wrap: Wrap<K>) {
+        self.unlisted += 1;
+        let (sender, clock) = (self.sender.clone(), self.clock);
+        self.tasks.spawn(async move {
+            let (mut changes, mut is_first_list) = (std::pin::pin!(changes), true);
+            while let Some(change) = changes.next().await {
+                let ends_first_list = matches!(change, Change::Listed(_)) && std::mem::take(&mut is_first_list);
+                let arrival = Arrival { at: clock(), observation: wrap(Box::new(change)), ends_first_list };
+                if sender.send(arrival).await.is_err() {
+                    return;
+                }
+            }
+        });
     }
 }
 
-pub async fn watch<K>(
-    api: Api<DeserializeGuard<K>>,
-    config: watcher::Config,
-    updates: Sender<Update>,
-    apply: fn(&mut Controller, Change<K>),
-) where
+fn changes<K>(api: Api<DeserializeGuard<K>>, config: watcher::Config) -> impl Stream<Item = Change<K>> + Send
+where
     K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,
 {
-    let mut events = std::pin::pin!(watcher(api, config).default_backoff());
-    let (mut listed, kind) = (HashSet::new(), K::kind(&()));
-    let mut is_first_list = true;
-    while let Some(event) = events.next().await {
-        let object = match event {
-            Ok(watcher::Event::Init) => {
-                listed.clear();
-                continue;
-            }
-            Ok(watcher::Event::InitApply(object)) => {
-                listed.extend(object.uid());
-                object.0.map(Change::Applied)
-            }
-            Ok(watcher::Event::Apply(object)) => object.0.map(Change::Applied),
-            Ok(watcher::Event::Delete(object)) => {
-                Ok(Change::Deleted { uid: object.uid().unwrap_or_default(), last: object.0.ok() })
-            }
-            Ok(watcher::Event::InitDone) => Ok(Change::Listed(std::mem::take(&mut listed))),
-            Err(error) => {
-                let hint = if error.to_string().contains("404") { "; are the CRDs installed?" } else { "" };
-                warn!(%kind, %error, "cannot watch{hint}");
-                continue;
-            }
-        };
-        let change = match object {
-            Ok(change) => change,
-            Err(invalid) => {
-                warn!(%kind, name = invalid.metadata.name, error = invalid.error, "skipped an object that cannot be read");
-                continue;
-            }
-        };
-        let completes_first_list = matches!(change, Change::Listed(_)) && std::mem::take(&mut is_first_list);
-        let arrived = super::now();
-        let update: Update = Box::new(move |controller| {
-            controller.event_time = arrived;
-            apply(controller, change);
-            controller.unlisted -= usize::from(completes_first_list);
-        });
-        if updates.send(update).await.is_err() {
-            return;
+    let mut listed = HashSet::new();
+    watcher(api, config).default_backoff().filter_map(move |event| std::future::ready(change(event, &mut listed)))
+}
+
+/// `listed` holds the UIDs of the list in progress.
+fn change<K: Resource<DynamicType = ()>>(
+    event: watcher::Result<watcher::Event<DeserializeGuard<K>>>,
+    listed: &mut HashSet<String>,
+) -> Option<Change<K>> {
+    let kind = K::kind(&());
+    let object = match event {
+        Ok(watcher::Event::Init) => {
+            listed.clear();
+            return None;
         }
+        Ok(watcher::Event::InitApply(object)) => {
+            listed.extend(object.uid());
+            object
+        }
+        Ok(watcher::Event::Apply(object)) => object,
+        Ok(watcher::Event::Delete(object)) => {
+            return Some(Change::Deleted { uid: object.uid().unwrap_or_default(), last: object.0.ok() });
+        }
+        Ok(watcher::Event::InitDone) => return Some(Change::Listed(std::mem::take(listed))),
+        Err(error) => {
+            let hint = if error.to_string().contains("404") { "; are the CRDs installed?" } else { "" };
+            warn!(%kind, %error, "cannot watch{hint}");
+            return None;
+        }
+    };
+    if let Err(invalid) = &object.0 {
+        warn!(%kind, name = invalid.metadata.name, error = invalid.error, "skipped an object that cannot be read");
     }
+    object.0.ok().map(Change::Applied)
 }

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::api::Condition;
+use crate::controller::backoff::Backoff;
 use crate::controller::pod::{CANNOT_PULL, CANNOT_START, UNSCHEDULABLE};
-use crate::controller::writer::{Backoff, is_due};
+use crate::controller::step::Step;
 use crate::planner::{HOUR, MINUTE, Millis, SECOND};
 
 pub const QUOTA: &str = "QuotaExceeded";
@@ -145,14 +146,13 @@ impl Blockers {
 
     /// Ends what has lasted long enough, and says whether anything did. A blocker of a pod's start ends by itself
     /// only for a job whose pods have run before, since it may have no own node on which to show that they do again.
-    pub fn expire(&mut self, may_recover: bool, now: Millis, wake: &mut Millis) -> bool {
+    pub fn expire(&mut self, may_recover: bool, step: &mut Step) -> bool {
         let count = |this: &Self| this.avoided_nodes().count() + this.types.len() + usize::from(this.current.is_some());
         let (before, hold_off) = (count(self), self.hold_off().max(MINUTE));
-        self.nodes.values_mut().filter(|(until, _)| is_due(*until, now, wake)).for_each(|(until, _)| *until = 0);
-        self.types.retain(|_, until| !is_due(*until, now, wake));
-        self.current.take_if(|blocker| {
-            may_recover && !blocker.is_at_admission() && is_due(blocker.since + hold_off, now, wake)
-        });
+        self.nodes.values_mut().filter(|(until, _)| step.is_due(*until)).for_each(|(until, _)| *until = 0);
+        self.types.retain(|_, until| !step.is_due(*until));
+        self.current
+            .take_if(|blocker| may_recover && !blocker.is_at_admission() && step.is_due(blocker.since + hold_off));
         count(self) != before
     }
 }

@@ -12,51 +12,61 @@ use crate::api::quantity::Amounts;
 use crate::api::record::Record;
 use crate::api::selectors::Rules;
 use crate::api::{Condition, Invalid};
+use crate::controller::backoff::Backoff;
+use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
 use crate::controller::pod::Progress;
-use crate::controller::writer::Backoff;
+use crate::controller::step::Step;
 use crate::planner::{Millis, Resources};
 use crate::policy::{self, JobId, Outlook, Placement, Run, TaskGroup};
 
 /// With this many tasks awaiting another try, no fresh task starts. That bounds the status when everything fails.
 const MOST_RETRIES: usize = 2_000;
 
-/// A task's number, and the attempt.
-pub type PodKey = (u32, u32);
-
 pub struct Job {
-    pub uid: String,
-    pub name: String,
-    pub namespace: String,
-    pub reference: ObjectReference,
-    pub generation: Option<i64>,
-    pub version: Option<String>,
-    pub spec: Arc<JobSpec>,
-    pub created: Millis,
-    pub deadline: Millis,
-    pub groups: Arc<[TaskGroup]>,
+    id: JobId,
+    pub(super) uid: String,
+    pub(super) name: String,
+    pub(super) namespace: String,
+    pub(super) reference: ObjectReference,
+    pub(super) generation: Option<i64>,
+    pub(super) version: Option<String>,
+    pub(super) spec: JobSpec,
+    pub(super) created: Millis,
+    pub(super) deadline: Millis,
+    pub(super) groups: Arc<[TaskGroup]>,
     /// Each group's first task, and last the number of tasks.
     offsets: Vec<u32>,
     /// In each group, the tasks before this have all had a pod.
     cursors: Vec<u32>,
-    pub rules: Rules,
+    pub(super) rules: Rules,
     /// As admitted, once a pod has been.
-    pub demand: Amounts,
-    pub placement: Arc<Placement>,
-    /// The cluster's epoch for which the placement holds.
-    pub placed_at: Option<u64>,
-    pub blockers: Blockers,
-    pub unplannable: Option<String>,
-    pub pods: BTreeMap<PodKey, TaskPod>,
-    pub record: Record,
+    pub(super) demand: Amounts,
+    pub(super) placement: Arc<Placement>,
+    /// The hosts' revision for which the placement holds.
+    pub(super) placed_at: Option<u64>,
+    pub(super) blockers: Blockers,
+    pub(super) unplannable: Option<String>,
+    pub(super) pods: BTreeMap<PodKey, TaskPod>,
+    pub(super) record: Record,
     /// The part of the record that is known to be in the API server. Only this lets a pod or a VM go.
-    pub stored_record: Record,
-    pub last_result: Option<Millis>,
-    pub outlook: Option<Outlook>,
-    pub ending: Option<Ending>,
+    pub(super) stored_record: Record,
+    pub(super) last_result: Option<Millis>,
+    pub(super) outlook: Option<Outlook>,
+    pub(super) ending: Option<Ending>,
     /// Without its record.
-    pub stored: JobStatus,
-    pub is_dirty: bool,
-    pub backoff: Backoff,
+    pub(super) stored: JobStatus,
+    pub(super) is_dirty: bool,
+    pub(super) backoff: Backoff,
+    pub(super) sent_status: Option<Box<SentStatus>>,
+    /// The task that the dry run in flight is about, and when it was sent.
+    pub(super) sent_dry_run: Option<(u32, Millis)>,
+}
+
+/// What the write in flight holds, and the pause that follows it.
+pub struct SentStatus {
+    pub status: JobStatus,
+    pub record: Record,
+    pub pause: Millis,
 }
 
 pub struct TaskPod {
@@ -108,7 +118,7 @@ impl TaskPod {
 }
 
 impl Job {
-    pub fn new(object: &BagOfTasksJob) -> Result<Self, Invalid> {
+    pub(super) fn new(id: JobId, object: &BagOfTasksJob) -> Result<Self, Invalid> {
         let created = object.creation_timestamp().map_or(0, |time| time.0.as_millisecond());
         let checked = object.check(created)?;
         let mut offsets = vec![0];
@@ -125,13 +135,14 @@ impl Job {
             at: stored.finish_time.unwrap_or(condition.last_transition_time).as_millisecond(),
         });
         Ok(Self {
+            id,
             uid: object.uid().unwrap_or_default(),
             name: object.name_any(),
             namespace: object.namespace().unwrap_or_default(),
             reference: object.object_ref(&()),
             generation: object.metadata.generation,
             version: object.resource_version(),
-            spec: Arc::new(object.spec.clone()),
+            spec: object.spec.clone(),
             created,
             deadline: checked.deadline,
             groups: checked.groups,
@@ -151,12 +162,14 @@ impl Job {
             is_dirty: ending.is_none() || stored.observed_generation != object.metadata.generation,
             ending,
             stored,
+            sent_status: None,
+            sent_dry_run: None,
             backoff: Backoff::default(),
         })
     }
 
     /// Takes in an edit, and any results that an earlier leader wrote late.
-    pub fn update(&mut self, object: &BagOfTasksJob) -> Result<(), Invalid> {
+    pub(super) fn update(&mut self, object: &BagOfTasksJob) -> Result<(), Invalid> {
         self.version = object.resource_version();
         // While a write is in flight, this is most likely its echo.
         if !self.backoff.is_busy() {
@@ -171,22 +184,73 @@ impl Job {
         if self.generation != object.metadata.generation {
             (self.generation, self.is_dirty, self.placed_at) = (object.metadata.generation, true, None);
             self.deadline = object.check(self.created)?.deadline;
-            self.spec = Arc::new(object.spec.clone());
+            self.spec = object.spec.clone();
             self.blockers.forgive();
             self.outlook = None;
         }
         Ok(())
     }
 
-    pub fn total(&self) -> u32 {
+    pub fn uid(&self) -> &str {
+        &self.uid
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn namespace(&self) -> &str {
+        &self.namespace
+    }
+
+    pub fn deadline(&self) -> Millis {
+        self.deadline
+    }
+
+    pub fn outlook(&self) -> Option<&Outlook> {
+        self.outlook.as_ref()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ending.is_some()
+    }
+
+    /// It has ended or is suspended.
+    pub(super) fn is_stopped(&self) -> bool {
+        self.has_ended() || self.spec.suspend
+    }
+
+    pub fn may_rent(&self) -> bool {
+        !self.is_stopped() && self.blockers.current.is_none()
+    }
+
+    /// Whether admission has accepted a dry run that was sent at this time or later.
+    pub fn was_admitted_since(&self, time: Millis) -> bool {
+        self.blockers.admitted_at >= Some(time)
+    }
+
+    /// Whether the API server has all that this pod can tell.
+    pub(super) fn is_recorded(&self, (index, attempt): PodKey) -> bool {
+        self.stored_record.covers(index, attempt) || self.stored.finish_time.is_some()
+    }
+
+    pub(super) fn as_seen(&self) -> AsSeen {
+        AsSeen { name: self.name.clone(), uid: Some(self.uid.clone()), version: self.version.clone() }
+    }
+
+    pub(super) fn call(&self, call: JobCall, step: &mut Step) {
+        step.emit(Effect::Job { id: self.id, namespace: self.namespace.clone(), call });
+    }
+
+    pub(super) fn total(&self) -> u32 {
         self.offsets[self.groups.len()]
     }
 
-    pub fn group_of(&self, index: u32) -> usize {
+    pub(super) fn group_of(&self, index: u32) -> usize {
         self.offsets.partition_point(|first| *first <= index) - 1
     }
 
-    pub fn live_pods(&self) -> impl Iterator<Item = (&PodKey, &TaskPod)> {
+    pub(super) fn live_pods(&self) -> impl Iterator<Item = (&PodKey, &TaskPod)> {
         self.pods.iter().filter(|(_, pod)| pod.is_live())
     }
 
@@ -209,7 +273,7 @@ impl Job {
         is_due && !self.record.is_settled(index) && !self.pods.range((index, 0)..=(index, u32::MAX)).any(is_in_the_way)
     }
 
-    pub fn next_task(&mut self, group: usize, now: Millis) -> Option<u32> {
+    pub(super) fn next_task(&mut self, group: usize, now: Millis) -> Option<u32> {
         let (first, end) = (*self.offsets.get(group)?, *self.offsets.get(group + 1)?);
         if let Some(retry) =
             self.record.retries.range(first..end).map(|(index, _)| *index).find(|index| self.can_start(*index, now))
@@ -222,13 +286,13 @@ impl Job {
     }
 
     /// Some task that has yet to run, for asking admission about.
-    pub fn any_unsettled(&self) -> Option<u32> {
+    pub(super) fn any_unsettled(&self) -> Option<u32> {
         (0..self.total()).rev().find(|index| {
             !self.record.is_settled(*index) && !self.pods.contains_key(&(*index, self.record.attempt(*index)))
         })
     }
 
-    pub fn forget_pod(&mut self, key: PodKey) {
+    pub(super) fn forget_pod(&mut self, key: PodKey) {
         if self.pods.remove(&key).is_some() && !self.record.is_settled(key.0) {
             let group = self.group_of(key.0);
             self.cursors[group] = self.cursors[group].min(key.0);
@@ -236,9 +300,15 @@ impl Job {
         }
     }
 
+    /// A pod that the watch has never shown may be newer than the list that lacks it.
+    pub(super) fn forget_pods(&mut self, is_gone: impl Fn(&str) -> bool) {
+        let gone = self.pods.iter().filter(|(_, pod)| pod.is_seen && pod.uid.as_deref().is_some_and(&is_gone));
+        gone.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| self.forget_pod(key));
+    }
+
     fn waiting(&self, now: Millis) -> Vec<u32> {
         let mut waiting = vec![0; self.groups.len()];
-        if self.ending.is_some() || self.spec.suspend || !self.blockers.has_answer() {
+        if self.is_stopped() || !self.blockers.has_answer() {
             return waiting;
         }
         if self.record.retries.len() >= MOST_RETRIES {
@@ -264,15 +334,11 @@ impl Job {
     }
 
     /// By node. A pod that is being stopped belongs to no job: it only holds its resources.
-    pub fn runs(&self, id: JobId, demand: Resources) -> impl Iterator<Item = (&str, Run)> {
+    pub fn runs(&self, demand: Resources, now: Millis) -> impl Iterator<Item = (&str, Run)> {
         self.live_pods().filter_map(move |((index, _), pod)| {
-            let job = if pod.is_unwanted || pod.is_deleting { JobId::MAX } else { id };
+            let job = if pod.is_unwanted || pod.is_deleting { JobId::MAX } else { self.id };
             // A pod that has not begun has all its work ahead of it.
-            let started = if pod.progress == Progress::Running {
-                pod.started
-            } else {
-                pod.started.max(crate::controller::now() - 5_000)
-            };
+            let started = if pod.progress == Progress::Running { pod.started } else { pod.started.max(now - 5_000) };
             Some((pod.node.as_deref()?, Run { job, group: self.group_of(*index), started, demand }))
         })
     }

@@ -1,14 +1,12 @@
-//! A task's pod, and the patch that pins it. Both are plain JSON, so the template's fields pass through untouched.
+//! A task's pod. It is plain JSON, so the template's fields pass through untouched.
 
 use serde_json::{Value, json};
 
-use super::Job;
-use super::job::PodKey;
+use super::job::Job;
 use crate::api::needs::rented_toleration;
-use crate::api::{API_VERSION, ATTEMPT_LABEL, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASK_LABEL};
-use crate::controller::pod::{NODE_ANNOTATION, Pod};
-use crate::duration;
-use crate::planner::Millis;
+use crate::api::{API_VERSION, ATTEMPT_LABEL, GATE, JOB_LABEL, TASK_LABEL};
+use crate::controller::effects::PodKey;
+use crate::controller::pod::{NODE_ANNOTATION, push};
 
 const INDEX_VARIABLE: &str = "JOB_COMPLETION_INDEX";
 /// Indexed Jobs' pods have it, and some read their index from it.
@@ -19,13 +17,6 @@ pub fn pod_name(job: &Job, (index, attempt): PodKey) -> String {
     let uid: String = job.uid.chars().filter(char::is_ascii_alphanumeric).take(8).collect();
     let name: String = job.name.chars().take(36).collect();
     format!("{}-{uid}-{index}-{attempt}", name.trim_end_matches(['.', '-']))
-}
-
-fn push(list: &mut Value, item: Value) {
-    match list {
-        Value::Array(items) => items.push(item),
-        none => *none = json!([item]),
-    }
 }
 
 /// Sets variables, replacing any of the same name. New ones go first or last; `$(NAME)` sees only earlier ones.
@@ -70,21 +61,4 @@ pub fn pod(job: &Job, key: PodKey) -> Value {
     let metadata =
         json!({"name": pod_name(job, key), "labels": labels, "annotations": annotations, "ownerReferences": [owner]});
     json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec})
-}
-
-/// A strategic merge patch. Terms are alternatives, so the pin goes into each of those that the admitted pod has.
-pub fn pin(admitted: &Pod, node: &str, expected: Millis) -> Value {
-    let terms = admitted.spec.rules().affinity.map(|affinity| affinity.node_selector_terms).unwrap_or_default();
-    let mut terms: Vec<Value> =
-        if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
-    for term in &mut terms {
-        push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
-    }
-    json!({
-        "metadata": {"uid": admitted.metadata.uid, "annotations": {EXPECTED_RUNTIME: duration::format(expected), NODE_ANNOTATION: node}},
-        "spec": {
-            "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}},
-            "schedulingGates": [{"name": GATE, "$patch": "delete"}],
-        },
-    })
 }

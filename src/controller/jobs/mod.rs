@@ -1,8 +1,10 @@
 //! Jobs: from their arrival to their deletion.
 
 mod blockers;
+mod cleanup;
 mod job;
 mod manifest;
+mod planning;
 mod results;
 mod review;
 mod starting;
@@ -14,138 +16,209 @@ use kube::{Resource, ResourceExt};
 use tracing::warn;
 
 pub use job::Job;
-pub use review::NODE_GRACE;
+pub use planning::HostsView;
 
-use super::cluster::Usage;
-use super::pass::Controller;
-use super::watches::Change;
-use super::writer::is_newer;
+use super::change::{Change, is_newer};
+use super::cluster::Cluster;
+use super::effects::{Effect, Event};
+use super::pod::Pod;
+use super::replies::JobReply;
+use super::reports::Report;
+use super::step::Step;
 use crate::api::burst_vm::Charge;
 use crate::api::job::BagOfTasksJob;
-use crate::api::quantity::Layout;
-use crate::planner::{Millis, Resources, SECOND};
-use crate::policy::{JobId, Outlook};
+use crate::api::vm_type::Catalogued;
+use crate::planner::{Millis, SECOND};
+use crate::policy::JobId;
+
+/// Statuses of busy jobs are written about once a second, and less often when there are many.
+const PAUSE_PER_JOB: Millis = 25;
 
 #[derive(Default)]
 pub struct Jobs {
-    pub by_id: BTreeMap<JobId, Job>,
-    by_uid: HashMap<String, JobId>,
+    /// Oldest first.
+    by_id: BTreeMap<JobId, Job>,
+    ids: HashMap<String, JobId>,
     next_id: JobId,
 }
 
 impl Jobs {
+    pub fn iter(&self) -> impl Iterator<Item = &Job> {
+        self.by_id.values()
+    }
+
+    pub fn get(&self, id: JobId) -> Option<&Job> {
+        self.by_id.get(&id)
+    }
+
     pub fn id_of(&self, uid: &str) -> Option<JobId> {
-        self.by_uid.get(uid).copied()
+        self.ids.get(uid).copied()
     }
 
-    pub fn by_uid(&mut self, uid: &str) -> Option<&mut Job> {
-        self.by_id.get_mut(self.by_uid.get(uid)?)
+    pub fn by_uid(&self, uid: &str) -> Option<&Job> {
+        self.get(self.id_of(uid)?)
     }
 
+    fn by_uid_mut(&mut self, uid: &str) -> Option<&mut Job> {
+        self.by_id.get_mut(self.ids.get(uid)?)
+    }
+
+    /// Whether admission has had its say on every job that wants to run.
     pub fn have_answers(&self) -> bool {
-        self.by_id.values().all(|job| job.ending.is_some() || job.spec.suspend || job.blockers.has_answer())
+        self.iter().all(|job| job.is_stopped() || job.blockers.has_answer())
     }
 
-    /// The jobs that the policy must know of, oldest first, with their tasks' demands.
-    pub fn admit_to(&mut self, layout: &mut Layout, is_offered: impl Fn(&str) -> bool) -> Vec<(JobId, Resources)> {
-        let mut admitted = Vec::new();
-        // A job that has ended still holds cores until its pods have stopped.
-        for (id, job) in
-            self.by_id.iter_mut().filter(|(_, job)| job.ending.is_none() || job.live_pods().next().is_some())
-        {
-            let demand = layout.admit(&job.demand, &is_offered);
-            let invalid = demand.as_ref().err().map(ToString::to_string);
-            job.is_dirty |= job.unplannable != invalid;
-            job.unplannable = invalid;
-            admitted.extend(demand.ok().map(|demand| (*id, demand)));
-        }
-        admitted
+    /// Whether all pods on the node are deleted or recorded.
+    pub fn is_clear(&self, node: &str) -> bool {
+        self.iter().all(|job| job.is_clear_of(node))
     }
 
-    /// Small changes in a projection are not worth a write.
-    pub fn note_outlooks(&mut self, outlooks: &BTreeMap<JobId, Outlook>, now: Millis) {
-        for (id, outlook) in outlooks {
-            let Some(job) = self.by_id.get_mut(id).filter(|job| job.ending.is_none() && job.blockers.has_answer())
-            else {
-                continue;
-            };
-            let is_alike = |known: &Outlook| {
-                let finishes = known.finish.zip(outlook.finish);
-                known.risk == outlook.risk
-                    && (known.cost - outlook.cost).abs() <= known.cost * 0.01
-                    && finishes.map_or(known.finish == outlook.finish, |(was, is)| {
-                        (was - is).abs() <= 2 * SECOND + (is - now) / 100
-                    })
-            };
-            if !job.outlook.as_ref().is_some_and(is_alike) {
-                (job.outlook, job.is_dirty) = (Some(*outlook), true);
+    /// A job that is gone has nowhere to store its charge; the ledger still does.
+    pub fn have_stored(&self, vm: &str, charges: &[Charge]) -> bool {
+        let stored = |job: &Job| job.stored_record.open_costs.get(vm).copied().unwrap_or(0.0);
+        charges.iter().all(|charge| self.by_uid(&charge.uid).is_none_or(|job| stored(job) >= charge.cost))
+    }
+
+    pub fn observe(&mut self, change: Change<BagOfTasksJob>, step: &mut Step) {
+        let gone: Vec<String> = match change {
+            Change::Applied(object) if object.metadata.deletion_timestamp.is_none() => {
+                return self.apply(&object, step);
+            }
+            Change::Applied(object) => object.uid().into_iter().collect(),
+            Change::Deleted { uid, .. } => vec![uid],
+            listed => self.ids.keys().filter(|uid| listed.removes(uid)).cloned().collect(),
+        };
+        for job in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
+            // The garbage collector deletes its pods. Until then they are another workload.
+            for (uid, node) in job.live_pods().filter_map(|(_, pod)| pod.uid.clone().zip(pod.node.clone())) {
+                step.report(Report::PodDisowned { uid, node, requests: job.demand.clone() });
             }
         }
     }
 
-    pub fn note_charge(&mut self, vm: &str, charge: &Charge) {
-        let Some(job) = self.by_uid(&charge.uid) else { return };
-        if charge.cost > job.record.open_costs.get(vm).copied().unwrap_or(0.0) {
-            job.record.open_costs.insert(vm.to_owned(), charge.cost);
-            job.is_dirty = true;
+    fn apply(&mut self, object: &BagOfTasksJob, step: &mut Step) {
+        let uid = object.uid().unwrap_or_default();
+        if let Some(job) = self.by_uid_mut(&uid) {
+            if is_newer(&object.metadata.resource_version, &job.version)
+                && let Err(invalid) = job.update(object)
+            {
+                let message = format!("The edit is ignored: {invalid}");
+                step.emit(Effect::Event(Event::warning(object.object_ref(&()), "InvalidSpec", &message)));
+            }
+            return;
+        }
+        match Job::new(self.next_id, object) {
+            Ok(job) => {
+                self.ids.insert(uid, self.next_id);
+                self.by_id.insert(self.next_id, job);
+                self.next_id += 1;
+            }
+            Err(invalid) => {
+                warn!(namespace = object.namespace(), job = object.name_any(), %invalid, "cannot run the job");
+                status::reject(object, &invalid, step);
+            }
         }
     }
 
-    /// A job that is gone has nowhere to store it; the ledger still does.
-    pub fn has_stored(&mut self, vm: &str, charge: &Charge) -> bool {
-        self.by_uid(&charge.uid)
-            .is_none_or(|job| job.stored_record.open_costs.get(vm).copied().unwrap_or(0.0) >= charge.cost)
+    /// Says whether the change concerns only a job's task. `startup` is what pods usually take to begin.
+    pub fn observe_pod(&mut self, change: &Change<Pod>, cluster: &Cluster, startup: Millis, step: &mut Step) -> bool {
+        match change {
+            Change::Applied(pod) => {
+                if let Some((owner, index, attempt)) = pod.task()
+                    && let Some(job) = self.by_uid_mut(owner).filter(|job| index < job.total())
+                {
+                    let speed = pod.node().and_then(|node| cluster.node(node)).map(|node| node.speed);
+                    job.observe_pod((index, attempt), pod, results::Source::Watch { speed, startup }, step);
+                    return true;
+                }
+            }
+            Change::Deleted { uid, last } => {
+                if let Some((owner, index, attempt)) = last.as_ref().and_then(Pod::task)
+                    && let Some(job) = self.by_uid_mut(owner)
+                    && job.pods.get(&(index, attempt)).is_some_and(|known| known.uid.as_ref() == Some(uid))
+                {
+                    job.forget_pod((index, attempt));
+                }
+            }
+            Change::Listed(_) => self.by_id.values_mut().for_each(|job| job.forget_pods(|uid| change.removes(uid))),
+        }
+        false
     }
 
-    pub fn close_charges(&mut self, is_gone: impl Fn(&str) -> bool) {
+    pub fn take_reply(&mut self, id: JobId, reply: JobReply, step: &mut Step) {
+        let Some(job) = self.by_id.get_mut(&id) else { return };
+        match reply {
+            JobReply::DryRun(admitted) => job.note_dry_run(admitted, step),
+            JobReply::PodStarted(key, pod, failure) => job.note_start(key, pod.as_deref(), failure, step),
+            JobReply::PodRead(key, found) => job.note_cleanup(key, found.map(Some), step),
+            JobReply::PodDeleted(key, deleted) => job.note_cleanup(key, deleted.map(|()| None), step),
+            JobReply::StatusWritten(version) => job.note_status_written(version, step),
+            JobReply::StatusNotWritten(failure, found) => {
+                job.note_status_failure(&failure, step);
+                found.into_iter().for_each(|found| self.observe(Change::Applied(*found), step));
+            }
+            JobReply::Deleted(deleted) => job.note_deletion(deleted.is_ok(), step),
+        }
+    }
+
+    /// Ends jobs, gives up pods that will not run, deletes those that are done with, and asks admission.
+    pub fn review(&mut self, cluster: &Cluster, step: &mut Step) {
         for job in self.by_id.values_mut() {
-            for (_, cost) in job.record.open_costs.extract_if(.., |vm, _| is_gone(vm)) {
+            job.end_if_due(step);
+            job.review_live_pods(cluster, step);
+            job.wake_for_retries(step);
+            job.clean_up_pods(step);
+            job.dry_run_if_due(step);
+            job.delete_if_expired(step);
+        }
+    }
+
+    /// Takes in the stored charges of all VMs that have a record, by its UID.
+    pub fn take_charges(&mut self, vms: &BTreeMap<&str, &[Charge]>) {
+        for (vm, charge) in vms.iter().flat_map(|(vm, charges)| charges.iter().map(move |charge| (*vm, charge))) {
+            if let Some(job) = self.by_uid_mut(&charge.uid)
+                && charge.cost > job.record.open_costs.get(vm).copied().unwrap_or(0.0)
+            {
+                job.record.open_costs.insert(vm.to_owned(), charge.cost);
+                job.is_dirty = true;
+            }
+        }
+        for job in self.by_id.values_mut() {
+            for (_, cost) in job.record.open_costs.extract_if(.., |vm, _| !vms.contains_key(vm.as_str())) {
                 job.record.closed_cost += cost;
                 job.is_dirty = true;
             }
         }
     }
-}
 
-impl Controller {
-    pub fn observe_job(&mut self, change: Change<BagOfTasksJob>) {
-        let gone: Vec<String> = match change {
-            Change::Applied(object) if object.metadata.deletion_timestamp.is_none() => return self.apply_job(object),
-            Change::Applied(object) => object.uid().into_iter().collect(),
-            Change::Deleted { uid, .. } => vec![uid],
-            listed => self.jobs.by_uid.keys().filter(|uid| listed.removes(uid)).cloned().collect(),
-        };
-        for uid in gone {
-            let Some(job) = self.jobs.by_uid.remove(&uid).and_then(|id| self.jobs.by_id.remove(&id)) else {
-                continue;
-            };
-            // The garbage collector deletes its pods. Until then they are another workload.
-            for (uid, node) in job.live_pods().filter_map(|(_, pod)| pod.uid.as_ref().zip(pod.node.clone())) {
-                self.cluster.set_usage(uid, Some(Usage { node, requests: job.demand.clone(), is_daemon: false }));
-            }
+    pub fn start_task(&mut self, id: JobId, group: usize, node: &str, speed: f64, step: &mut Step) {
+        if let Some(job) = self.by_id.get_mut(&id) {
+            job.start_task(group, node, speed, step);
         }
     }
 
-    fn apply_job(&mut self, object: BagOfTasksJob) {
-        let uid = object.uid().unwrap_or_default();
-        if let Some(job) = self.jobs.by_uid(&uid) {
-            if is_newer(&object.metadata.resource_version, &job.version)
-                && let Err(invalid) = job.update(&object)
-            {
-                self.announce(object.object_ref(&()), false, "InvalidSpec", &format!("The edit is ignored: {invalid}"));
-            }
-            return;
+    /// A VM is rented only on an answer from admission that is newer than the decision to rent it.
+    pub fn repeat_dry_run(&mut self, id: JobId, now: Millis) {
+        if let Some(job) = self.by_id.get_mut(&id) {
+            job.blockers.wanted_after = now;
         }
-        match Job::new(&object) {
-            Ok(job) => {
-                self.jobs.by_uid.insert(uid, self.jobs.next_id);
-                self.jobs.by_id.insert(self.jobs.next_id, job);
-                self.jobs.next_id += 1;
-            }
-            Err(invalid) => {
-                warn!(namespace = object.namespace(), job = object.name_any(), %invalid, "cannot run the job");
-                self.report_invalid(&object, &invalid);
-            }
+    }
+
+    /// Stops the job's tasks on the node of a VM with these terms.
+    pub fn evict(&mut self, id: JobId, node: Option<&str>, terms: &Catalogued, step: &mut Step) {
+        if let Some(job) = self.by_id.get_mut(&id) {
+            job.evict(node, terms, step);
         }
+    }
+
+    /// Stops whatever has landed on a node that is leaving, and hurries the results of what has run there.
+    pub fn clear_node(&mut self, node: &str, step: &mut Step) {
+        self.by_id.values_mut().for_each(|job| job.clear(node, step));
+    }
+
+    /// `no_rent` tells of what cannot be rented now.
+    pub fn write_statuses(&mut self, no_rent: &str, step: &mut Step) {
+        let pause = SECOND.max(self.iter().filter(|job| !job.has_ended()).count() as Millis * PAUSE_PER_JOB);
+        self.by_id.values_mut().for_each(|job| job.write_status(no_rent, pause, step));
     }
 }

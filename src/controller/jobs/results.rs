@@ -2,27 +2,37 @@
 
 use kube::ResourceExt;
 
-use super::Job;
-use super::job::{PodKey, TaskPod};
+use super::job::{Job, TaskPod};
 use crate::api::record::Retry;
 use crate::api::timestamp;
-use crate::controller::cluster::Usage;
-use crate::controller::pass::Controller;
+use crate::controller::change::is_newer;
+use crate::controller::effects::PodKey;
 use crate::controller::pod::{Outcome, Pod, Progress};
-use crate::controller::watches::Change;
-use crate::controller::writer::is_newer;
+use crate::controller::reports::{Measurement, Report};
+use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis, SECOND, run_time};
-use crate::policy::{Errors, Experience};
+use crate::policy::Errors;
 
-/// What a change in a pod can teach: where to note it, and the speed of the pod's node.
-type Lesson<'a> = Option<(&'a mut Experience, f64)>;
+/// Where news of a pod comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    /// Only this is prompt enough to time a task by. It has the speed of the pod's node, if that is known, and what
+    /// pods usually take to begin.
+    Watch {
+        speed: Option<f64>,
+        startup: Millis,
+    },
+    Lookup,
+    OwnWrite,
+}
 
 impl Job {
-    pub(super) fn observe(&mut self, key: PodKey, pod: &Pod, is_from_watch: bool, lesson: Lesson, now: Millis) {
+    pub(super) fn observe_pod(&mut self, key: PodKey, pod: &Pod, source: Source, step: &mut Step) {
+        let now = step.now;
         let created = pod.creation_timestamp().map_or(now, |time| time.0.as_millisecond());
         let is_new = !self.pods.contains_key(&key);
         let known = self.pods.entry(key).or_insert_with(|| TaskPod { since: now, ..TaskPod::new(None, created) });
-        known.is_seen |= is_from_watch;
+        known.is_seen |= source != Source::OwnWrite;
         if !is_newer(&pod.metadata.resource_version, &known.version) {
             return;
         }
@@ -49,17 +59,15 @@ impl Job {
             self.is_dirty |= self.blockers.current.is_some();
             self.blockers.note_pod_ran();
         }
-        match (&progress, lesson.filter(|_| !is_new)) {
-            (Progress::Running, Some((experience, _))) if running_at.is_none() => {
-                experience.learn_startup(now - started)
-            }
-            (Progress::Ended(Outcome::Succeeded), Some((experience, speed))) if !self.record.is_settled(key.0) => {
+        if let (Source::Watch { speed: Some(speed), startup }, false) = (source, is_new) {
+            if progress == Progress::Running && running_at.is_none() {
+                step.report(Report::Measured(Measurement::PodStarted { took: now - started }));
+            } else if progress == Progress::Ended(Outcome::Succeeded) && !self.record.is_settled(key.0) {
                 let declared = run_time(self.groups[self.group_of(key.0)].runtime, speed);
-                self.record
-                    .errors
-                    .add(Errors::of(declared, now - running_at.unwrap_or(started + experience.startup())));
+                let took = now - running_at.unwrap_or(started + startup);
+                self.record.errors.add(Errors::of(declared, took));
+                step.report(Report::Measured(Measurement::TaskSucceeded { declared, took }));
             }
-            _ => {}
         }
         if let Progress::Ended(outcome) = progress {
             if let Some(node) = node.filter(|_| outcome == Outcome::Rejected && !self.record.covers(key.0, key.1)) {
@@ -98,54 +106,10 @@ impl Job {
         );
         self.backoff.hurry();
     }
-}
 
-impl Controller {
-    pub fn observe_pod(&mut self, change: Change<Pod>) {
-        let Change::Applied(pod) = &change else { return self.forget_pods(&change) };
-        let owned = pod.task().and_then(|(owner, index, attempt)| Some((self.jobs.by_uid(owner)?, (index, attempt))));
-        match owned.filter(|(job, (index, _))| *index < job.total()) {
-            Some((job, key)) => {
-                let speed = pod.node().and_then(|node| self.cluster.nodes.get(node)).map(|node| node.speed);
-                job.observe(
-                    key,
-                    pod,
-                    true,
-                    speed.map(|speed| (&mut self.accounting.ledger.experience, speed)),
-                    self.event_time,
-                );
-            }
-            None => {
-                let usage = pod.spec.node_name.clone().filter(|_| !pod.has_ended());
-                let usage = usage.map(|node| Usage {
-                    node,
-                    requests: pod.spec.requests().unwrap_or_default(),
-                    is_daemon: pod.is_daemon(),
-                });
-                self.cluster.set_usage(&pod.uid().unwrap_or_default(), usage);
-            }
-        }
-    }
-
-    fn forget_pods(&mut self, change: &Change<Pod>) {
-        if let Change::Deleted { uid, last } = change {
-            self.cluster.set_usage(uid, None);
-            if let Some((owner, index, attempt)) = last.as_ref().and_then(Pod::task)
-                && let Some(job) = self.jobs.by_uid(owner)
-                && job.pods.get(&(index, attempt)).is_some_and(|known| known.uid.as_ref() == Some(uid))
-            {
-                job.forget_pod((index, attempt));
-            }
-            return;
-        }
-        self.cluster.forget_pods(|uid| change.removes(uid));
-        for job in self.jobs.by_id.values_mut() {
-            // A pod that the watch has never shown may be newer than the list.
-            let gone = job
-                .pods
-                .iter()
-                .filter(|(_, pod)| pod.is_seen && pod.uid.as_ref().is_some_and(|uid| change.removes(uid)));
-            gone.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| job.forget_pod(key));
+    pub(super) fn wake_for_retries(&self, step: &mut Step) {
+        for retry in self.record.retries.values().filter(|_| !self.is_stopped()) {
+            step.is_due(retry.not_before.as_millisecond());
         }
     }
 }

@@ -1,24 +1,20 @@
 //! A job's status: what it says, and when it is written.
 
-use kube::api::{Patch, PatchParams};
-use kube::{Api, Resource, ResourceExt};
-use serde_json::json;
+use kube::Resource;
 use tracing::warn;
 
-use super::Job;
+use super::job::{Job, SentStatus};
 use crate::api::job::{BagOfTasksJob, JobStatus};
 use crate::api::record::ranges;
 use crate::api::{Condition, Invalid, money, whole_seconds};
-use crate::controller::now;
-use crate::controller::pass::Controller;
-use crate::controller::watches::Change;
-use crate::controller::writer::{Queue, is_due};
+use crate::controller::change::is_newer;
+use crate::controller::effects::{Effect, Event, JobCall};
+use crate::controller::replies::Failure;
+use crate::controller::reports::{Count, Report};
+use crate::controller::step::Step;
 use crate::duration::roughly;
-use crate::planner::{Millis, SECOND};
-use crate::policy::{JobId, Risk};
-
-/// Statuses of busy jobs are written about once a second, and less often when there are many.
-const PAUSE_PER_JOB: Millis = 25;
+use crate::planner::Millis;
+use crate::policy::Risk;
 
 /// Whether the deadline will be met, the reason and the message.
 type Verdict = (bool, String, String);
@@ -117,112 +113,75 @@ impl Job {
             record: None,
         }
     }
-}
 
-impl Controller {
-    pub fn write_job_statuses(&mut self, now: Millis) {
-        let complaints = self.catalog.iter().filter_map(|(name, vm_type)| {
-            Some(format!(" The VM type {name} is unavailable: {}.", vm_type.complaint()?.reason))
-        });
-        let catalog: String = complaints
-            .chain(self.draining.as_ref().map(|_| " Renting is stopped by burstline drain.".into()))
-            .collect();
-        let live = self.jobs.by_id.values().filter(|job| job.ending.is_none()).count() as Millis;
-        let mut writes = Vec::new();
-        for (id, job) in &mut self.jobs.by_id {
-            let claims_on_track = job.ending.is_none() && job.stored.state.as_deref() == Some("OnTrack");
-            job.is_dirty |= claims_on_track && is_due(job.deadline + 1, now, &mut self.wake);
-            if job.is_dirty && job.backoff.is_free(now, &mut self.wake) {
-                job.is_dirty = false;
-                let status = job.status(&catalog, now);
-                if status != job.stored || job.record != job.stored_record {
-                    writes.push((*id, status));
-                }
-            }
-        }
-        for (id, status) in writes {
-            self.write_status(id, status, SECOND.max(live * PAUSE_PER_JOB));
-        }
-    }
-
-    fn write_status(&mut self, id: JobId, status: JobStatus, pause: Millis) {
-        let Some(job) = self.jobs.by_id.get_mut(&id) else { return };
-        job.backoff.begin();
-        let (context, name, record) = (self.context.clone(), job.name.clone(), job.record.clone());
-        let api = Api::<BagOfTasksJob>::namespaced(context.client.clone(), &job.namespace);
-        let whole = JobStatus { record: Some(record.store()), ..status.clone() };
-        // The version keeps a deposed leader from undoing results, and a namesake from getting them.
-        let patch = json!({"metadata": {"uid": job.uid, "resourceVersion": job.version}, "status": whole});
-        let pause = pause + job.groups.len() as Millis / 4;
-        let write = async move {
-            match context
-                .writer
-                .call(Queue::Record, api.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)))
-                .await
-            {
-                Ok(written) => Ok(written.resource_version()),
-                Err(failure) => Err((failure, context.writer.call(Queue::Record, api.get(&name)).await.ok())),
-            }
-        };
-        self.spawn(write, move |controller, written| {
-            let Some(job) = controller.jobs.by_id.get_mut(&id) else { return };
-            match written {
-                Ok(version) => {
-                    if crate::controller::writer::is_newer(&version, &job.version) {
-                        job.version = version;
-                    }
-                    // What ended or failed during the write must not wait for the pause.
-                    let is_urgent =
-                        job.ending.is_some() != status.finish_time.is_some() || job.record.retries != record.retries;
-                    job.backoff.succeed(now() + if is_urgent { pause / 10 } else { pause });
-                    job.stored_record = record;
-                    let before = std::mem::replace(&mut job.stored, status);
-                    controller.announce_change(id, &before);
-                }
-                Err((failure, fresh)) => {
-                    if !failure.is_conflict() && !failure.is_not_found() {
-                        warn!(namespace = job.namespace, job = job.name, %failure, "cannot write the status");
-                    }
-                    job.backoff.fail(now());
-                    job.is_dirty = true;
-                    fresh.into_iter().for_each(|fresh| controller.observe_job(Change::Applied(fresh)));
-                }
-            }
-        });
-    }
-
-    fn announce_change(&mut self, id: JobId, before: &JobStatus) {
-        let Some(job) = self.jobs.by_id.get(&id).filter(|job| job.stored.state != before.state) else { return };
-        let Some(headline) = job.stored.conditions.last().cloned() else { return };
-        if let Some(ending) = job.ending.as_ref().filter(|_| job.stored.finish_time.is_some()) {
-            let outcome = [(!ending.is_complete, "failed"), (ending.at > job.deadline, "late")]
-                .into_iter()
-                .find(|(applies, _)| *applies);
-            self.context
-                .metrics
-                .count("jobs_finished_total", &[&job.namespace, outcome.map_or("on_time", |(_, outcome)| outcome)]);
-        }
-        let is_good = matches!(headline.reason.as_str(), "OnTrack" | "Completed" | "Suspended");
-        self.announce(job.reference.clone(), is_good, &headline.reason, &headline.message);
-    }
-
-    /// For the few faults that the API server's rules cannot catch.
-    pub(super) fn report_invalid(&mut self, object: &BagOfTasksJob, invalid: &Invalid) {
-        if object.status.as_ref().is_some_and(|status| status.state.as_deref() == Some("InvalidSpec")) {
+    /// Writes the status if it has changed, and at most once in `pause`.
+    pub(super) fn write_status(&mut self, catalog: &str, pause: Millis, step: &mut Step) {
+        let claims_on_track = !self.has_ended() && self.stored.state.as_deref() == Some("OnTrack");
+        self.is_dirty |= claims_on_track && step.is_due(self.deadline + 1);
+        if !self.is_dirty || !self.backoff.is_free(step) {
             return;
         }
-        let condition = Condition::new("OnTrack", false, "InvalidSpec", &invalid.to_string(), now());
-        self.announce(object.object_ref(&()), false, &condition.reason, &condition.message);
-        let patch = json!({"metadata": {"uid": object.uid()}, "status": {"state": condition.reason, "conditions": [condition]}});
-        let (context, name) = (self.context.clone(), object.name_any());
-        let api = Api::<BagOfTasksJob>::namespaced(context.client.clone(), &object.namespace().unwrap_or_default());
-        let write = async move {
-            context
-                .writer
-                .call(Queue::Record, api.patch_status(&name, &PatchParams::default(), &Patch::Merge(patch)))
-                .await
-                .is_ok()
-        };
-        self.spawn(write, |_, _| ());
+        self.is_dirty = false;
+        let status = self.status(catalog, step.now);
+        if status == self.stored && self.record == self.stored_record {
+            return;
+        }
+        self.backoff.begin();
+        let whole = Box::new(JobStatus { record: Some(self.record.store()), ..status.clone() });
+        // The version keeps a deposed leader from undoing results, and a namesake from getting them.
+        self.call(JobCall::WriteStatus(self.as_seen(), whole), step);
+        let pause = pause + self.groups.len() as Millis / 4;
+        self.sent_status = Some(Box::new(SentStatus { status, record: self.record.clone(), pause }));
     }
+
+    pub(super) fn note_status_written(&mut self, version: Option<String>, step: &mut Step) {
+        let Some(SentStatus { status, record, pause }) = self.sent_status.take().map(|sent| *sent) else { return };
+        if is_newer(&version, &self.version) {
+            self.version = version;
+        }
+        // What ended or failed during the write must not wait for the pause.
+        let is_urgent = self.has_ended() != status.finish_time.is_some() || self.record.retries != record.retries;
+        self.backoff.succeed(step.now + if is_urgent { pause / 10 } else { pause });
+        let has_changed = status.state != self.stored.state;
+        (self.stored, self.stored_record) = (status, record);
+        if has_changed {
+            self.announce(step);
+        }
+    }
+
+    pub(super) fn note_status_failure(&mut self, failure: &Failure, step: &mut Step) {
+        if !failure.is_race() {
+            warn!(namespace = self.namespace, job = self.name, %failure, "cannot write the status");
+        }
+        self.backoff.fail(step);
+        (self.sent_status, self.is_dirty) = (None, true);
+    }
+
+    fn announce(&self, step: &mut Step) {
+        let Some(headline) = self.stored.conditions.last() else { return };
+        if let Some(ending) = self.ending.as_ref().filter(|_| self.stored.finish_time.is_some()) {
+            let outcome = match ending.at > self.deadline {
+                _ if !ending.is_complete => "failed",
+                true => "late",
+                false => "on_time",
+            };
+            step.report(Report::Counted(Count::JobFinished { namespace: self.namespace.clone(), outcome }));
+        }
+        step.emit(Effect::Event(Event {
+            about: self.reference.clone(),
+            is_warning: !matches!(headline.reason.as_str(), "OnTrack" | "Completed" | "Suspended"),
+            reason: headline.reason.clone(),
+            message: headline.message.clone(),
+        }));
+    }
+}
+
+/// For the few faults that the API server's rules cannot catch.
+pub fn reject(object: &BagOfTasksJob, invalid: &Invalid, step: &mut Step) {
+    if object.status.as_ref().is_some_and(|status| status.state.as_deref() == Some("InvalidSpec")) {
+        return;
+    }
+    let condition = Condition::new("OnTrack", false, "InvalidSpec", &invalid.to_string(), step.now);
+    step.emit(Effect::Event(Event::warning(object.object_ref(&()), &condition.reason, &condition.message)));
+    step.emit(Effect::RejectJob(object.object_ref(&()), condition));
 }

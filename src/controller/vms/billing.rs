@@ -1,27 +1,34 @@
 //! A VM's bill, and who pays it.
 
-use super::Vm;
+use super::vm::Vm;
 use crate::api::burst_vm::{Charge, Phase};
 use crate::api::{money, timestamp};
-use crate::controller::pass::Controller;
-use crate::controller::writer::is_due;
+use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis, SECOND};
-use crate::policy::{HostId, Payers, settle};
+use crate::policy::{self, JobId, settle};
 
 /// How far the record of a VM that is billed by the second may lag.
 const SETTLE_EVERY: Millis = 30 * SECOND;
 
+/// A job, and its share of the time that is held.
+pub struct Payer<'a> {
+    pub namespace: &'a str,
+    pub name: &'a str,
+    pub uid: &'a str,
+    pub share: f64,
+}
+
 impl Vm {
     /// Until the cloud has answered, when the VM was asked for.
-    pub fn launched(&self) -> Millis {
+    pub(super) fn launched(&self) -> Millis {
         self.status.launch_time.map_or(self.requested, |time| time.as_millisecond())
     }
 
-    pub fn held_until(&self) -> Millis {
+    fn held_until(&self) -> Millis {
         self.status.held_until.map_or(self.launched(), |time| time.as_millisecond())
     }
 
-    pub fn settled(&self) -> Millis {
+    fn settled(&self) -> Millis {
         (self.status.billed_seconds * 1000.0).round() as Millis
     }
 
@@ -46,7 +53,7 @@ impl Vm {
         self.status.end_time.get_or_insert(timestamp(at));
     }
 
-    pub(super) fn settle(&mut self, until: Millis) {
+    fn settle(&mut self, until: Millis) {
         if !self.is_billing() {
             return;
         }
@@ -59,7 +66,7 @@ impl Vm {
     }
 
     /// Charges time as it is billed. After an outage, that includes all of the outage.
-    pub(super) fn settle_if_due(&mut self, now: Millis, wake: &mut Millis) {
+    pub(super) fn settle_if_due(&mut self, step: &mut Step) {
         let Some(paid_until) = self.status.paid_until.filter(|_| self.is_billing()).map(|time| time.as_millisecond())
         else {
             return;
@@ -67,29 +74,50 @@ impl Vm {
         let lag = if self.terms.billing.increment >= MINUTE { 0 } else { SETTLE_EVERY };
         // While a deletion is in flight, it is not known yet when billing stopped.
         let is_ending = self.status.phase == Phase::Releasing && self.cloud_backoff.is_busy();
-        if is_due(paid_until + lag + 1, now, wake) && !is_ending {
-            self.settle(now);
+        if step.is_due(paid_until + lag + 1) && !is_ending {
+            self.settle(step.now);
         }
     }
-}
 
-impl Controller {
-    pub fn hold_vm(&mut self, id: HostId, until: Millis, payers: &Payers, now: Millis) {
-        let Some(vm) = self.vms.get_mut(&id) else { return };
-        vm.settle(now);
-        vm.status.held_until = Some(timestamp(until));
-        vm.status.charges.iter_mut().for_each(|charge| charge.share = 0.0);
-        for (job, share) in payers.iter().filter_map(|(job, share)| Some((self.jobs.by_id.get(job)?, *share))) {
-            match vm.status.charges.iter_mut().find(|charge| charge.uid == job.uid) {
+    /// The jobs that pay for the time now held.
+    pub(super) fn payers(&self) -> impl Iterator<Item = &Charge> {
+        self.status.charges.iter().filter(|charge| charge.share > 0.0)
+    }
+
+    pub(super) fn hold<'a>(&mut self, until: Millis, payers: impl Iterator<Item = Payer<'a>>, now: Millis) {
+        self.settle(now);
+        self.status.held_until = Some(timestamp(until));
+        let charges = &mut self.status.charges;
+        charges.iter_mut().for_each(|charge| charge.share = 0.0);
+        for Payer { namespace, name, uid, share } in payers {
+            match charges.iter_mut().find(|charge| charge.uid == uid) {
                 Some(charge) => charge.share = share,
-                None => vm.status.charges.push(Charge {
-                    namespace: job.namespace.clone(),
-                    job: job.name.clone(),
-                    uid: job.uid.clone(),
-                    share,
-                    cost: 0.0,
-                }),
+                None => {
+                    charges.push(Charge {
+                        namespace: namespace.into(),
+                        job: name.into(),
+                        uid: uid.into(),
+                        share,
+                        cost: 0.0,
+                    });
+                }
             }
+        }
+    }
+
+    /// `vm_type` is its type's position in the offers.
+    pub fn for_policy(&self, vm_type: Option<usize>, boot: Millis, id_of: impl Fn(&str) -> JobId) -> policy::Vm {
+        policy::Vm {
+            vm_type,
+            billing: self.terms.billing,
+            launched: self.launched(),
+            boot,
+            expires: self.launched() + self.terms.lifetime,
+            interruptible: self.terms.is_interruptible(),
+            held_until: self.held_until(),
+            settled: self.settled(),
+            payers: self.payers().map(|charge| (id_of(&charge.uid), charge.share)).collect(),
+            leaving: self.is_leaving(),
         }
     }
 }

@@ -8,112 +8,209 @@ mod record;
 mod registration;
 mod release;
 mod sweep;
+mod vm;
 
-pub use sweep::Sweeper;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
-use super::pass::Controller;
-use super::writer::Backoff;
-use crate::api::burst_vm::{Phase, VmStatus};
+use kube::ResourceExt;
+use tracing::warn;
+
+pub use billing::Payer;
+pub use vm::{LIVE_PHASES, Vm};
+
+use super::change::Change;
+use super::cluster::{Cluster, HostIds};
+use super::replies::{CloudReply, SweepReply, VmReply};
+use super::step::Step;
+use crate::api::burst_vm::{BurstVm, Charge, Phase};
+use crate::api::providers::ProviderSpec;
 use crate::api::vm_type::Catalogued;
-use crate::cloud::{CloudError, Order, Provider};
 use crate::planner::Millis;
 use crate::policy::HostId;
+use release::Reason;
+use sweep::Sweeper;
 
-pub struct Vm {
-    pub name: String,
-    /// None until the record exists.
-    pub uid: Option<String>,
-    pub terms: Catalogued,
-    pub status: VmStatus,
-    /// As the API server has it.
-    pub stored: VmStatus,
-    version: Option<String>,
-    install: String,
-    subnet: u32,
-    requested: Millis,
-    /// The watch has shown the record, and so will show its deletion.
-    is_seen: bool,
-    /// The record may exist, though no call has confirmed it.
-    may_be_recorded: bool,
-    /// The last time that a launch may have taken effect without an answer.
-    unanswered_launch: Option<Millis>,
-    /// When the cloud is next asked about it.
-    next_look: Millis,
-    /// The cloud has confirmed that it is gone.
-    is_gone: bool,
-    /// Calls to the API server, and to the cloud. A slow cloud must not keep the bill from being written.
-    backoff: Backoff,
-    cloud_backoff: Backoff,
+/// What VMs may know of the jobs that they serve.
+pub trait JobsView {
+    /// For the job with this UID, from dry runs sent at `since` or later.
+    fn admission(&self, job: &str, since: Millis) -> Admission;
+
+    /// Whether all task pods on the node are deleted or recorded.
+    fn is_clear(&self, node: &str) -> bool;
+
+    /// Whether the jobs and the ledger have stored these charges of the VM with this UID.
+    fn are_stored(&self, vm: &str, charges: &[Charge]) -> bool;
 }
 
-impl Vm {
-    fn order(&self) -> Order {
-        let uid = self.uid.clone().unwrap_or_default();
-        Order {
-            name: self.name.clone(),
-            uid,
-            install: self.install.clone(),
-            subnet: self.subnet,
-            terms: self.terms.clone(),
+/// Whether a job could use a new VM. For several jobs, the least counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Admission {
+    /// It has ended, is suspended, or its pods are held up.
+    Unwanted,
+    Awaited,
+    Granted,
+}
+
+pub struct Vms {
+    by_id: BTreeMap<HostId, Vm>,
+    sweeper: Sweeper,
+    revision: u64,
+}
+
+impl Vms {
+    pub fn new(providers: &[String]) -> Self {
+        Self { by_id: BTreeMap::new(), sweeper: Sweeper::new(providers), revision: 0 }
+    }
+
+    /// Grows with each VM that this leader finds and did not rent.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Vm> {
+        self.by_id.values()
+    }
+
+    pub fn get(&self, id: HostId) -> Option<&Vm> {
+        self.by_id.get(&id)
+    }
+
+    pub fn count_of(&self, vm_type: &str) -> u32 {
+        self.iter().filter(|vm| vm.terms.name == vm_type && !vm.is_released()).count() as u32
+    }
+
+    /// The UID, the type and the charges of each record.
+    pub fn stored_charges(&self) -> impl Iterator<Item = (&str, &str, &[Charge])> {
+        self.iter().filter_map(|vm| Some((vm.uid.as_deref()?, vm.terms.name.as_str(), &vm.stored.charges[..])))
+    }
+
+    /// What has been charged and is in no record yet, by job's UID.
+    pub fn unstored_costs(&self) -> HashMap<&str, f64> {
+        let mut unstored: HashMap<&str, f64> = HashMap::new();
+        for vm in self.iter().filter(|vm| vm.status.cost != vm.stored.cost) {
+            vm.status.charges.iter().for_each(|charge| *unstored.entry(&charge.uid).or_default() += charge.cost);
+            vm.stored.charges.iter().for_each(|charge| *unstored.entry(&charge.uid).or_default() -= charge.cost);
+        }
+        unstored
+    }
+
+    pub fn observe(&mut self, change: Change<BurstVm>, ids: &mut HostIds, step: &mut Step) {
+        let Change::Applied(record) = change else {
+            // If someone strips the finalizer, the sweep deletes the VM.
+            return self.by_id.retain(|_, vm| !(vm.is_seen && vm.uid.as_ref().is_some_and(|uid| change.removes(uid))));
+        };
+        let (name, is_deleted) = (record.name_any(), record.metadata.deletion_timestamp.is_some());
+        if !self.iter().any(|vm| vm.name == name) {
+            let vm = match Vm::resume(&record, ids, step.now) {
+                Ok(vm) => vm,
+                Err(invalid) => return warn!(vm = name, %invalid, "skipped a record that cannot be read"),
+            };
+            self.sweeper.remember(&vm.terms.spec.provider);
+            self.by_id.insert(vm.id, vm);
+            self.revision += 1;
+        }
+        let Some(vm) = self.by_id.values_mut().find(|vm| vm.name == name) else { return };
+        vm.is_seen = true;
+        vm.adopt(record);
+        if is_deleted {
+            vm.release(Reason::Deleted, step);
         }
     }
-}
 
-impl Controller {
-    /// Takes each VM's next step.
-    pub fn advance_vms(&mut self, now: Millis) {
-        for id in self.vms.keys().copied().collect::<Vec<_>>() {
-            let Some(vm) = self.vms.get(&id) else { continue };
-            let is_free = vm.backoff.is_free(now, &mut self.wake);
-            let (phase, is_phase_stored) = (vm.status.phase, vm.status.phase == vm.stored.phase);
-            if vm.uid.is_none() {
-                self.create_record(id, is_free, now);
+    pub fn take_reply(&mut self, id: HostId, reply: VmReply, step: &mut Step) {
+        let Some(vm) = self.by_id.get_mut(&id) else { return };
+        match reply {
+            VmReply::Record(record, failure) => vm.note_record(record.map(|record| *record), failure, step),
+            VmReply::RecordDeleted(Err(failure)) if failure.is_not_found() && !vm.is_seen => {
+                self.by_id.remove(&id);
+            }
+            VmReply::RecordDeleted(deleted) => vm.note_record_deletion(deleted.is_ok(), step),
+            VmReply::NodePatched(patched) => vm.note_node_patch(patched, step),
+            VmReply::NodeDeleted(deleted) => vm.note_node_deletion(deleted.is_ok(), step),
+        }
+    }
+
+    pub fn take_cloud_reply(&mut self, id: HostId, reply: CloudReply, step: &mut Step) {
+        let Some(vm) = self.by_id.get_mut(&id) else { return };
+        match reply {
+            CloudReply::Launched(Ok(instance)) => vm.note_launch(&instance, step),
+            CloudReply::Launched(Err(error)) => vm.note_launch_failure(&error, step),
+            CloudReply::Polled(Ok(found)) => vm.note_poll(found, step),
+            CloudReply::Deleted(Ok(found)) => vm.note_deletion(&found, step.now),
+            CloudReply::Polled(Err(error)) | CloudReply::Deleted(Err(error)) => vm.note_cloud_error(&error, step),
+        }
+    }
+
+    /// Brings each VM's phase and bill up to date, before the policy sees them.
+    pub fn review(&mut self, cluster: &Cluster, led_since: Millis, step: &mut Step) {
+        for vm in self.by_id.values_mut() {
+            vm.settle_if_due(step);
+            if vm.status.phase == Phase::Booting {
+                vm.await_node(cluster, led_since, step);
+            }
+            if vm.status.phase == Phase::Ready {
+                vm.check_node(cluster, step);
+            }
+        }
+    }
+
+    pub fn request(&mut self, id: HostId, terms: Arc<Catalogued>, install: String, subnet: u32, step: &mut Step) {
+        let prefix: String = terms.name.replace('.', "-").chars().take(40).collect();
+        let name = format!("{}-{:010x}", prefix.trim_end_matches('-'), step.rng.u64(..1 << 40));
+        self.by_id.insert(id, Vm::new(id, name, terms, install, subnet, step.now));
+        step.wake_now();
+    }
+
+    pub fn hold<'a>(&mut self, id: HostId, until: Millis, payers: impl Iterator<Item = Payer<'a>>, now: Millis) {
+        if let Some(vm) = self.by_id.get_mut(&id) {
+            vm.hold(until, payers, now);
+        }
+    }
+
+    pub fn release(&mut self, id: HostId, is_draining: bool, step: &mut Step) {
+        if let Some(vm) = self.by_id.get_mut(&id) {
+            vm.release(if is_draining { Reason::Drained } else { Reason::NotNeeded }, step);
+        }
+    }
+
+    /// Takes each VM's next step, and drops those that are no longer wanted and cannot have a record.
+    pub fn advance(&mut self, cluster: &Cluster, jobs: &impl JobsView, step: &mut Step) {
+        self.by_id.retain(|_, vm| {
+            let is_free = vm.backoff.is_free(step);
+            if vm.uid.is_none() && is_free {
+                match vm.admission(jobs) {
+                    Admission::Unwanted => {
+                        step.wake_now();
+                        return false;
+                    }
+                    Admission::Awaited => {}
+                    Admission::Granted => vm.create_record(step),
+                }
             } else if vm.status != vm.stored && is_free {
-                self.write_record(id);
-            } else if is_phase_stored {
-                match phase {
-                    Phase::Requested => self.launch(id, now),
-                    Phase::Booting | Phase::Ready => self.look_after(id, is_free, now),
-                    Phase::Releasing => self.carry_out_release(id, is_free, now),
-                    Phase::Released if is_free => self.delete_record(id),
+                vm.write_record(step);
+            } else if vm.uid.is_some() && vm.status.phase == vm.stored.phase {
+                match vm.status.phase {
+                    Phase::Requested => vm.launch(step),
+                    Phase::Booting | Phase::Ready => vm.poll_and_label(cluster, is_free, step),
+                    Phase::Releasing => vm.carry_out_release(cluster, jobs, is_free, step),
+                    Phase::Released if is_free => vm.delete_record(jobs, step),
                     Phase::Released => {}
                 }
             }
-        }
+            true
+        });
     }
 
-    /// Calls the VM's provider in the background, unless a call is in flight or has just failed.
-    fn ask_cloud<T, Call>(
-        &mut self,
-        id: HostId,
-        now: Millis,
-        call: impl FnOnce(std::sync::Arc<dyn Provider>, Order) -> Call + Send + 'static,
-        then: impl FnOnce(&mut Self, Result<T, CloudError>) + Send + 'static,
-    ) where
-        T: Send + 'static,
-        Call: Future<Output = Result<T, CloudError>> + Send,
-    {
-        let Some(vm) = self.vms.get_mut(&id).filter(|vm| vm.cloud_backoff.is_free(now, &mut self.wake)) else { return };
-        vm.cloud_backoff.begin();
-        let (context, order) = (self.context.clone(), vm.order());
-        let call = async move {
-            context
-                .writer
-                .cloud(async { call(context.clouds.connect(&order.terms.spec.provider).await?, order).await })
-                .await
-        };
-        self.spawn(call, move |controller, outcome| {
-            let Some(vm) = controller.vms.get_mut(&id) else { return };
-            match &outcome {
-                Ok(_) => vm.cloud_backoff.succeed(0),
-                Err(error) => {
-                    tracing::warn!(vm = vm.name, kind = ?error.kind, %error, "the provider failed");
-                    controller.context.metrics.count_error(vm.terms.spec.provider.name(), error.kind);
-                    vm.cloud_backoff.fail(super::now());
-                    vm.status.message.get_or_insert_with(|| error.message.chars().take(1000).collect());
-                }
-            }
-            then(controller, outcome);
-        });
+    pub fn remember_place(&mut self, provider: &ProviderSpec) {
+        self.sweeper.remember(provider);
+    }
+
+    pub fn sweep(&mut self, cluster: &Cluster, step: &mut Step) {
+        cluster.install().into_iter().for_each(|install| self.sweeper.sweep(&install, step));
+    }
+
+    pub fn take_sweep_reply(&mut self, place: usize, reply: SweepReply, step: &mut Step) {
+        self.sweeper.take_reply(place, reply, step);
     }
 }

@@ -1,117 +1,127 @@
 //! Cordon, check again, delete, and wait for the cloud to confirm.
 
-use std::sync::Arc;
-
-use kube::Api;
-use kube::api::{DeleteParams, Preconditions};
 use serde_json::json;
 use tracing::info;
 
+use super::JobsView;
+use super::vm::Vm;
 use crate::api::burst_vm::Phase;
-use crate::api::nodes::Node;
 use crate::api::timestamp;
-use crate::cloud::{CloudError, Instance, Order, Provider, State};
-use crate::controller::now;
-use crate::controller::pass::Controller;
-use crate::controller::writer::{Queue, is_due};
+use crate::cloud::State;
+use crate::controller::cluster::{Cluster, KnownNode};
+use crate::controller::effects::{CloudCall, VmCall};
+use crate::controller::replies::Found;
+use crate::controller::reports::{Count, LaunchFailure, Measurement, Report, TypeNews};
+use crate::controller::step::Step;
 use crate::planner::{Millis, SECOND};
-use crate::policy::HostId;
 
 /// A Node that cannot be cordoned or cleared must not keep its VM billing.
 const PATIENCE: Millis = 20 * SECOND;
 
-/// Deletes all that the record has launched, and returns each as it then stands.
-async fn delete_all(cloud: Arc<dyn Provider>, order: Order) -> Result<(Vec<Instance>, Millis), CloudError> {
-    let mut found = cloud.list(&order.install, Some(&order.uid)).await?;
-    for instance in found.iter_mut().filter(|instance| instance.state < State::Deleting) {
-        instance.state = cloud.delete(instance).await?;
-    }
-    Ok((found, cloud.visibility_lag()))
+/// Why a VM is released. The names are those that its record shows.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reason {
+    NotNeeded,
+    Drained,
+    Deleted,
+    Lost,
+    Failed(LaunchFailure),
 }
 
-impl Controller {
-    pub fn release_vm(&mut self, id: HostId, reason: &str, now: Millis) {
-        let Some(vm) = self.vms.get_mut(&id).filter(|vm| vm.status.phase < Phase::Releasing) else { return };
-        info!(vm = vm.name, reason, "releasing");
-        let (terms, was_useful) = (vm.terms.clone(), vm.status.phase == Phase::Ready && reason == "NotNeeded");
-        if terms.is_interruptible() && vm.is_billing() {
-            self.accounting.ledger.experience.learn_from_spot(now - vm.launched(), reason == "Lost");
+impl Vm {
+    pub(super) fn release(&mut self, reason: Reason, step: &mut Step) {
+        if self.is_leaving() {
+            return;
         }
-        (vm.status.phase, vm.status.reason, vm.status.release_time) =
-            (Phase::Releasing, Some(reason.into()), Some(timestamp(now)));
-        vm.next_look = 0;
-        let requested = vm.requested;
-        self.type_of(&terms).into_iter().filter(|_| was_useful).for_each(|vm_type| vm_type.note_success(requested));
+        let word = if let Reason::Failed(failure) = reason { format!("{failure:?}") } else { format!("{reason:?}") };
+        info!(vm = self.name, reason = word, "releasing");
+        if self.terms.is_interruptible() && self.is_billing() {
+            let (life, was_interrupted) = (step.now - self.launched(), reason == Reason::Lost);
+            step.report(Report::Measured(Measurement::SpotVmEnded { life, was_interrupted }));
+        }
+        if self.is_ready() && reason == Reason::NotNeeded {
+            self.tell_catalog(TypeNews::Served { requested: self.requested }, step);
+        }
+        (self.status.phase, self.status.reason) = (Phase::Releasing, Some(word));
+        (self.status.release_time, self.next_poll) = (Some(timestamp(step.now)), 0);
     }
 
-    pub(super) fn carry_out_release(&mut self, id: HostId, is_free: bool, now: Millis) {
-        let Some(vm) = self.vms.get(&id).filter(|vm| !vm.cloud_backoff.is_busy()) else { return };
-        let node = vm.node(&self.cluster).map(|node| (node.view.name.clone(), node.uid.clone(), node.view.is_cordoned));
-        if vm.is_gone {
-            return self.finish_release(id, node.map(|(name, uid, _)| (name, uid)), is_free, now);
+    /// Releases a VM that is of no use, and holds that against its type.
+    pub(super) fn give_up(&mut self, failure: LaunchFailure, cause: String, step: &mut Step) {
+        if self.is_leaving() {
+            return;
         }
-        let (since, next_look) = (vm.status.release_time.map_or(0, |time| time.as_millisecond()), vm.next_look);
-        if let Some((name, _, is_cordoned)) = node {
-            if !is_cordoned && is_free {
-                self.patch_node(id, json!({"spec": {"unschedulable": true}}));
+        step.report(Report::Counted(Count::LaunchFailed { vm_type: self.terms.name.clone() }));
+        self.tell_catalog(TypeNews::Failed { failure, cause, subnet: self.subnet, requested: self.requested }, step);
+        self.release(Reason::Failed(failure), step);
+    }
+
+    pub(super) fn carry_out_release(
+        &mut self,
+        cluster: &Cluster,
+        jobs: &impl JobsView,
+        is_free: bool,
+        step: &mut Step,
+    ) {
+        if self.cloud_backoff.is_busy() || (self.is_gone && !is_free) {
+            return;
+        }
+        let node = self.node(cluster);
+        if self.is_gone {
+            return self.finish_release(node, step);
+        }
+        if let Some(node) = node {
+            if !node.view.is_cordoned && is_free {
+                self.patch_node(node, json!({"spec": {"unschedulable": true}}), step);
             }
-            let is_clear = self.clear_node(&name) && is_cordoned;
-            if !is_clear && !is_due(since + PATIENCE, now, &mut self.wake) {
+            let is_clear = jobs.is_clear(&node.view.name);
+            if !is_clear {
+                step.report(Report::NodeLeaving(node.view.name.clone()));
+            }
+            let may_go = is_clear && node.view.is_cordoned;
+            if !may_go && !step.is_due(self.releasing_since().unwrap_or(0) + PATIENCE) {
                 return;
             }
         }
-        if is_due(next_look, now, &mut self.wake) {
-            self.ask_cloud(id, now, delete_all, move |controller, found| {
-                found.into_iter().for_each(|(found, lag)| controller.note_deletion(id, &found, lag, since));
-            });
+        if step.is_due(self.next_poll) {
+            self.ask_cloud(CloudCall::Delete, step);
         }
     }
 
-    fn note_deletion(&mut self, id: HostId, found: &[Instance], lag: Millis, since: Millis) {
-        let Some(vm) = self.vms.get_mut(&id) else { return };
-        let now = now();
-        vm.next_look = now + ((now - since) / 10).clamp(SECOND / 2, 15 * SECOND);
-        if let Some(instance) = found.first() {
-            if vm.unanswered_launch.take().is_some() {
-                vm.begin_billing(instance.launched.unwrap_or(now), now);
+    pub(super) fn note_deletion(&mut self, found: &Found, now: Millis) {
+        self.cloud_backoff.succeed(0);
+        self.next_poll = now + ((now - self.releasing_since().unwrap_or(0)) / 10).clamp(SECOND / 2, 15 * SECOND);
+        if let Some(instance) = found.instances.first() {
+            if self.unanswered_launch.take().is_some() {
+                self.begin_billing(instance.launched.unwrap_or(now), now);
             }
-            vm.status.provider_id = vm.status.provider_id.take().or(instance.provider_id.clone());
+            self.status.provider_id = self.status.provider_id.take().or(instance.provider_id.clone());
         }
-        let launched = vm.unanswered_launch.or(vm.is_billing().then(|| vm.launched()));
-        let state = match found.iter().map(|instance| instance.state).min() {
+        let launched = self.unanswered_launch.or(self.is_billing().then(|| self.launched()));
+        let state = match found.instances.iter().map(|instance| instance.state).min() {
             Some(state) => state,
             // Not to be listed so soon after a launch does not mean gone.
-            None if launched.is_some_and(|launched| now < launched + lag) => return,
+            None if launched.is_some_and(|launched| now < launched + found.visibility_lag) => return,
             None => State::Gone,
         };
         if state >= State::Unbilled {
-            vm.end_billing(now);
+            self.end_billing(now);
         }
-        vm.is_gone = state == State::Gone;
+        self.is_gone = state == State::Gone;
     }
 
     /// Not every cluster removes the Node of a VM that is gone.
-    fn finish_release(&mut self, id: HostId, node: Option<(String, String)>, is_free: bool, now: Millis) {
-        let Some(vm) = self.vms.get_mut(&id).filter(|_| is_free) else { return };
-        let Some((name, uid)) = node else {
-            info!(vm = vm.name, cost = vm.status.cost, "released");
-            vm.status.phase = Phase::Released;
-            self.wake = now;
-            return;
-        };
-        vm.backoff.begin();
-        let context = self.context.clone();
-        let params = DeleteParams::default().preconditions(Preconditions { uid: Some(uid), resource_version: None });
-        let delete = async move {
-            context
-                .writer
-                .call(Queue::Vm, Api::<Node>::all(context.client.clone()).delete(&name, &params))
-                .await
-                .is_ok()
-        };
-        self.spawn(delete, move |controller, is_deleted| {
-            let Some(vm) = controller.vms.get_mut(&id) else { return };
-            if is_deleted { vm.backoff.succeed(now + SECOND / 4) } else { vm.backoff.fail(now) }
-        });
+    fn finish_release(&mut self, node: Option<&KnownNode>, step: &mut Step) {
+        if let Some(node) = node {
+            return self.call(VmCall::DeleteNode { name: node.view.name.clone(), uid: node.uid.clone() }, step);
+        }
+        info!(vm = self.name, cost = self.status.cost, "released");
+        self.status.phase = Phase::Released;
+        step.wake_now();
+    }
+
+    /// The pause is for the watch to show it.
+    pub(super) fn note_node_deletion(&mut self, is_deleted: bool, step: &mut Step) {
+        if is_deleted { self.backoff.succeed(step.now + SECOND / 4) } else { self.backoff.fail(step) }
     }
 }

@@ -1,39 +1,32 @@
 //! Finds VMs that carry this install's tag and have no record, and deletes them.
 
-use std::sync::Arc;
-
-use kube::api::{DeleteParams, ListParams};
-use kube::{Api, ResourceExt};
+use kube::ResourceExt;
 use tracing::warn;
 
-use crate::api::VM_TYPE_LABEL;
 use crate::api::burst_vm::{BurstVm, Phase};
-use crate::api::nodes::Node;
 use crate::api::providers::ProviderSpec;
-use crate::cloud::{CloudError, ErrorKind, Instance, State};
-use crate::controller::Context;
-use crate::controller::pass::Controller;
-use crate::controller::writer::{Backoff, Queue};
+use crate::cloud::{self, Instance};
+use crate::controller::backoff::Backoff;
+use crate::controller::effects::{Effect, SweepCall};
+use crate::controller::replies::SweepReply;
+use crate::controller::reports::{Count, Report};
+use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis};
 
 const EVERY: Millis = MINUTE;
 
-/// Every place that a type or a record has named under this leader.
-#[derive(Default)]
 pub struct Sweeper {
-    places: Vec<(ProviderSpec, Backoff)>,
+    /// The providers that are enabled.
+    providers: Vec<String>,
+    /// Every one that a type or a record has named under this leader.
+    places: Vec<Place>,
 }
 
-impl Sweeper {
-    pub fn remember(&mut self, spec: &ProviderSpec) {
-        let place = |spec: &ProviderSpec| {
-            let region = spec.ec2.as_ref().map(|ec2| (ec2.region.clone(), ec2.endpoint.clone()));
-            (region, spec.cluster_api.as_ref().map(|api| (api.namespace.clone(), api.kubeconfig_secret.clone())))
-        };
-        if !self.places.iter().any(|(known, _)| place(known) == place(spec)) {
-            self.places.push((spec.clone(), Backoff::default()));
-        }
-    }
+/// Where one listing finds VMs: a region, say.
+struct Place {
+    provider: Box<ProviderSpec>,
+    last_swept: Millis,
+    backoff: Backoff,
 }
 
 /// A second VM for one record has no record either.
@@ -44,60 +37,62 @@ fn is_recorded(instance: &Instance, record: &BurstVm) -> bool {
     record.uid().as_ref() == Some(&instance.record_uid) && status.phase != Phase::Released && !is_another
 }
 
-async fn sweep(context: Arc<Context>, spec: ProviderSpec, install: String) -> Result<(), CloudError> {
-    let unavailable =
-        |failure: crate::controller::writer::Failure| CloudError::new(ErrorKind::Unavailable, failure.message);
-    let cloud = context.writer.cloud(context.clouds.connect(&spec)).await?;
-    let mut found = context.writer.cloud(cloud.list(&install, None)).await?;
-    found.retain(|instance| instance.state < State::Deleting);
-    if found.is_empty() {
-        return Ok(());
+impl Sweeper {
+    pub fn new(providers: &[String]) -> Self {
+        Self { providers: providers.to_vec(), places: Vec::new() }
     }
-    // A record is made before its VM, so a fresh list made after the VMs' has every one. A cache might not.
-    let (records, nodes) = (Api::<BurstVm>::all(context.client.clone()), Api::<Node>::all(context.client.clone()));
-    let records = context.writer.call(Queue::Vm, records.list(&ListParams::default())).await.map_err(unavailable)?;
-    let mut outcome = Ok(());
-    for orphan in found.iter().filter(|instance| !records.iter().any(|record| is_recorded(instance, record))) {
-        warn!(vm = orphan.record_name, provider_id = orphan.provider_id, "deleting a VM that has no record");
-        if let Err(error) = context.writer.cloud(cloud.delete(orphan)).await {
-            outcome = Err(error);
-            continue;
-        }
-        context.metrics.count("orphans_deleted_total", &[]);
-        let rented = context
-            .writer
-            .call(Queue::Vm, nodes.list(&ListParams::default().labels(VM_TYPE_LABEL)))
-            .await
-            .map_err(unavailable)?;
-        let views = rented.into_iter().filter_map(|node| node.view().ok());
-        for node in views.filter(|node| node.provider_id.is_some() && node.provider_id == orphan.provider_id) {
-            context
-                .writer
-                .call(Queue::Vm, nodes.delete(&node.name, &DeleteParams::default()))
-                .await
-                .map_err(unavailable)?;
-        }
-    }
-    outcome
-}
 
-impl Controller {
-    pub fn sweep(&mut self, now: Millis) {
-        let Some(install) = self.cluster.install(&self.context.options.namespace) else { return };
-        for at in 0..self.sweeper.places.len() {
-            let (spec, backoff) = &mut self.sweeper.places[at];
-            if !backoff.is_free(now, &mut self.wake) || self.context.clouds.refusal(spec).is_some() {
-                continue;
+    pub fn remember(&mut self, spec: &ProviderSpec) {
+        let address = |spec: &ProviderSpec| {
+            let region = spec.ec2.as_ref().map(|ec2| (ec2.region.clone(), ec2.endpoint.clone()));
+            (region, spec.cluster_api.as_ref().map(|api| (api.namespace.clone(), api.kubeconfig_secret.clone())))
+        };
+        let is_known = self.places.iter().any(|known| address(&known.provider) == address(spec));
+        if !is_known && cloud::refusal(&self.providers, spec).is_none() {
+            self.places.push(Place { provider: Box::new(spec.clone()), last_swept: 0, backoff: Backoff::default() });
+        }
+    }
+
+    pub fn sweep(&mut self, install: &str, step: &mut Step) {
+        for (index, place) in self.places.iter_mut().enumerate() {
+            if place.backoff.is_free(step) {
+                place.backoff.begin();
+                place.last_swept = step.now;
+                let call = SweepCall::List { install: install.into() };
+                step.emit(Effect::Sweep { place: index, provider: place.provider.clone(), call });
             }
-            backoff.begin();
-            let (provider, sweep) = (spec.name(), sweep(self.context.clone(), spec.clone(), install.clone()));
-            self.spawn(sweep, move |controller, swept| {
-                controller.sweeper.places[at].1.succeed(now + EVERY);
-                if let Err(error) = swept {
-                    warn!(provider, %error, "cannot look for VMs that have no record");
-                    controller.context.metrics.count_error(provider, error.kind);
+        }
+    }
+
+    pub fn take_reply(&mut self, index: usize, reply: SweepReply, step: &mut Step) {
+        let Some(place) = self.places.get_mut(index) else { return };
+        let error = match reply {
+            SweepReply::Listed(Ok((mut orphans, records))) => {
+                orphans.retain(|instance| !records.iter().any(|record| is_recorded(instance, record)));
+                for orphan in &orphans {
+                    warn!(
+                        vm = orphan.record_name,
+                        provider_id = orphan.provider_id,
+                        "deleting a VM that has no record"
+                    );
                 }
-            });
+                if !orphans.is_empty() {
+                    let call = SweepCall::Delete(orphans);
+                    return step.emit(Effect::Sweep { place: index, provider: place.provider.clone(), call });
+                }
+                None
+            }
+            SweepReply::Listed(Err(error)) => Some(error),
+            SweepReply::Deleted(deleted, error) => {
+                step.report(Report::Counted(Count::OrphansDeleted(deleted)));
+                error
+            }
+        };
+        place.backoff.succeed(place.last_swept + EVERY);
+        if let Some(error) = error {
+            let provider = place.provider.name();
+            warn!(provider, %error, "cannot look for VMs that have no record");
+            step.report(Report::Counted(Count::ProviderError { provider, kind: error.kind }));
         }
     }
 }

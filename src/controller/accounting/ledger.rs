@@ -3,25 +3,19 @@
 //! The ledger notes how much of each live VM's bill it has taken in, and a VM's record is deleted only once that is
 //! all of it. So each amount is counted exactly once, wherever the controller is killed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::bail;
 use k8s_openapi::api::core::v1::ConfigMap;
-use kube::Api;
-use kube::api::{ObjectMeta, PostParams};
 use serde::{Deserialize, Serialize};
-use tracing::warn;
 
-use super::pass::Controller;
-use super::watches::Change;
-use super::writer::{Backoff, Queue, is_newer};
 use crate::api::burst_vm::Charge;
 use crate::api::timestamp;
-use crate::planner::{Millis, SECOND};
+use crate::planner::Millis;
 use crate::policy::Experience;
 
 pub const NAME: &str = "burstline-ledger";
-const KEY: &str = "ledger.json";
+pub const KEY: &str = "ledger.json";
 const VERSION: u32 = 1;
 /// A ConfigMap holds 1 MiB. Past this many totals, the oldest months are summed as [`EARLIER`].
 const MOST_TOTALS: usize = 8_000;
@@ -93,13 +87,25 @@ impl Ledger {
         self.uncounted(vm, charges).is_empty()
     }
 
-    fn count(&mut self, vm: &str, vm_type: &str, charges: &[Charge], now: Millis) -> bool {
+    /// Says whether any of it was new.
+    pub(super) fn count(&mut self, vm: &str, vm_type: &str, charges: &[Charge], now: Millis) -> bool {
         let uncounted = self.uncounted(vm, charges);
         for &(namespace, more) in &uncounted {
             self.add(&timestamp(now).strftime("%Y-%m").to_string(), namespace, vm_type, more);
             *self.counted.entry(vm.into()).or_default().entry(namespace.into()).or_default() += more;
         }
         !uncounted.is_empty()
+    }
+
+    pub(super) fn forget_all_but(&mut self, vms: &BTreeSet<&str>) {
+        self.counted.retain(|uid, _| vms.contains(uid.as_str()));
+    }
+
+    /// The ConfigMap's text, in this release's format.
+    pub(super) fn store(&mut self) -> serde_json::Result<String> {
+        self.version = VERSION;
+        self.compact();
+        serde_json::to_string(self)
     }
 
     fn compact(&mut self) {
@@ -109,106 +115,6 @@ impl Ledger {
                 types.iter().for_each(|(vm_type, amount)| self.add(EARLIER, &namespace, vm_type, *amount));
             }
         }
-    }
-}
-
-#[derive(Default)]
-pub struct Accounting {
-    pub ledger: Ledger,
-    pub stored: Ledger,
-    pub is_dirty: bool,
-    /// None while there is no ConfigMap.
-    version: Option<String>,
-    damage: Option<anyhow::Error>,
-    backoff: Backoff,
-}
-
-impl Accounting {
-    /// Starting without the totals would overwrite them.
-    pub fn check(&mut self) -> anyhow::Result<()> {
-        self.damage.take().map_or(Ok(()), Err)
-    }
-}
-
-impl Controller {
-    pub fn observe_ledger(&mut self, change: Change<ConfigMap>) {
-        let accounting = &mut self.accounting;
-        match change {
-            Change::Applied(found)
-                if is_newer(&found.metadata.resource_version, &accounting.version) && !accounting.backoff.is_busy() =>
-            {
-                accounting.version = found.metadata.resource_version.clone();
-                match Ledger::read(&found) {
-                    // Whatever this lacks is counted again from the VMs' records.
-                    Ok(ledger) => (accounting.ledger, accounting.stored) = (ledger.clone(), ledger),
-                    Err(damage) => (accounting.damage, accounting.is_dirty) = (Some(damage), true),
-                }
-            }
-            Change::Deleted { .. } => (accounting.version, accounting.is_dirty) = (None, true),
-            _ => {}
-        }
-    }
-
-    /// Copies the VMs' stored charges to their jobs and to the ledger.
-    pub fn count_charges(&mut self, now: Millis) {
-        let accounting = &mut self.accounting;
-        let recorded: BTreeMap<&str, _> = self.vms.values().filter_map(|vm| Some((vm.uid.as_deref()?, vm))).collect();
-        for (uid, vm) in &recorded {
-            accounting.is_dirty |= accounting.ledger.count(uid, &vm.terms.name, &vm.stored.charges, now);
-            vm.stored.charges.iter().for_each(|charge| self.jobs.note_charge(uid, charge));
-        }
-        accounting.ledger.counted.retain(|uid, _| recorded.contains_key(uid.as_str()));
-        self.jobs.close_charges(|uid| !recorded.contains_key(uid));
-        if !accounting.is_dirty || !accounting.backoff.is_free(now, &mut self.wake) {
-            return;
-        }
-        accounting.backoff.begin();
-        accounting.is_dirty = false;
-        accounting.ledger.version = VERSION;
-        accounting.ledger.compact();
-        let (context, ledger) = (self.context.clone(), accounting.ledger.clone());
-        let config_map = ConfigMap {
-            metadata: ObjectMeta {
-                name: Some(NAME.into()),
-                resource_version: accounting.version.clone(),
-                ..ObjectMeta::default()
-            },
-            data: serde_json::to_string(&ledger).ok().map(|text| [(KEY.to_owned(), text)].into()),
-            ..ConfigMap::default()
-        };
-        let write = async move {
-            let (api, params) = (
-                Api::<ConfigMap>::namespaced(context.client.clone(), &context.options.namespace),
-                PostParams::default(),
-            );
-            let written = match config_map.metadata.resource_version {
-                Some(_) => context.writer.call(Queue::Record, api.replace(NAME, &params, &config_map)).await,
-                None => context.writer.call(Queue::Record, api.create(&params, &config_map)).await,
-            };
-            match written {
-                Ok(written) => Ok(written),
-                Err(error) => Err((error, context.writer.call(Queue::Record, api.get_opt(NAME)).await)),
-            }
-        };
-        self.spawn(write, move |controller, written| {
-            let accounting = &mut controller.accounting;
-            match written {
-                Ok(written) => {
-                    (accounting.version, accounting.stored) = (written.metadata.resource_version, ledger);
-                    accounting.backoff.succeed(super::now() + SECOND);
-                }
-                Err((error, found)) => {
-                    warn!(%error, "cannot write the ledger");
-                    accounting.backoff.fail(super::now());
-                    accounting.is_dirty = true;
-                    match found {
-                        Ok(Some(found)) => controller.observe_ledger(Change::Applied(found)),
-                        Ok(None) => accounting.version = None,
-                        Err(_) => {}
-                    }
-                }
-            }
-        });
     }
 }
 

@@ -1,0 +1,31 @@
+//! What a watch says of an object.
+
+use std::collections::HashSet;
+
+/// Objects are known by UID, so one that is made again under its name is another.
+pub enum Change<K> {
+    Applied(K),
+    Deleted {
+        uid: String,
+        last: Option<K>,
+    },
+    /// A complete list has been applied; whatever else was known from this watch is gone.
+    Listed(HashSet<String>),
+}
+
+impl<K> Change<K> {
+    /// Whether this change says that the object is gone.
+    pub fn removes(&self, known: &str) -> bool {
+        match self {
+            Self::Applied(_) => false,
+            Self::Deleted { uid, .. } => uid == known,
+            Self::Listed(uids) => !uids.contains(known),
+        }
+    }
+}
+
+/// Resource versions of one kind are ordered. A stale watch event must not undo what a write returned.
+pub fn is_newer(version: &Option<String>, than: &Option<String>) -> bool {
+    let number = |version: &Option<String>| version.as_deref()?.parse::<u128>().ok();
+    number(version).zip(number(than)).map_or(version != than, |(version, than)| version > than)
+}

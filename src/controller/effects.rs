@@ -1,0 +1,128 @@
+//! All that the controller can do to the world, as plain values.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use serde_json::Value;
+
+use crate::api::Condition;
+use crate::api::burst_vm::{VmSpec, VmStatus};
+use crate::api::job::JobStatus;
+use crate::api::providers::ProviderSpec;
+use crate::api::quantity::Amounts;
+use crate::api::vm_type::VmTypeStatus;
+use crate::cloud::{Instance, Order};
+use crate::planner::Millis;
+use crate::policy::{HostId, JobId};
+
+/// A task's number, and the attempt.
+pub type PodKey = (u32, u32);
+
+/// By a metric's name, less its prefix, and label values.
+pub type Samples = BTreeMap<(&'static str, Vec<String>), f64>;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Effect {
+    Job {
+        id: JobId,
+        namespace: String,
+        call: JobCall,
+    },
+    Vm(HostId, VmCall),
+    Cloud(HostId, CloudCall, Box<Order>),
+    Sweep {
+        place: usize,
+        provider: Box<ProviderSpec>,
+        call: SweepCall,
+    },
+    /// `stale` names the observed resources that the last status had.
+    WriteTypeStatus {
+        name: String,
+        uid: Option<String>,
+        status: VmTypeStatus,
+        stale: Vec<String>,
+    },
+    /// Creates the ledger's ConfigMap, or replaces this version of it.
+    WriteLedger {
+        version: Option<String>,
+        text: String,
+    },
+    /// Tells a job that cannot be run why.
+    RejectJob(ObjectReference, Condition),
+    Event(Event),
+    PublishMetrics(Samples),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum JobCall {
+    /// Asks admission about a pod.
+    DryRun(Value),
+    StartPod(PodKey, PodStart),
+    GetPod(PodKey, String),
+    /// A live pod's deletion frees a core, so it does not wait behind those of finished ones.
+    DeletePod {
+        key: PodKey,
+        pod: AsSeen,
+        is_live: bool,
+    },
+    WriteStatus(AsSeen, Box<JobStatus>),
+    Delete(AsSeen),
+}
+
+/// Creates a gated pod, or finds the one that an earlier call made, and pins it if admission left its demand alone.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PodStart {
+    pub manifest: Value,
+    pub node: String,
+    pub expected: Millis,
+    pub demand: Amounts,
+}
+
+/// Calls to the API server about one VM.
+#[derive(Clone, Debug, PartialEq)]
+pub enum VmCall {
+    CreateRecord { name: String, spec: Box<VmSpec>, status: VmStatus },
+    WriteRecord { name: String, version: Option<String>, status: VmStatus },
+    DeleteRecord { name: String },
+    PatchNode { name: String, patch: Value },
+    DeleteNode { name: String, uid: String },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CloudCall {
+    Launch,
+    /// Lists what the record has launched.
+    Poll,
+    /// Deletes all of that.
+    Delete,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum SweepCall {
+    /// Lists the install's VMs that are not on their way out, and then the records.
+    List { install: String },
+    /// Deletes these VMs and their Nodes.
+    Delete(Vec<Instance>),
+}
+
+/// An object that a call may change only if it still has this UID and version, as far as they are given.
+#[derive(Clone, Debug, PartialEq)]
+pub struct AsSeen {
+    pub name: String,
+    pub uid: Option<String>,
+    pub version: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Event {
+    pub about: ObjectReference,
+    pub is_warning: bool,
+    pub reason: String,
+    pub message: String,
+}
+
+impl Event {
+    pub fn warning(about: ObjectReference, reason: &str, message: &str) -> Self {
+        Self { about, is_warning: true, reason: reason.into(), message: message.into() }
+    }
+}

@@ -1,0 +1,97 @@
+//! Calls about a job and its pods.
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
+use kube::core::Request;
+use kube::{Api, Resource, ResourceExt};
+use serde_json::{Value, json};
+
+use super::Executor;
+use super::limiter::Queue;
+use crate::api::Condition;
+use crate::api::job::BagOfTasksJob;
+use crate::controller::effects::{AsSeen, JobCall, PodStart};
+use crate::controller::pod::Pod;
+use crate::controller::replies::{Failure, JobReply};
+
+pub async fn call(executor: &Executor, namespace: &str, call: JobCall) -> JobReply {
+    let limiter = &executor.limiter;
+    let pods = || Api::<Pod>::namespaced(executor.client.clone(), namespace);
+    let jobs = || Api::<BagOfTasksJob>::namespaced(executor.client.clone(), namespace);
+    match call {
+        JobCall::DryRun(manifest) => JobReply::DryRun(create(executor, namespace, &manifest, true).await.map(Box::new)),
+        JobCall::StartPod(key, start) => {
+            let (pod, failure) = create_and_pin(executor, namespace, &start).await;
+            JobReply::PodStarted(key, pod.map(Box::new), failure)
+        }
+        JobCall::GetPod(key, name) => {
+            JobReply::PodRead(key, limiter.call(Queue::Record, pods().get(&name)).await.map(Box::new))
+        }
+        JobCall::DeletePod { key, pod, is_live } => {
+            let queue = if is_live { Queue::Start } else { Queue::Cleanup };
+            let params = DeleteParams::default().preconditions(preconditions(&pod));
+            JobReply::PodDeleted(key, limiter.call(queue, pods().delete(&pod.name, &params)).await.map(drop))
+        }
+        JobCall::WriteStatus(job, status) => {
+            let patch = json!({"metadata": {"uid": job.uid, "resourceVersion": job.version}, "status": status});
+            let (api, patch, params) = (jobs(), Patch::Merge(patch), PatchParams::default());
+            let written = limiter.call(Queue::Record, api.patch_status(&job.name, &params, &patch)).await;
+            match written.map(|written| written.resource_version()) {
+                Ok(version) => JobReply::StatusWritten(version),
+                Err(failure) => {
+                    let found = limiter.call(Queue::Record, api.get(&job.name)).await;
+                    JobReply::StatusNotWritten(failure, found.ok().map(Box::new))
+                }
+            }
+        }
+        JobCall::Delete(job) => {
+            let params = DeleteParams::background().preconditions(preconditions(&job));
+            JobReply::Deleted(limiter.call(Queue::Cleanup, jobs().delete(&job.name, &params)).await.map(drop))
+        }
+    }
+}
+
+/// If this fails, the job still has its Event.
+pub async fn reject(executor: &Executor, job: ObjectReference, condition: Condition) {
+    let api = Api::<BagOfTasksJob>::namespaced(executor.client.clone(), &job.namespace.unwrap_or_default());
+    let patch = json!({"metadata": {"uid": job.uid}, "status": {"state": condition.reason, "conditions": [condition]}});
+    let (name, params) = (job.name.unwrap_or_default(), PatchParams::default());
+    let _ = executor.limiter.call(Queue::Record, api.patch_status(&name, &params, &Patch::Merge(patch))).await;
+}
+
+fn preconditions(object: &AsSeen) -> Preconditions {
+    Preconditions { uid: object.uid.clone(), resource_version: object.version.clone() }
+}
+
+async fn create(executor: &Executor, namespace: &str, manifest: &Value, dry_run: bool) -> Result<Pod, Failure> {
+    let request = async {
+        let (url, params) = (Pod::url_path(&(), Some(namespace)), PostParams { dry_run, ..PostParams::default() });
+        let request =
+            Request::new(url).create(&params, manifest.to_string().into_bytes()).map_err(kube::Error::BuildRequest)?;
+        executor.client.request(request).await
+    };
+    executor.limiter.call(if dry_run { Queue::Record } else { Queue::Start }, request).await
+}
+
+/// One effect and not two, so that a free core does not wait for a pass between them.
+async fn create_and_pin(executor: &Executor, namespace: &str, start: &PodStart) -> (Option<Pod>, Option<Failure>) {
+    let (api, metadata) = (Api::<Pod>::namespaced(executor.client.clone(), namespace), &start.manifest["metadata"]);
+    let name = metadata["name"].as_str().unwrap_or_default();
+    let created = match create(executor, namespace, &start.manifest, false).await {
+        Err(failure) if failure.is_conflict() => executor.limiter.call(Queue::Start, api.get(name)).await,
+        created => created,
+    };
+    let pod = match created {
+        Ok(pod) if pod.task().is_some_and(|(owner, ..)| metadata["ownerReferences"][0]["uid"] == owner) => pod,
+        Ok(_) => {
+            let message = format!("the name {name} is taken by a pod of someone else's");
+            return (None, Some(Failure { code: Some(422), message }));
+        }
+        Err(failure) => return (None, Some(failure)),
+    };
+    let Some(pin) = pod.pin(&start.node, start.expected, &start.demand) else { return (Some(pod), None) };
+    match executor.limiter.call(Queue::Start, api.patch(name, &PatchParams::default(), &Patch::Strategic(pin))).await {
+        Ok(pinned) => (Some(pinned), None),
+        Err(failure) => (Some(pod), Some(failure)),
+    }
+}

@@ -1,0 +1,97 @@
+//! What one part has to tell another. No part changes another itself.
+
+use std::sync::Arc;
+
+use crate::api::nodes::Node;
+use crate::api::providers::ProviderSpec;
+use crate::api::quantity::Amounts;
+use crate::api::vm_type::Catalogued;
+use crate::cloud::ErrorKind;
+use crate::planner::Millis;
+use crate::policy::{self, Errors};
+
+#[derive(Debug)]
+pub enum Report {
+    /// For accounting.
+    Measured(Measurement),
+    /// For the catalog: what a VM on these terms has shown of its type.
+    OfType(Arc<Catalogued>, TypeNews),
+    /// For the jobs: this Node is leaving, so its pods must stop and their results be stored.
+    NodeLeaving(String),
+    /// For the cluster's view: what a patch returned.
+    NodePatched(Box<Node>),
+    /// For the cluster's view: a live pod whose job is gone, and which is now another workload.
+    PodDisowned { uid: String, node: String, requests: Amounts },
+    /// For the VMs: a place to sweep.
+    ProviderSeen(Box<ProviderSpec>),
+    /// For the metrics.
+    Counted(Count),
+}
+
+/// All that the cluster learns from.
+#[derive(Debug)]
+pub enum Measurement {
+    PodStarted {
+        took: Millis,
+    },
+    /// `declared` is for the speed of its node.
+    TaskSucceeded {
+        declared: Millis,
+        took: Millis,
+    },
+    /// `as_submitted` is the job, if it completed and was never edited or suspended.
+    JobEnded {
+        at: Millis,
+        errors: Errors,
+        as_submitted: Option<Box<policy::Job>>,
+    },
+    SpotVmEnded {
+        life: Millis,
+        was_interrupted: bool,
+    },
+}
+
+/// `requested` is when the VM was asked for.
+#[derive(Debug, PartialEq)]
+pub enum TypeNews {
+    Joined {
+        took: Millis,
+    },
+    /// Its Node has `actual` left for tasks. `proven` is `requested`, once it has lasted long enough to count.
+    Running {
+        actual: Amounts,
+        expected: Amounts,
+        proven: Option<Millis>,
+    },
+    /// It was released in good order.
+    Served {
+        requested: Millis,
+    },
+    Failed {
+        failure: LaunchFailure,
+        cause: String,
+        subnet: u32,
+        requested: Millis,
+    },
+}
+
+/// Why a VM was of no use. The names are the reasons that users see.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LaunchFailure {
+    NoCapacity,
+    QuotaExceeded,
+    Misconfigured,
+    Denied,
+    CloudUnavailable,
+    NeverJoined,
+    /// A firm VM that was lost soon after it joined.
+    LostEarly,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Count {
+    JobFinished { namespace: String, outcome: &'static str },
+    LaunchFailed { vm_type: String },
+    ProviderError { provider: &'static str, kind: ErrorKind },
+    OrphansDeleted(u32),
+}

@@ -1,0 +1,159 @@
+//! Rebuilds the metrics from the parts' state, so a series leaves with its object.
+
+use std::collections::BTreeMap;
+
+use super::accounting::ledger::Ledger;
+use super::catalog::Catalog;
+use super::cluster::Cluster;
+use super::effects::{Effect, Samples};
+use super::jobs::Jobs;
+use super::reports::Count;
+use super::step::Step;
+use super::vms::{LIVE_PHASES, Vms};
+use crate::cloud::ErrorKind;
+use crate::planner::{MINUTE, Millis, SECOND};
+use crate::policy::Snapshot;
+
+const EVERY: Millis = SECOND / 2;
+/// A deleted type's or namespace's spend stays this long, so that its last rise is scraped.
+const LINGER: Millis = 10 * MINUTE;
+
+pub struct Sources<'a> {
+    pub cluster: &'a Cluster,
+    pub catalog: &'a Catalog,
+    pub jobs: &'a Jobs,
+    pub vms: &'a Vms,
+    pub ledger: &'a Ledger,
+    pub snapshot: &'a Snapshot,
+}
+
+#[derive(Default)]
+pub struct Sampler {
+    /// What has happened under this leader.
+    counts: Samples,
+    /// When each type and namespace last existed.
+    last_seen: BTreeMap<(&'static str, String), Millis>,
+    published_at: Millis,
+}
+
+fn add(samples: &mut Samples, name: &'static str, labels: &[&str], value: f64) {
+    *samples.entry((name, labels.iter().map(|label| (*label).to_owned()).collect())).or_default() += value;
+}
+
+impl Sampler {
+    /// Counters start at zero before their first rise, or `increase` would miss it.
+    pub fn new(providers: &[String]) -> Self {
+        use ErrorKind::{Denied, Misconfigured, NoCapacity, Quota, Throttled, Unavailable};
+        let mut counts = Samples::new();
+        add(&mut counts, "orphans_deleted_total", &[], 0.0);
+        for provider in providers {
+            for kind in [NoCapacity, Quota, Misconfigured, Denied, Throttled, Unavailable] {
+                add(&mut counts, "provider_errors_total", &[provider, &format!("{kind:?}")], 0.0);
+            }
+        }
+        Self { counts, ..Self::default() }
+    }
+
+    pub fn count(&mut self, count: &Count) {
+        let counts = &mut self.counts;
+        match count {
+            Count::JobFinished { namespace, outcome } => add(counts, "jobs_finished_total", &[namespace, outcome], 1.0),
+            Count::LaunchFailed { vm_type } => add(counts, "launch_failures_total", &[vm_type], 1.0),
+            Count::ProviderError { provider, kind } => {
+                add(counts, "provider_errors_total", &[provider, &format!("{kind:?}")], 1.0);
+            }
+            Count::OrphansDeleted(orphans) => add(counts, "orphans_deleted_total", &[], f64::from(*orphans)),
+        }
+    }
+
+    pub fn publish(&mut self, sources: &Sources, step: &mut Step) {
+        if !step.is_due(self.published_at + EVERY) {
+            return;
+        }
+        let now = step.now;
+        self.published_at = now;
+        let types = sources.catalog.availability().map(|(name, _)| name);
+        let types = types.chain(sources.vms.iter().map(|vm| vm.terms().name.as_str())).map(|name| ("type", name));
+        let present = types.chain(sources.cluster.namespaces().map(|name| ("namespace", name)));
+        self.last_seen.retain(|_, seen| *seen + LINGER > now);
+        self.last_seen.extend(present.map(|(kind, name)| ((kind, name.to_owned()), now)));
+        let is_recent = |kind: &'static str, name: &str| self.last_seen.contains_key(&(kind, name.to_owned()));
+        self.counts.retain(|(name, labels), _| match *name {
+            "jobs_finished_total" => is_recent("namespace", &labels[0]),
+            "launch_failures_total" => is_recent("type", &labels[0]),
+            _ => true,
+        });
+
+        let mut samples = self.counts.clone();
+        add(&mut samples, "leader", &[], 1.0);
+        sample_vms(&mut samples, sources, now);
+        sample_jobs(&mut samples, sources.jobs, now);
+        sample_utilization(&mut samples, sources.snapshot);
+        for (_, namespace, vm_type, amount) in sources.ledger.totals() {
+            if is_recent("type", vm_type) {
+                add(&mut samples, "rent_cost_total", &[vm_type], amount);
+            }
+            if is_recent("namespace", namespace) {
+                add(&mut samples, "namespace_cost_total", &[namespace], amount);
+            }
+        }
+        step.emit(Effect::PublishMetrics(samples));
+    }
+}
+
+fn sample_vms(samples: &mut Samples, sources: &Sources, now: Millis) {
+    for (name, is_available) in sources.catalog.availability() {
+        add(samples, "vm_type_available", &[name], f64::from(u8::from(is_available)));
+        for metric in ["rent_cost_total", "rent_per_hour", "launch_failures_total", "oldest_release_seconds"] {
+            add(samples, metric, &[name], 0.0);
+        }
+        LIVE_PHASES.iter().for_each(|phase| add(samples, "vms", &[name, &format!("{phase:?}")], 0.0));
+    }
+    for vm in sources.vms.iter().filter(|vm| !vm.is_released()) {
+        let terms = vm.terms();
+        add(samples, "vms", &[&terms.name, &format!("{:?}", vm.phase())], 1.0);
+        add(samples, "rent_per_hour", &[&terms.name], terms.billing.price_per_hour);
+        let releasing = vm.releasing_since().map_or(0.0, |since| (now - since) as f64 / 1000.0);
+        let oldest = samples.entry(("oldest_release_seconds", vec![terms.name.clone()])).or_default();
+        *oldest = oldest.max(releasing);
+    }
+}
+
+fn sample_jobs(samples: &mut Samples, jobs: &Jobs, now: Millis) {
+    let mut namespaces: BTreeMap<&str, [u64; 4]> = BTreeMap::new();
+    for job in jobs.iter() {
+        let counts = namespaces.entry(job.namespace()).or_default();
+        if job.has_ended() {
+            continue;
+        }
+        counts.iter_mut().zip(job.counts()).for_each(|(sum, count)| *sum += u64::from(count));
+        let labels = [job.namespace(), job.name()];
+        if let Some(is_on_track) = job.is_on_track(now) {
+            add(samples, "job_on_track", &labels, f64::from(u8::from(is_on_track)));
+        }
+        if let Some(outlook) = job.outlook() {
+            add(samples, "job_projected_cost", &labels, outlook.cost);
+            if let Some(finish) = outlook.finish {
+                add(samples, "job_slack_seconds", &labels, (job.deadline() - finish) as f64 / 1000.0);
+            }
+        }
+    }
+    for (namespace, counts) in namespaces {
+        add(samples, "namespace_cost_total", &[namespace], 0.0);
+        for (state, count) in ["waiting", "active", "succeeded", "failed"].into_iter().zip(counts) {
+            add(samples, "tasks", &[namespace, state], count as f64);
+        }
+        for outcome in ["on_time", "late", "failed"] {
+            add(samples, "jobs_finished_total", &[namespace, outcome], 0.0);
+        }
+    }
+}
+
+fn sample_utilization(samples: &mut Samples, snapshot: &Snapshot) {
+    for (pool, is_rented) in [("own", false), ("rented", true)] {
+        let hosts = || snapshot.hosts.values().filter(|host| host.vm.is_some() == is_rented);
+        let held: f64 = hosts().flat_map(|host| &host.runs).map(|run| run.demand.cores()).sum();
+        let capacity: f64 = hosts().map(|host| host.capacity.cores()).sum();
+        add(samples, "utilization_ratio", &[pool], if held > 0.0 { held / capacity.max(held) } else { 0.0 });
+    }
+}

@@ -1,0 +1,235 @@
+//! The parts, and what passes between them. Nothing here or in them waits, reads a clock or calls out.
+
+use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
+
+use super::Options;
+use super::accounting::{Accounting, Bill};
+use super::catalog::Catalog;
+use super::change::Change;
+use super::cluster::{Cluster, DaemonSet, HostIds, Usage};
+use super::jobs::Jobs;
+use super::pod::Pod;
+use super::replies::Reply;
+use super::reports::Report;
+use super::sampler::{Sampler, Sources};
+use super::snapshot::Hosts;
+use super::step::Step;
+use super::vms::{Admission, JobsView, Payer, Vms};
+use crate::api::burst_vm::{BurstVm, Charge};
+use crate::api::job::BagOfTasksJob;
+use crate::api::nodes::Node;
+use crate::api::vm_type::CloudVmType;
+use crate::planner::Millis;
+use crate::policy::{Action, Decision, HostId, Payers, Snapshot};
+
+/// How long a new leader waits for admission's answers before it plans without them.
+const DRY_RUN_GRACE: Millis = 5_000;
+
+/// A change that a watch has shown.
+pub enum Observation {
+    Job(Box<Change<BagOfTasksJob>>),
+    Pod(Box<Change<Pod>>),
+    Vm(Box<Change<BurstVm>>),
+    VmType(Box<Change<CloudVmType>>),
+    Node(Box<Change<Node>>),
+    Namespace(Box<Change<Namespace>>),
+    DaemonSet(Box<Change<DaemonSet>>),
+    Control(Box<Change<ConfigMap>>),
+    Ledger(Box<Change<ConfigMap>>),
+}
+
+/// All that a leader knows.
+pub struct State {
+    cluster: Cluster,
+    catalog: Catalog,
+    jobs: Jobs,
+    vms: Vms,
+    accounting: Accounting,
+    sampler: Sampler,
+    host_ids: HostIds,
+    max_rent_per_hour: Option<f64>,
+    led_since: Millis,
+    has_planned: bool,
+}
+
+impl State {
+    pub fn new(options: &Options) -> Self {
+        Self {
+            cluster: Cluster::new(&options.namespace),
+            catalog: Catalog::new(&options.providers),
+            jobs: Jobs::default(),
+            vms: Vms::new(&options.providers),
+            accounting: Accounting::new(options.settings.risk),
+            sampler: Sampler::new(&options.providers),
+            host_ids: HostIds::default(),
+            max_rent_per_hour: options.max_rent_per_hour,
+            led_since: 0,
+            has_planned: false,
+        }
+    }
+
+    pub fn observe(&mut self, observation: Observation, step: &mut Step) {
+        match observation {
+            Observation::Job(change) => self.jobs.observe(*change, step),
+            Observation::Pod(change) => {
+                let startup = self.accounting.experience().startup();
+                if !self.jobs.observe_pod(&change, &self.cluster, startup, step) {
+                    self.cluster.observe_pod(&change);
+                }
+            }
+            Observation::Vm(change) => self.vms.observe(*change, &mut self.host_ids, step),
+            Observation::VmType(change) => self.catalog.observe(*change, step),
+            Observation::Node(change) => self.cluster.observe_node(*change, &mut self.host_ids, step.now),
+            Observation::Namespace(change) => self.cluster.observe_namespace(*change),
+            Observation::DaemonSet(change) => self.cluster.observe_daemon_set(*change),
+            Observation::Control(change) => self.cluster.observe_control(&change),
+            Observation::Ledger(change) => self.accounting.observe(*change),
+        }
+        self.deliver_reports(step);
+    }
+
+    pub fn take_reply(&mut self, reply: Reply, step: &mut Step) {
+        match reply {
+            Reply::Job(id, reply) => self.jobs.take_reply(id, reply, step),
+            Reply::Vm(id, reply) => self.vms.take_reply(id, reply, step),
+            Reply::Cloud(id, reply) => self.vms.take_cloud_reply(id, reply, step),
+            Reply::Sweep(place, reply) => self.vms.take_sweep_reply(place, reply, step),
+            Reply::TypeStatus(name, written) => self.catalog.take_reply(&name, written, step),
+            Reply::Ledger(reply) => self.accounting.take_reply(reply, step),
+        }
+        self.deliver_reports(step);
+    }
+
+    /// Once every watch has delivered its first list.
+    pub fn begin(&mut self, now: Millis) -> anyhow::Result<()> {
+        self.led_since = now;
+        self.accounting.check()
+    }
+
+    /// The first step of a pass: brings jobs, VMs and their bills up to date.
+    pub fn review(&mut self, step: &mut Step) {
+        self.jobs.review(&self.cluster, step);
+        self.vms.review(&self.cluster, self.led_since, step);
+        self.deliver_reports(step);
+        // Before the snapshot, which must show every stored charge against its job's cap.
+        let bills = self.vms.stored_charges().map(|(vm, vm_type, charges)| Bill { vm, vm_type, charges });
+        let bills: Vec<Bill> = bills.collect();
+        self.jobs.take_charges(&bills.iter().map(|bill| (bill.vm, bill.charges)).collect());
+        self.accounting.count(&bills, step);
+    }
+
+    /// The second: what the policy is to be asked. None ends the pass.
+    pub fn snapshot(&mut self, step: &mut Step) -> Option<Snapshot> {
+        // Until admission has answered, a job has no tasks to plan, and its VMs would look idle.
+        self.has_planned = self.has_planned || self.jobs.have_answers() || step.is_due(self.led_since + DRY_RUN_GRACE);
+        let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
+        self.has_planned.then(|| {
+            let empty = Snapshot {
+                next_host: self.host_ids.next(),
+                experience: *self.accounting.experience(),
+                max_rent_per_hour: self.max_rent_per_hour,
+                draining: self.cluster.is_draining(),
+                ..Snapshot::default()
+            };
+            hosts.fill(empty, &mut self.jobs, step)
+        })
+    }
+
+    /// The third: hands each of the policy's actions to the part that it concerns.
+    pub fn act(&mut self, decision: Decision, step: &mut Step) {
+        step.wake_by(decision.wake_at);
+        if let Some(outlooks) = &decision.outlooks {
+            self.jobs.note_outlooks(outlooks, step.now);
+        }
+        for action in decision.actions {
+            tracing::debug!(?action, "decided");
+            match action {
+                Action::Start { job, group, host } => {
+                    let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
+                    if let Some((node, speed)) = hosts.node_of(host) {
+                        self.jobs.start_task(job, group, node, speed, step);
+                    }
+                }
+                Action::Launch { host, vm_type, until, payers } => self.rent(host, vm_type, until, &payers, step),
+                Action::Hold { host, until, payers } => {
+                    self.vms.hold(host, until, named(&self.jobs, &payers), step.now);
+                }
+                Action::Evict { host, job } => {
+                    if let Some(vm) = self.vms.get(host) {
+                        self.jobs.evict(job, vm.node_name(), vm.terms(), step);
+                    }
+                }
+                Action::Release { host } => self.vms.release(host, self.cluster.is_draining(), step),
+            }
+        }
+        self.deliver_reports(step);
+    }
+
+    /// The last: the writes that follow from all that has changed.
+    pub fn write(&mut self, snapshot: &Snapshot, step: &mut Step) {
+        self.vms.advance(&self.cluster, &JobsOfVms { jobs: &self.jobs, accounting: &self.accounting }, step);
+        self.deliver_reports(step);
+        let drain = if self.cluster.is_draining() { " Renting is stopped by burstline drain." } else { "" };
+        self.jobs.write_statuses(&(self.catalog.complaints() + drain), step);
+        self.catalog.write_statuses(|name| self.vms.count_of(name), step);
+        self.vms.sweep(&self.cluster, step);
+        let Self { cluster, catalog, jobs, vms, accounting, .. } = self;
+        self.sampler.publish(&Sources { cluster, catalog, jobs, vms, ledger: accounting.stored(), snapshot }, step);
+    }
+
+    fn rent(&mut self, host: HostId, position: usize, until: Millis, payers: &Payers, step: &mut Step) {
+        self.host_ids.reserve(host);
+        let Some(((vm_type, terms), install)) = self.catalog.offered().nth(position).zip(self.cluster.install()) else {
+            return;
+        };
+        self.vms.request(host, terms.clone(), install, vm_type.next_subnet(), step);
+        self.vms.hold(host, until, named(&self.jobs, payers), step.now);
+        payers.iter().for_each(|(job, _)| self.jobs.repeat_dry_run(*job, step.now));
+    }
+
+    fn deliver_reports(&mut self, step: &mut Step) {
+        for report in std::mem::take(&mut step.reports) {
+            match report {
+                Report::Measured(measurement) => self.accounting.learn(measurement),
+                Report::OfType(terms, news) => self.catalog.note(&terms, news, step.now),
+                Report::NodeLeaving(node) => self.jobs.clear_node(&node, step),
+                Report::NodePatched(node) => self.cluster.refresh_node(*node, &mut self.host_ids, step.now),
+                Report::PodDisowned { uid, node, requests } => {
+                    self.cluster.set_usage(&uid, Some(Usage { node, requests, is_daemon: false }));
+                }
+                Report::ProviderSeen(provider) => self.vms.remember_place(&provider),
+                Report::Counted(count) => self.sampler.count(&count),
+            }
+        }
+    }
+}
+
+fn named<'a>(jobs: &'a Jobs, payers: &'a Payers) -> impl Iterator<Item = Payer<'a>> {
+    payers.iter().filter_map(|(id, share)| {
+        let job = jobs.get(*id)?;
+        Some(Payer { namespace: job.namespace(), name: job.name(), uid: job.uid(), share: *share })
+    })
+}
+
+struct JobsOfVms<'a> {
+    jobs: &'a Jobs,
+    accounting: &'a Accounting,
+}
+
+impl JobsView for JobsOfVms<'_> {
+    fn admission(&self, job: &str, since: Millis) -> Admission {
+        match self.jobs.by_uid(job).filter(|job| job.may_rent()) {
+            None => Admission::Unwanted,
+            Some(job) if job.was_admitted_since(since) => Admission::Granted,
+            Some(_) => Admission::Awaited,
+        }
+    }
+
+    fn is_clear(&self, node: &str) -> bool {
+        self.jobs.is_clear(node)
+    }
+
+    fn are_stored(&self, vm: &str, charges: &[Charge]) -> bool {
+        self.accounting.stored().has_counted(vm, charges) && self.jobs.have_stored(vm, charges)
+    }
+}

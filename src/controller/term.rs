@@ -1,0 +1,163 @@
+//! The loop of one term as leader. It alone owns the state: a batch of observations and replies makes a pass.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::info;
+
+use super::accounting::ledger;
+use super::executor::Executor;
+use super::metrics::Metrics;
+use super::replies::Reply;
+use super::state::{Observation, State};
+use super::step::Step;
+use super::watches::Watches;
+use super::{CONTROL, Options};
+use crate::planner::Millis;
+use crate::policy::{Decision, Policy, Settings, Snapshot};
+
+/// Passes rest this long, or as long as they took, so that a burst of events makes one pass.
+const LEAST_REST: Duration = Duration::from_millis(15);
+const MOST_REST: Duration = Duration::from_millis(100);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
+
+pub struct Controller {
+    state: State,
+    watches: Watches,
+    executor: Arc<Executor>,
+    calls: JoinSet<Option<Reply>>,
+    metrics: Arc<Metrics>,
+    settings: Settings,
+    /// None while it is deciding, and before its first decision.
+    policy: Option<Policy>,
+}
+
+fn now() -> Millis {
+    jiff::Timestamp::now().as_millisecond()
+}
+
+fn step_at(time: Millis) -> Step {
+    Step::new(time, fastrand::u64(..))
+}
+
+impl Controller {
+    pub fn new(client: kube::Client, options: &Options, executor: Arc<Executor>, metrics: Arc<Metrics>) -> Self {
+        Self {
+            state: State::new(options),
+            watches: Watches::new(client, &options.namespace, now),
+            executor,
+            calls: JoinSet::new(),
+            metrics,
+            settings: options.settings,
+            policy: None,
+        }
+    }
+
+    pub async fn run(&mut self, shutdown: &mut Pin<&mut impl Future<Output = ()>>) -> anyhow::Result<()> {
+        tokio::select! {
+            outcome = self.lead() => return outcome,
+            () = shutdown => info!("shutting down"),
+        }
+        // Nothing is lost without this. It only spares the next leader some half-made pods.
+        let _ = timeout(SHUTDOWN_GRACE, async { while self.calls.join_next().await.is_some() {} }).await;
+        Ok(())
+    }
+
+    async fn lead(&mut self) -> anyhow::Result<()> {
+        self.list_all().await?;
+        self.state.begin(now())?;
+        self.metrics.set_ready(true);
+        loop {
+            let begun = Instant::now();
+            let wake_at = self.pass().await?;
+            let rested = Instant::now() + begun.elapsed().clamp(LEAST_REST, MOST_REST);
+            self.absorb(sleep(Duration::from_millis((wake_at - now()).clamp(0, 3_600_000) as u64))).await?;
+            while Instant::now() < rested {
+                self.absorb(sleep_until(rested)).await?;
+            }
+        }
+    }
+
+    /// Returns when the next is due.
+    async fn pass(&mut self) -> anyhow::Result<Millis> {
+        let mut step = step_at(now());
+        self.state.review(&mut step);
+        self.execute(&mut step);
+        if let Some(snapshot) = self.state.snapshot(&mut step) {
+            let (snapshot, decision) = self.decide(snapshot, step.now).await?;
+            self.state.act(decision, &mut step);
+            self.execute(&mut step);
+            self.state.write(&snapshot, &mut step);
+            self.execute(&mut step);
+        }
+        Ok(step.wake_at)
+    }
+
+    /// On a blocking thread, since a plan can take seconds.
+    async fn decide(&mut self, snapshot: Snapshot, now: Millis) -> anyhow::Result<(Snapshot, Decision)> {
+        let (mut policy, begun) = (self.policy.take().unwrap_or_else(|| Policy::new(self.settings)), Instant::now());
+        let decide = move || {
+            let decision = policy.decide(&snapshot, now);
+            (policy, snapshot, decision)
+        };
+        let (policy, snapshot, decision) = tokio::task::spawn_blocking(decide).await?;
+        self.policy = Some(policy);
+        if decision.outlooks.is_some() {
+            self.metrics.time_plan(begun.elapsed());
+        }
+        Ok((snapshot, decision))
+    }
+
+    fn execute(&mut self, step: &mut Step) {
+        step.effects.drain(..).for_each(|effect| self.executor.start(effect, &mut self.calls));
+    }
+
+    /// Each term lists afresh, so it never acts on a cache that is older than the last leader's writes.
+    async fn list_all(&mut self) -> anyhow::Result<()> {
+        self.watches.all(Observation::Job);
+        self.watches.all(Observation::Node);
+        self.watches.all(Observation::VmType);
+        self.watches.all(Observation::Namespace);
+        self.watches.all(Observation::DaemonSet);
+        self.watches.config_map(CONTROL, Observation::Control);
+        self.watches.config_map(ledger::NAME, Observation::Ledger);
+        self.await_lists().await?;
+        // These are understood only with their jobs and types.
+        self.watches.all(Observation::Vm);
+        self.watches.all(Observation::Pod);
+        self.await_lists().await
+    }
+
+    async fn await_lists(&mut self) -> anyhow::Result<()> {
+        while !self.watches.have_listed() {
+            self.absorb(std::future::pending()).await?;
+        }
+        Ok(())
+    }
+
+    /// Waits for news, or for `patience` to end, and takes in all that has come.
+    async fn absorb(&mut self, patience: impl Future<Output = ()>) -> anyhow::Result<()> {
+        let (mut observations, mut replies) = (Vec::new(), Vec::new());
+        tokio::select! {
+            arrived = self.watches.receive() => observations = arrived,
+            Some(finished) = self.calls.join_next() => replies.extend(finished?),
+            () = patience => {}
+        }
+        while let Some(finished) = self.calls.try_join_next() {
+            replies.extend(finished?);
+        }
+        let mut step = step_at(now());
+        for (arrived, observation) in observations {
+            // It may have waited through a long pass, which must not count as a task's run time.
+            step.now = arrived;
+            self.state.observe(observation, &mut step);
+        }
+        step.now = now();
+        replies.into_iter().for_each(|reply| self.state.take_reply(reply, &mut step));
+        self.execute(&mut step);
+        Ok(())
+    }
+}
