@@ -3,6 +3,7 @@
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
 
 use super::Options;
+use super::accounting::ledger::Unreadable;
 use super::accounting::{Accounting, Bill};
 use super::catalog::Catalog;
 use super::change::Change;
@@ -101,13 +102,14 @@ impl State {
     }
 
     /// Once every watch has delivered its first list.
-    pub fn begin(&mut self, now: Millis) -> anyhow::Result<()> {
+    pub fn begin(&mut self, now: Millis) -> Result<(), Unreadable> {
         self.led_since = now;
-        self.accounting.check()
+        self.accounting.check_readable()
     }
 
-    /// The first step of a pass: brings jobs, VMs and their bills up to date.
-    pub fn review(&mut self, step: &mut Step) {
+    /// The first step of a pass: brings jobs, VMs and their bills up to date. An error ends the controller.
+    pub fn review(&mut self, step: &mut Step) -> Result<(), Unreadable> {
+        self.accounting.check_format()?;
         self.jobs.review(&self.cluster, step);
         self.vms.review(&self.cluster, self.led_since, step);
         self.deliver_reports(step);
@@ -116,6 +118,7 @@ impl State {
         let bills: Vec<Bill> = bills.collect();
         self.jobs.take_charges(&bills.iter().map(|bill| (bill.vm, bill.charges)).collect());
         self.accounting.count(&bills, step);
+        Ok(())
     }
 
     /// The second: what the policy is to be asked. None ends the pass.

@@ -84,7 +84,7 @@ impl Controller {
     /// Returns when the next is due.
     async fn pass(&mut self) -> anyhow::Result<Millis> {
         let mut step = step_at(now());
-        self.state.review(&mut step);
+        self.state.review(&mut step)?;
         self.execute(&mut step);
         if let Some(snapshot) = self.state.snapshot(&mut step) {
             let (snapshot, decision) = self.decide(snapshot, step.now).await?;

@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::bail;
 use k8s_openapi::api::core::v1::ConfigMap;
 use serde::{Deserialize, Serialize};
 
@@ -35,17 +34,30 @@ pub struct Ledger {
     pub experience: Experience,
 }
 
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Unreadable {
+    #[error(
+        "the ConfigMap {NAME} has format {0}, from a later release of Burstline, and this one reads up to {VERSION}; \
+         it has been left as it is, so run that release again"
+    )]
+    Newer(u64),
+    #[error("the ConfigMap {NAME} is damaged ({0}); restore it, or delete it to start the totals anew")]
+    Damaged(String),
+}
+
 impl Ledger {
-    pub fn read(config_map: &ConfigMap) -> anyhow::Result<Self> {
+    pub fn read(config_map: &ConfigMap) -> Result<Self, Unreadable> {
+        /// All that every format has in common.
+        #[derive(Deserialize)]
+        struct Header {
+            #[serde(default)]
+            version: u64,
+        }
         let Some(text) = config_map.data.as_ref().and_then(|data| data.get(KEY)) else { return Ok(Self::default()) };
-        match serde_json::from_str::<Self>(text) {
-            Ok(ledger) if ledger.version <= VERSION => Ok(ledger),
-            Ok(ledger) => {
-                bail!("the ConfigMap {NAME} has format {}, from a later release of Burstline", ledger.version)
-            }
-            Err(error) => {
-                bail!("the ConfigMap {NAME} is damaged ({error}); restore it, or delete it to start the totals anew")
-            }
+        let damaged = |error: serde_json::Error| Unreadable::Damaged(error.to_string());
+        match serde_json::from_str(text).map_err(damaged)? {
+            Header { version } if version > VERSION.into() => Err(Unreadable::Newer(version)),
+            _ => serde_json::from_str(text).map_err(damaged),
         }
     }
 

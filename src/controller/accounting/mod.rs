@@ -14,7 +14,7 @@ use super::step::Step;
 use crate::api::burst_vm::Charge;
 use crate::planner::SECOND;
 use crate::policy::Experience;
-use ledger::Ledger;
+use ledger::{Ledger, Unreadable};
 
 /// A VM's charges, as its record has them.
 pub struct Bill<'a> {
@@ -33,7 +33,8 @@ pub struct Accounting {
     is_dirty: bool,
     /// None while there is no ConfigMap.
     version: Option<String>,
-    damage: Option<anyhow::Error>,
+    /// Why the ConfigMap, as last seen, could not be read.
+    unreadable: Option<Unreadable>,
     backoff: Backoff,
     risk: Option<f64>,
 }
@@ -53,8 +54,13 @@ impl Accounting {
     }
 
     /// Starting without the totals would overwrite them.
-    pub fn check(&mut self) -> anyhow::Result<()> {
-        self.damage.take().map_or(Ok(()), Err)
+    pub fn check_readable(&self) -> Result<(), Unreadable> {
+        self.unreadable.clone().map_or(Ok(()), Err)
+    }
+
+    /// A leader mends a ledger that is damaged under it, from what it knows. It must not undo a later release's.
+    pub fn check_format(&self) -> Result<(), Unreadable> {
+        self.check_readable().or_else(|fault| if matches!(fault, Unreadable::Newer(_)) { Err(fault) } else { Ok(()) })
     }
 
     pub fn observe(&mut self, change: Change<ConfigMap>) {
@@ -65,8 +71,8 @@ impl Accounting {
                 self.version = found.metadata.resource_version.clone();
                 match Ledger::read(&found) {
                     // Whatever this lacks is counted again from the VMs' records.
-                    Ok(ledger) => (self.ledger, self.stored) = (ledger.clone(), ledger),
-                    Err(damage) => (self.damage, self.is_dirty) = (Some(damage), true),
+                    Ok(ledger) => (self.ledger, self.stored, self.unreadable) = (ledger.clone(), ledger, None),
+                    Err(fault) => (self.unreadable, self.is_dirty) = (Some(fault), true),
                 }
             }
             Change::Deleted { .. } => (self.version, self.is_dirty) = (None, true),
