@@ -29,6 +29,7 @@ use std::sync::Arc;
 
 use anyhow::Context as _;
 use kube::Client;
+use tokio::sync::Mutex;
 use tracing::{info, warn};
 
 pub use accounting::ledger;
@@ -66,23 +67,28 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
     info!(address = %listener.local_addr()?, namespace = options.namespace, providers = ?options.providers, "started");
     tokio::spawn(server::serve(listener, metrics.clone()));
 
-    let mut election = Election::new(&client, &options);
+    let election = Election::new(&client, &options);
     let executor = Arc::new(Executor::new(client.clone(), &options, election.fence(), metrics.clone()));
+    let election = Arc::new(Mutex::new(election));
     let mut shutdown = std::pin::pin!(shutdown);
     loop {
         metrics.stand_by();
         tokio::select! {
-            () = election.acquire(&metrics) => info!("leading"),
+            () = async { election.lock().await.acquire(&metrics).await } => info!("leading"),
             () = &mut shutdown => return Ok(()),
         }
+        // In a task of its own, so that a long pass cannot hold up a renewal.
+        let mut held = election.clone().lock_owned().await;
+        let mut renewals = tokio::spawn(async move { held.keep().await });
         let mut controller = Controller::new(client.clone(), &options, executor.clone(), metrics.clone());
         tokio::select! {
-            () = election.keep() => warn!("lost the lease; standing by"),
-            outcome = controller.run(&mut shutdown) => {
-                drop(controller);
-                election.resign().await;
-                return outcome;
-            }
-        }
+                    _ = &mut renewals => warn!("lost the lease; standing by"),
+                    outcome = controller.run(&mut shutdown) => {
+                        drop(controller);
+                        renewals.abort();
+        election.lock().await.resign().await;
+                        return outcome;
+                    }
+                }
     }
 }
