@@ -21,6 +21,8 @@ mod snapshot;
 mod state;
 mod step;
 mod term;
+#[cfg(test)]
+mod tests;
 mod vms;
 mod watches;
 

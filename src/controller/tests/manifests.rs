@@ -1,0 +1,60 @@
+//! Small objects, which tests adjust with merge patches.
+
+use serde_json::{Value, json};
+
+/// What the controller calls itself in a cluster made of [`namespaces`].
+pub const INSTALL: &str = "cluster-default";
+
+pub fn merged(mut base: Value, patch: Value) -> Value {
+    let Value::Object(fields) = patch else { return patch };
+    if !base.is_object() {
+        base = json!({});
+    }
+    for (key, value) in fields {
+        let before = base.as_object_mut().unwrap().remove(&key).unwrap_or_default();
+        if !value.is_null() {
+            base[key] = merged(before, value);
+        }
+    }
+    base
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
+}
+
+pub fn namespaces() -> [Value; 2] {
+    [("kube-system", "cluster"), ("default", "default")]
+        .map(|(name, uid)| json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "uid": uid}}))
+}
+
+pub fn readiness(is_ready: bool) -> Value {
+    json!({"status": {"conditions": [{"type": "Ready", "status": if is_ready { "True" } else { "False" }}]}})
+}
+
+pub fn node(name: &str, cpus: u32) -> Value {
+    merged(
+        json!({"kind": "Node", "metadata": {"name": name}, "status": {"allocatable": {"cpu": cpus}}}),
+        readiness(true),
+    )
+}
+
+/// By default it has 4 CPUs, boots in 10 s, has a minute to join, and costs 1 for each started hour.
+pub fn vm_type(name: &str, spec: Value) -> Value {
+    let defaults = json!({
+        "allocatable": {"cpu": 4}, "pricePerHour": 1, "bootTime": "10s", "joinTimeout": "1m", "maxVms": 10,
+        "namespaceSelector": {}, "provider": {"simulated": {}},
+    });
+    json!({"kind": "CloudVmType", "metadata": {"name": name, "generation": 1}, "spec": merged(defaults, spec)})
+}
+
+/// By default its tasks take a minute and one CPU, and it is due in an hour.
+pub fn job(tasks: u32, spec: Value) -> Value {
+    let defaults = merged(json!({"deadline": "1h", "tasks": [{"count": tasks, "runtime": "1m"}]}), asking(1));
+    let metadata = json!({"name": "job", "namespace": "default", "generation": 1});
+    json!({"kind": "BagOfTasksJob", "metadata": metadata, "spec": merged(defaults, spec)})
+}
+
+pub fn asking(cpus: u32) -> Value {
+    json!({"template": {"spec": {"containers": [{"name": "task", "resources": {"requests": {"cpu": cpus}}}]}}})
+}

@@ -1,0 +1,12 @@
+//! The controller's state on a stepped clock, with a pretend API server and cloud in the executor's place.
+
+mod api_server;
+mod calls;
+mod manifests;
+mod planned;
+mod story;
+mod summary;
+mod tasks;
+mod upgrade;
+mod vms;
+mod world;

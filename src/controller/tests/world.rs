@@ -1,0 +1,237 @@
+//! The loop, on a clock that moves only when a test says so.
+
+use serde_json::{Value, json};
+
+use super::api_server::{NODE, POD, VM};
+use super::calls::{Fault, Outside};
+use super::manifests::{merged, namespaces, node, text};
+use super::summary;
+use crate::cloud::State as CloudState;
+use crate::controller::Options;
+use crate::controller::effects::Effect;
+use crate::controller::ledger::Unreadable;
+use crate::controller::replies::Reply;
+use crate::controller::state::State;
+use crate::controller::step::Step;
+use crate::duration;
+use crate::planner::{Algorithm, Millis, NEVER, SECOND};
+use crate::policy::{Action, Decision, Policy, Settings, Snapshot};
+
+/// The start of 2030.
+pub const DAWN: Millis = 1_893_456_000_000;
+const SETTINGS: Settings = Settings { algorithm: Algorithm::Best, risk: Some(0.003) };
+
+/// A controller that is running.
+struct Leader {
+    state: State,
+    policy: Policy,
+    replies: Vec<Reply>,
+    wake_at: Millis,
+}
+
+#[derive(Default)]
+pub struct World {
+    pub outside: Outside,
+    /// Every effect so far, and when it began.
+    pub effects: Vec<(Millis, Effect)>,
+    /// The last that the policy was shown.
+    pub snapshot: Snapshot,
+    /// Why the controller has stopped by itself.
+    pub refusal: Option<Unreadable>,
+    /// Each befalls the effects whose summary starts like this. For a cloud, the VM's type may follow.
+    pub faults: Vec<(&'static str, Fault)>,
+    pub is_watch_stalled: bool,
+    /// For the next pass, in the policy's place.
+    pub actions: Vec<Action>,
+    /// The real policy decides, pods run for their expected time, and VMs join once they have booted. Without this,
+    /// waiting tasks start wherever they fit, and nothing else happens unless the test does it.
+    pub is_automatic: bool,
+    /// A merge patch for the Node of each VM that joins.
+    pub joins_with: Option<Value>,
+    /// How much longer than expected each pod runs.
+    pub overrun: Millis,
+    leader: Option<Leader>,
+    joined: Vec<String>,
+}
+
+impl World {
+    /// No controller runs until it is started.
+    pub fn at(now: Millis, objects: impl IntoIterator<Item = Value>) -> Self {
+        let mut world = Self { outside: Outside { now, ..Outside::default() }, ..Self::default() };
+        objects.into_iter().for_each(|object| world.create(object));
+        world
+    }
+
+    pub fn with(objects: impl IntoIterator<Item = Value>) -> Self {
+        Self::at(DAWN, namespaces().into_iter().chain(objects))
+    }
+
+    pub fn now(&self) -> Millis {
+        self.outside.now
+    }
+
+    pub fn create(&mut self, object: Value) {
+        self.outside.api.create(object, self.outside.now).unwrap();
+    }
+
+    pub fn is_led(&self) -> bool {
+        self.leader.is_some()
+    }
+
+    pub fn kill(&mut self) {
+        self.leader = None;
+    }
+
+    /// Starts a controller, in place of any that runs.
+    pub fn start(&mut self) {
+        let options = Options {
+            namespace: "default".into(),
+            settings: SETTINGS,
+            providers: vec!["simulated".into(), "clusterApi".into()],
+            max_rent_per_hour: None,
+            listen: ([127, 0, 0, 1], 0).into(),
+            leader_elect: false,
+            api_qps: 1,
+        };
+        let (mut state, mut step) = (State::new(&options), self.step());
+        self.outside.api.list_afresh();
+        self.outside.api.events.drain(..).for_each(|observation| state.observe(observation, &mut step));
+        self.refusal = state.begin(step.now).err();
+        let leader = Leader { state, policy: Policy::new(SETTINGS), replies: Vec::new(), wake_at: step.now };
+        self.leader = self.refusal.is_none().then_some(leader);
+        self.execute(step);
+    }
+
+    /// Makes each pass that is due until then, and no other.
+    pub fn run_until(&mut self, end: Millis) {
+        loop {
+            self.settle();
+            if self.now() >= end {
+                return;
+            }
+            let tick = if self.is_automatic { self.now() + SECOND / 2 } else { NEVER };
+            self.outside.now = end.min(tick).min(self.leader.as_ref().map_or(NEVER, |leader| leader.wake_at));
+        }
+    }
+
+    pub fn run_for(&mut self, time: Millis) {
+        self.run_until(self.now() + time);
+    }
+
+    pub fn count(&self, prefix: &str) -> usize {
+        self.effects.iter().filter(|(_, effect)| summary::of(effect).starts_with(prefix)).count()
+    }
+
+    /// Registers the Node of the VM with this name, with no label or taint but those in `joins_with`.
+    pub fn join(&mut self, name: &str) {
+        let vm = self.outside.cloud.existing().find(|vm| vm.record_name == name).unwrap();
+        let registered = merged(node(name, 4), json!({"spec": {"providerID": vm.provider_id}}));
+        self.joined.push(name.into());
+        self.create(merged(registered, self.joins_with.clone().unwrap_or(json!({}))));
+    }
+
+    /// The seed is fixed, so that jitter is steady, except where a VM may need a new name.
+    fn step(&self) -> Step {
+        let records = self.effects.iter().filter(|(_, effect)| matches!(effect, Effect::Vm(..))).count();
+        Step::new(self.now(), if self.is_automatic || !self.actions.is_empty() { records as u64 } else { 0 })
+    }
+
+    /// Makes passes until none is due. Calls take no time.
+    fn settle(&mut self) {
+        if self.is_automatic {
+            self.play_kubelets();
+        }
+        for _ in 0..1000 {
+            let mut step = self.step();
+            let Some(leader) = &mut self.leader else { return };
+            let observations =
+                if self.is_watch_stalled { Vec::new() } else { std::mem::take(&mut self.outside.api.events) };
+            let has_news = !(observations.is_empty() && leader.replies.is_empty() && self.actions.is_empty());
+            if !has_news && leader.wake_at > step.now {
+                return;
+            }
+            leader.replies.drain(..).for_each(|reply| leader.state.take_reply(reply, &mut step));
+            observations.into_iter().for_each(|observation| leader.state.observe(observation, &mut step));
+            // As in the real loop, only what a pass itself asks for sets the alarm.
+            step.wake_at = NEVER;
+            if let Err(refusal) = leader.state.review(&mut step) {
+                (self.refusal, self.leader) = (Some(refusal), None);
+                return;
+            }
+            if let Some(snapshot) = leader.state.snapshot(&mut step) {
+                let decision = if self.is_automatic {
+                    leader.policy.decide(&snapshot, step.now)
+                } else {
+                    let actions = [first_fit(&snapshot), std::mem::take(&mut self.actions)].concat();
+                    Decision { actions, wake_at: NEVER, outlooks: None }
+                };
+                leader.state.act(decision, &mut step);
+                leader.state.write(&snapshot, &mut step);
+                self.snapshot = snapshot;
+            }
+            leader.wake_at = step.wake_at;
+            assert!(step.reports.is_empty(), "undelivered: {:?}", step.reports);
+            self.execute(step);
+        }
+        panic!("the controller spins: {:?}", self.effects.last());
+    }
+
+    fn execute(&mut self, step: Step) {
+        for effect in step.effects {
+            let Some(leader) = &mut self.leader else { return };
+            let words = match &effect {
+                Effect::Cloud(.., order) => format!("{} {}", summary::of(&effect), order.terms.name),
+                _ => summary::of(&effect),
+            };
+            let fault = self.faults.iter().find(|(start, _)| words.starts_with(start)).map(|(_, fault)| *fault);
+            self.effects.push((step.now, effect.clone()));
+            leader.replies.extend(self.outside.answer(effect, fault));
+            if fault == Some(Fault::Crash) {
+                self.faults.retain(|(_, fault)| *fault != Fault::Crash);
+                self.kill();
+            }
+        }
+    }
+
+    fn play_kubelets(&mut self) {
+        let (now, api) = (self.now(), &mut self.outside.api);
+        for pod in api.all(POD).filter(|pod| pod["spec"]["nodeName"].is_string()).cloned().collect::<Vec<_>>() {
+            let created: jiff::Timestamp = text(&pod["metadata"]["creationTimestamp"]).parse().unwrap();
+            let expected = duration::parse(text(&pod["metadata"]["annotations"]["burstline.dev/expected-runtime"]));
+            let phase = match text(&pod["status"]["phase"]) {
+                "" => "Running",
+                "Running" if now >= created.as_millisecond() + expected.unwrap() + self.overrun => "Succeeded",
+                _ => continue,
+            };
+            api.patch(POD, text(&pod["metadata"]["name"]), json!({"status": {"phase": phase}})).unwrap();
+        }
+        let has_booted = |name: &str, launched: Option<Millis>| {
+            let boot =
+                api.get(VM, name).ok().and_then(|vm| duration::parse(text(&vm["spec"]["terms"]["bootTime"])).ok());
+            boot.is_some_and(|boot| launched <= Some(now - boot)) && api.get(NODE, name).is_err()
+        };
+        let alive = self.outside.cloud.existing().filter(|vm| vm.state == CloudState::Alive);
+        let booted =
+            alive.filter(|vm| !self.joined.contains(&vm.record_name) && has_booted(&vm.record_name, vm.launched));
+        booted.map(|vm| vm.record_name.clone()).collect::<Vec<_>>().iter().for_each(|name| self.join(name));
+    }
+}
+
+/// Starts waiting tasks on the first open hosts that have room.
+fn first_fit(snapshot: &Snapshot) -> Vec<Action> {
+    let mut actions = Vec::new();
+    let mut left: Vec<u32> =
+        snapshot.jobs.values().map(|job| job.waiting_tasks().min(job.start_limit.unwrap_or(u32::MAX))).collect();
+    for (host_id, host) in snapshot.hosts.iter().filter(|(_, host)| host.open) {
+        let mut free = host.free();
+        for ((id, job), left) in
+            snapshot.jobs.iter().zip(&mut left).filter(|((_, job), _)| job.fits_host(*host_id, host))
+        {
+            while *left > 0 && free.holds(&job.demand) {
+                (free, *left) = (free - job.demand, *left - 1);
+                actions.push(Action::Start { job: *id, group: 0, host: *host_id });
+            }
+        }
+    }
+    actions
+}
