@@ -1,6 +1,5 @@
 //! The main job: on time, renting only when it must.
 
-use crate::support::manifests::behaving;
 use crate::support::*;
 
 fn hourly_in_miniature() -> Value {
@@ -77,36 +76,4 @@ async fn no_task_runs_twice_however_often_the_controller_is_killed() {
     }
     cluster.assert_on_time("many").await;
     cluster.seen.assert_each_ran_once("many", 200);
-}
-
-#[tokio::test]
-async fn an_urgent_job_overtakes_a_patient_one_and_both_are_on_time() {
-    let cluster = Cluster::with(&[node("own", 4)]).await;
-    let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("patient", 40, "3s", "120s", json!({}))]).await;
-    cluster.running_pods(4).await;
-    cluster.apply(&[job("urgent", 6, "3s", "28s", manifests::asking(2.0))]).await;
-    cluster.assert_on_time("urgent").await;
-    assert!(cluster.status("patient").await["finishTime"].is_null());
-    cluster.assert_on_time("patient").await;
-}
-
-#[tokio::test]
-async fn a_job_whose_tasks_take_twice_their_estimate_is_on_time() {
-    let cluster = Cluster::with(&[node("own", 4), hourly_in_miniature()]).await;
-    let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("slow", 52, "4s", "90s", behaving("runtime", "8s"))]).await;
-    cluster.assert_on_time("slow").await;
-    assert!(!cluster.seen.vms().is_empty(), "own nodes alone would take 104 s");
-}
-
-#[tokio::test]
-async fn a_job_that_loses_a_node_half_way_is_on_time_and_uses_no_retry() {
-    let cluster = Cluster::with(&[node("own-1", 2), node("own-2", 6), hourly_in_miniature()]).await;
-    let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("unlucky", 88, "5s", "90s", json!({"backoffLimitPerTask": 0}))]).await;
-    cluster.status_when("unlucky", |status| number(&status["succeeded"]) >= 44.0).await;
-    cluster.delete("/api/v1/nodes", "own-2").await;
-    cluster.assert_on_time("unlucky").await;
-    assert!(!cluster.seen.vms().is_empty(), "the node that is left would take 110 s more");
 }

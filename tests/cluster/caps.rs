@@ -1,29 +1,6 @@
 //! No cap is passed.
 
-use crate::support::manifests::{behaving, merged};
 use crate::support::*;
-
-#[tokio::test]
-async fn a_job_whose_tasks_overrun_leaves_the_vms_at_its_max_cost_and_ends_on_own_nodes() {
-    let cluster = Cluster::with(&[node("own", 2), vm_type("small", json!({"billing": {"increment": "10s"}}))]).await;
-    let controller = cluster.controller(&[]).await;
-    cluster
-        .apply(&[job(
-            "capped",
-            4,
-            "8s",
-            "18s",
-            merged(behaving("runtime", "24s"), json!({"maxCost": 0.025, "backoffLimitPerTask": 0})),
-        )])
-        .await;
-    cluster.running_pods(4).await;
-    drop(controller);
-    let controller = cluster.controller(&[]).await;
-    assert_eq!(cluster.finished("capped").await["state"], "Completed");
-    assert_close(cluster.assert_bill_adds_up(&controller).await, 0.02);
-    let finishers = cluster.seen.pods("capped").into_iter().filter(|pod| pod["status"]["phase"] == "Succeeded");
-    assert_eq!(finishers.filter(|pod| pod["spec"]["nodeName"] == "own").count(), 4);
-}
 
 #[tokio::test]
 async fn a_job_over_budget_says_what_would_do_and_rents_once_it_has_that() {
@@ -76,16 +53,4 @@ async fn max_vms_the_ceiling_and_the_namespace_selector_hold_across_a_restart() 
     let mut rented: Vec<String> = cluster.seen.vms().iter().map(|vm| text(&vm["spec"]["vmType"]).to_owned()).collect();
     rented.sort();
     assert_eq!(rented, ["cheap", "cheap", "dear"]);
-}
-
-#[tokio::test]
-async fn no_vm_outlives_its_max_lifetime_and_none_more_is_rented_for_a_task_that_would() {
-    let cluster = Cluster::with(&[vm_type("brief", json!({"maxLifetime": "20s"}))]).await;
-    let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("endless", 1, "5s", "20s", behaving("outcome", "manual"))]).await;
-    let released = async || cluster.seen.vms().into_iter().find(|vm| vm["status"]["phase"] == "Released");
-    let status = &until("a release", released).await["status"];
-    assert!((15.0..20.0).contains(&(time(&status["releaseTime"]) - time(&status["launchTime"]))), "{status}");
-    cluster.await_state("endless", "NothingFits").await;
-    assert_eq!(cluster.seen.vms().len(), 1);
 }

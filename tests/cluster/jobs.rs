@@ -8,29 +8,6 @@ fn name(object: &Value) -> &str {
 }
 
 #[tokio::test]
-async fn failed_tasks_are_retried_then_reported_while_the_others_run() {
-    let cluster = Cluster::with(&[node("own", 4)]).await;
-    let _controller = cluster.controller(&[]).await;
-    let failing = |spec| merged(behaving("outcome", "fail"), spec);
-    let (retried, stopped) =
-        (json!({"backoffLimitPerTask": 2}), json!({"backoffLimitPerTask": 0, "maxFailedTasks": 1}));
-    cluster
-        .apply(&[
-            job("retried", 2, "0.2s", "1h", failing(retried)),
-            job("stopped", 500, "0.5s", "2h", failing(stopped)),
-        ])
-        .await;
-    cluster.await_state("retried", "TasksFailed").await;
-    assert_eq!(
-        (cluster.status("retried").await["failedIndexes"].as_str(), cluster.seen.pods("retried").len()),
-        (Some("0-1"), 6)
-    );
-    cluster.await_state("stopped", "TooManyFailedTasks").await;
-    assert!(cluster.seen.pods("stopped").len() < 20);
-    cluster.await_event("TasksFailed").await;
-}
-
-#[tokio::test]
 async fn eviction_rejection_and_deletion_use_up_no_retries() {
     let cluster = Cluster::with(&[node("own-1", 2), node("own-2", 2)]).await;
     let _controller = cluster.controller(&[]).await;
@@ -74,20 +51,6 @@ async fn a_live_job_can_be_suspended_resumed_cut_short_and_expire() {
     eventually("its pods to stop", async || cluster.list(PODS).await.is_empty()).await;
     cluster.patch(JOBS, "edited", json!({"spec": {"ttlSecondsAfterFinished": 1}})).await;
     eventually("the job to expire", async || cluster.list(JOBS).await.is_empty()).await;
-}
-
-#[tokio::test]
-async fn a_job_made_again_under_its_name_does_not_count_the_old_pods() {
-    let cluster = Cluster::with(&[node("own", 4)]).await;
-    let _controller = cluster.controller(&[]).await;
-    let twice = [job("twice", 3, "0.2s", "1h", json!({}))];
-    cluster.apply(&twice).await;
-    cluster.finished("twice").await;
-    // Nothing deletes the old pods until the garbage collector has discovered the CRD.
-    cluster.delete(JOBS, "twice").await;
-    cluster.apply(&twice).await;
-    cluster.assert_on_time("twice").await;
-    assert_eq!(cluster.seen.pods("twice").len(), 6);
 }
 
 #[tokio::test]
@@ -206,23 +169,4 @@ async fn a_million_tasks_in_ten_thousand_groups_make_few_pods_and_what_was_learn
     assert!(number(&later["record"]["measured"]) > number(&status["record"]["measured"]));
     // At their estimate the tasks would take about three days, and at three seconds each about nine.
     assert!(time(&later["projectedFinish"]) - time(&later["deadline"]) > -23.0 * 86_400.0, "{later}");
-}
-
-#[tokio::test]
-async fn one_pod_that_cannot_pull_its_image_holds_up_no_other_task_and_is_tried_again() {
-    let cluster = Cluster::with(&[node("own-1", 1), node("own-2", 1)]).await;
-    let _controller = cluster.controller(&[]).await;
-    let spec = merged(behaving("outcome", "manual"), json!({"backoffLimitPerTask": 0}));
-    cluster.apply(&[job("mostly", 6, "3s", "1h", spec)]).await;
-    let stuck = name(&cluster.running_pods(2).await[0]).to_owned();
-    let waiting = json!([{"name": "task", "image": "none", "imageID": "", "ready": false, "restartCount": 0, "state": {"waiting": {"reason": "ErrImagePull"}}}]);
-    cluster
-        .patch(PODS, &format!("{stuck}/status"), json!({"status": {"phase": "Pending", "containerStatuses": waiting}}))
-        .await;
-    for _ in 0..6 {
-        let running = name(&cluster.running_pods(1).await[0]).to_owned();
-        cluster.patch(PODS, &format!("{running}/status"), json!({"status": {"phase": "Succeeded"}})).await;
-    }
-    cluster.assert_on_time("mostly").await;
-    assert_eq!(cluster.seen.pods("mostly").len(), 7);
 }

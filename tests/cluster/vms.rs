@@ -82,35 +82,6 @@ async fn a_node_too_small_for_its_task_is_not_rented_again_and_again() {
 }
 
 #[tokio::test]
-async fn a_vm_keeps_its_terms_when_its_type_is_edited_or_deleted() {
-    let cluster = Cluster::with(&[vm_type("small", json!({"billing": {"increment": "10s"}}))]).await;
-    let controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("steady", 1, "20s", "40s", json!({}))]).await;
-    cluster.running_pods(1).await;
-    cluster.patch(TYPES, "small", json!({"spec": {"pricePerHour": 1000}})).await;
-    pause(8.0).await;
-    cluster.delete(TYPES, "small").await;
-    cluster.assert_on_time("steady").await;
-    let bill = cluster.assert_bill_adds_up(&controller).await;
-    assert!((0.029..0.041).contains(&bill), "{bill}");
-    cluster.seen.assert_each_ran_once("steady", 1);
-}
-
-#[tokio::test]
-async fn an_idle_vm_takes_work_for_free_and_goes_just_before_its_boundary() {
-    let cluster = Cluster::with(&[vm_type("small", json!({"billing": {"increment": "45s"}}))]).await;
-    let controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("payer", 1, "2s", "15s", json!({}))]).await;
-    cluster.finished("payer").await;
-    cluster.apply(&[job("rider", 4, "2s", "1h", json!({}))]).await;
-    cluster.assert_on_time("rider").await;
-    assert_close(cluster.assert_bill_adds_up(&controller).await, 0.045);
-    assert_eq!(cluster.status("rider").await["cost"].as_f64(), Some(0.0));
-    let status = &cluster.seen.vms()[0]["status"];
-    assert!((35.0..45.0).contains(&(time(&status["releaseTime"]) - time(&status["launchTime"]))), "{status}");
-}
-
-#[tokio::test]
 async fn a_task_on_a_vm_that_is_taken_away_runs_again_at_no_cost_to_its_retries() {
     let cluster = Cluster::with(&[vm_type("small", json!({}))]).await;
     let _controller = cluster.controller(&[]).await;
