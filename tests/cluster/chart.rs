@@ -81,7 +81,7 @@ async fn deploy_installs_and_every_example_applies_and_can_be_planned() {
     let imported = cluster.burstline(&["import", "examples/history.csv"]).await;
     stdout(cluster.run("kubectl", &["apply", "-f", "-"], &imported).await);
     let plugin = cluster.folder.path().join("kubectl-burstline");
-    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_burstline"), &plugin).unwrap();
+    std::os::unix::fs::symlink(BINARY, &plugin).unwrap();
     let script =
         format!("PATH={}:$PATH kubectl burstline status -A --context local -o json", cluster.folder.path().display());
     let listed: Value = serde_json::from_str(&stdout(cluster.run("sh", &["-c", &script], "").await)).unwrap();

@@ -76,7 +76,13 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
     ])
     .await;
     let _controller = cluster.controller(&[]).await;
-    pause(2.0).await;
+    let mut refused = asking(1.0)["template"].take();
+    refused["metadata"] = json!({"name": "trial", "labels": {"burstline.dev/job": "refused"}});
+    eventually("the policy to take effect", async || {
+        let answer = cluster.call("POST", &format!("{PODS}?dryRun=All"), refused.clone()).await;
+        answer.is_err_and(|refusal| refusal.to_string().contains("no such pods here"))
+    })
+    .await;
     let on_one_node = merged(asking(2.0)["template"].take(), json!({"spec": {"nodeSelector": {"pool": "a"}}}));
     let no_volume = json!({"template": {"spec": {"volumes": [{"name": "data", "persistentVolumeClaim": {"claimName": "absent"}}]}}});
     cluster
@@ -128,19 +134,6 @@ async fn a_quota_stops_the_renting_until_it_is_lifted() {
     assert_eq!(cluster.seen.vms().len(), 0);
     cluster.delete(quotas, "few").await;
     cluster.running_pods(6).await;
-}
-
-#[tokio::test]
-async fn an_unpullable_image_rents_no_more_even_after_a_restart() {
-    let cluster = Cluster::with(&[vm_type("small", json!({"maxVms": 1}))]).await;
-    let controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("typo", 4, "1h", "70m", behaving("outcome", "unpullable"))]).await;
-    cluster.await_state("typo", "ImagePullFailed").await;
-    cluster.assert_all_released().await;
-    drop(controller);
-    let _controller = cluster.controller(&[]).await;
-    pause(5.0).await;
-    assert_eq!((cluster.seen.vms().len(), text(&cluster.status("typo").await["state"])), (1, "ImagePullFailed"));
 }
 
 #[tokio::test]

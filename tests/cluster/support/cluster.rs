@@ -29,6 +29,8 @@ pub struct Cluster {
     pub kubeconfig: PathBuf,
     /// The controller's, with the chart's RBAC.
     pub controller_kubeconfig: PathBuf,
+    /// What runs as `burstline`.
+    pub binary: PathBuf,
     pub seen: Witness,
     pub folder: tempfile::TempDir,
     _plane: ControlPlane,
@@ -76,6 +78,7 @@ impl Cluster {
             client,
             kubeconfig,
             controller_kubeconfig: folder.path().join("controller"),
+            binary: BINARY.into(),
             seen: Witness::default(),
             folder,
             _plane: plane,
@@ -125,7 +128,7 @@ impl Cluster {
     }
 
     pub fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(if program == "burstline" { env!("CARGO_BIN_EXE_burstline") } else { program });
+        let mut command = Command::new(if program == "burstline" { self.binary.as_os_str() } else { program.as_ref() });
         command
             .current_dir(ROOT)
             .env("PATH", &*PATH)

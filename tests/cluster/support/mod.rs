@@ -9,8 +9,9 @@ mod proxy;
 mod witness;
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 pub use cloud::{Cloud, Provider};
@@ -20,6 +21,7 @@ pub use manifests::{job, node, vm_type};
 pub use proxy::{Proxy, Saboteur};
 pub use serde_json::{Value, json};
 
+pub const BINARY: &str = env!("CARGO_BIN_EXE_burstline");
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 pub async fn pause(seconds: f64) {
@@ -60,9 +62,11 @@ pub fn stdout(output: Output) -> String {
 }
 
 pub fn free_port() -> u16 {
+    // A program that is slow to start, or is being restarted, has not bound the port that it was given.
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
     // Below the range that the kernel hands to outgoing connections, and above that of hack/cluster.
     std::iter::repeat_with(|| fastrand::u16(30_000..32_700))
-        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .find(|port| GIVEN.lock().unwrap().insert(*port) && std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
         .unwrap()
 }
 
