@@ -11,4 +11,5 @@ mod jobs;
 mod monitoring;
 mod refusals;
 mod support;
+mod upgrade;
 mod vms;

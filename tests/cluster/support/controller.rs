@@ -47,6 +47,10 @@ impl Controller {
             .sum()
     }
 
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(&self.log).unwrap_or_default()
+    }
+
     pub fn signal(&self, name: &str) {
         stdout(Command::new("kill").args([name, &self.process.0.id().to_string()]).output().unwrap());
     }
@@ -54,7 +58,7 @@ impl Controller {
 
 impl Drop for Controller {
     fn drop(&mut self) {
-        let log = std::fs::read_to_string(&self.log).unwrap_or_default();
+        let log = self.log();
         if std::thread::panicking() {
             let lines: Vec<&str> = log.lines().collect();
             eprintln!("The controller's log ends:\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
