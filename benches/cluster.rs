@@ -1,12 +1,15 @@
 //! Measures the controller on the local cluster.
 //!
 //!     cargo bench --bench cluster -- dispatch | memory | latency | trace TABLE.csv.gz FIRST_TASK
+//!
+//! If BURSTLINE_BASELINE is the path of another `burstline`, the first three measure that too.
 
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../tests/cluster/support/mod.rs"]
 mod support;
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -22,13 +25,28 @@ async fn main() {
     let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["dispatch"] => dispatch().await,
-        ["memory"] => memory().await,
-        ["latency"] => latency().await,
+        ["memory"] => {
+            for (name, binary) in builds() {
+                memory(name, &binary).await;
+            }
+        }
+        ["latency"] => {
+            for (name, binary) in builds() {
+                latency(name, &binary).await;
+            }
+        }
         ["trace", table, first] => trace(table, first.parse().unwrap()).await,
         _ => eprintln!(
             "usage: cargo bench --bench cluster -- dispatch | memory | latency | trace TABLE.csv.gz FIRST_TASK"
         ),
     }
+}
+
+/// This build, and then the baseline if there is one.
+fn builds() -> Vec<(&'static str, PathBuf)> {
+    let baseline = std::env::var_os("BURSTLINE_BASELINE").filter(|path| !path.is_empty());
+    let baseline = baseline.map(|path| std::fs::canonicalize(path).expect("BURSTLINE_BASELINE must name a file"));
+    [("Burstline", BINARY.into())].into_iter().chain(baseline.map(|path| ("The baseline", path))).collect()
 }
 
 async fn fleet(settings: &[(&str, &str)], nodes: u32, cpus: u32) -> Cluster {
@@ -40,15 +58,19 @@ async fn fleet(settings: &[(&str, &str)], nodes: u32, cpus: u32) -> Cluster {
 async fn dispatch() {
     const TASKS: u32 = 2000;
     let mut rates = Vec::new();
-    for (name, settings) in
-        [("Burstline", &[][..]), ("A stock Indexed Job", &[]), ("An unthrottled Indexed Job", &UNTHROTTLED)]
-    {
-        let (cluster, ours) = (fleet(settings, 20, 16).await, job("bag", TASKS, "1ms", "1h", json!({})));
-        let _controller = if rates.is_empty() { Some(cluster.controller(&[]).await) } else { None };
+    let builds = builds().into_iter().map(|(name, binary)| (name, &[][..], Some(binary)));
+    let others = [("A stock Indexed Job", &[][..], None), ("An unthrottled Indexed Job", &UNTHROTTLED, None)];
+    for (name, settings, binary) in builds.chain(others) {
+        let (mut cluster, ours) = (fleet(settings, 20, 16).await, job("bag", TASKS, "1ms", "1h", json!({})));
+        let mut controller = None;
+        if let Some(binary) = binary {
+            cluster.binary = binary;
+            controller = Some(cluster.controller(&[]).await);
+        }
         let template = manifests::merged(ours["spec"]["template"].clone(), json!({"spec": {"restartPolicy": "Never"}}));
         let spec = json!({"completions": TASKS, "parallelism": 320, "completionMode": "Indexed", "template": template});
         let theirs = ("/apis/batch/v1/namespaces/default/jobs", json!({"metadata": {"name": "bag"}, "spec": spec}));
-        let ((collection, object), begun) = (if rates.is_empty() { (JOBS, ours) } else { theirs }, Instant::now());
+        let ((collection, object), begun) = (if controller.is_some() { (JOBS, ours) } else { theirs }, Instant::now());
         cluster.call("POST", collection, object).await.unwrap();
         while cluster.get(&format!("{collection}/bag")).await["status"]["succeeded"] != TASKS {
             pause(0.25).await;
@@ -64,9 +86,10 @@ fn peak_mib(controller: &Controller) -> f64 {
 }
 
 /// A million tasks that need VMs, in one group and in ten thousand, until 1,000 are done.
-async fn memory() {
+async fn memory(name: &str, binary: &Path) {
     for groups in [1, 10_000] {
-        let cluster = fleet(&[], 20, 16).await;
+        let mut cluster = fleet(&[], 20, 16).await;
+        cluster.binary = binary.into();
         cluster.apply(&[vm_type("small", json!({"maxVms": 20}))]).await;
         let controller = cluster.controller(&[]).await;
         let idle = peak_mib(&controller);
@@ -77,7 +100,7 @@ async fn memory() {
         cluster.status_when("huge", |status| number(&status["succeeded"]) >= 1000.0).await;
         let peak = peak_mib(&controller);
         println!(
-            "{groups} groups: peak {peak:.0} MiB, {:.1} times the idle controller's; {} VMs",
+            "{name}, {groups} groups: peak {peak:.0} MiB, {:.1} times the idle controller's; {} VMs",
             peak / idle,
             cluster.seen.vms().len()
         );
@@ -85,8 +108,9 @@ async fn memory() {
 }
 
 /// 1,000 jobs on 500 nodes of 2 CPUs: from seeing a pod succeed to seeing the next one bound to its node.
-async fn latency() {
-    let cluster = fleet(&UNTHROTTLED, 500, 2).await;
+async fn latency(name: &str, binary: &Path) {
+    let mut cluster = fleet(&UNTHROTTLED, 500, 2).await;
+    cluster.binary = binary.into();
     let mut rng = fastrand::Rng::with_seed(1);
     for index in 0..1000 {
         let (runtime, deadline) = (format!("{}s", rng.u32(70..190)), format!("{}m", rng.u32(240..300)));
@@ -119,7 +143,7 @@ async fn latency() {
     waits.sort();
     let at = |share: f64| -> Duration { waits[((waits.len() - 1) as f64 * share) as usize] };
     println!(
-        "{} freed cores: median {:.0?}, 99th percentile {:.0?}, most {:.0?}; peak {:.0} MiB",
+        "{name}, {} freed cores: median {:.0?}, 99th percentile {:.0?}, most {:.0?}; peak {:.0} MiB",
         waits.len(),
         at(0.5),
         at(0.99),
