@@ -242,7 +242,7 @@ impl Pool {
 
 /// Any rent at all is at least one shortest bill, and with one type it is a whole number of increments.
 fn round_up_to_a_bill(problem: &Problem, bound: f64) -> f64 {
-    if bound < 1e-9 || problem.hosts.iter().any(|host| host.lease.is_some()) {
+    if bound < 1e-9 || problem.hosts.iter().any(|host| host.rent.is_some()) {
         return bound;
     }
     let shortest = problem.vm_types.iter().map(|offer| offer.billing.price_of(offer.billing.shortest()));

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use super::plan::Rental;
 use super::slots::Slots;
-use super::{Assignment, Lease, Millis, NEVER, Plan, Problem};
+use super::{Assignment, Millis, NEVER, Plan, Problem, Rent};
 
 #[derive(Clone)]
 pub struct Draft<'a> {
@@ -22,12 +22,12 @@ pub struct Draft<'a> {
 pub struct Site {
     pub speed: f64,
     pub slots: Slots,
-    pub lease: Option<Lease>,
+    pub rent: Option<Rent>,
 }
 
 impl Site {
     pub fn expires(&self) -> Millis {
-        self.lease.map_or(NEVER, |lease| lease.expires)
+        self.rent.map_or(NEVER, |rent| rent.expires)
     }
 }
 
@@ -57,7 +57,7 @@ impl Quota {
 impl<'a> Draft<'a> {
     pub fn new(problem: &'a Problem) -> Self {
         let site =
-            |host: &super::Host| Site { speed: host.speed, slots: Slots::of(host, problem.now), lease: host.lease };
+            |host: &super::Host| Site { speed: host.speed, slots: Slots::of(host, problem.now), rent: host.rent };
         Self {
             problem,
             sites: problem.hosts.iter().map(site).collect(),
@@ -84,7 +84,7 @@ impl<'a> Draft<'a> {
         let power = |host: usize| hosts[host].capacity.cores() * hosts[host].speed;
         let mut order: Vec<usize> = (0..hosts.len()).collect();
         order.sort_by(|&a, &b| {
-            hosts[a].lease.is_some().cmp(&hosts[b].lease.is_some()).then(power(b).total_cmp(&power(a)))
+            hosts[a].rent.is_some().cmp(&hosts[b].rent.is_some()).then(power(b).total_cmp(&power(a)))
         });
         order
     }
@@ -108,12 +108,7 @@ impl<'a> Draft<'a> {
         self.sites.push(Site {
             speed: offer.speed,
             slots: Slots::empty_host(now + offer.boot, offer.capacity),
-            lease: Some(Lease {
-                billing: offer.billing,
-                launched: now,
-                held_until: now,
-                expires: now + offer.lifetime,
-            }),
+            rent: Some(Rent { billing: offer.billing, launched: now, held_until: now, expires: now + offer.lifetime }),
         });
         self.sites.len() - 1
     }
@@ -130,8 +125,8 @@ impl<'a> Draft<'a> {
     pub fn record(&mut self, group: usize, host: usize, start: Millis) -> Millis {
         let site = &mut self.sites[host];
         let finish = (start + self.problem.duration(group, site.speed)).min(NEVER);
-        if let Some(lease) = &mut site.lease {
-            lease.held_until = lease.held_until.max(finish);
+        if let Some(rent) = &mut site.rent {
+            rent.held_until = rent.held_until.max(finish);
         }
         self.left[group] -= 1;
         self.plan.assignments.push(Assignment { group, host, start, finish });

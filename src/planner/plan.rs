@@ -47,7 +47,7 @@ impl Plan {
     pub fn host_costs(&self, problem: &Problem) -> Vec<f64> {
         let cost = |(host, end): (usize, Millis)| match self.rental(problem, host) {
             Some(vm) => problem.vm_types[vm.vm_type].billing.cost(vm.launch, end),
-            None => problem.hosts[host].lease.map_or(0.0, |lease| lease.extra_cost(end)),
+            None => problem.hosts[host].rent.map_or(0.0, |rent| rent.extra_cost(end)),
         };
         self.ends(problem).into_iter().enumerate().map(cost).collect()
     }
@@ -73,7 +73,7 @@ impl Plan {
     /// The paper's Σuₖ/P: the mean, over own nodes, of how busy each is until its last task ends.
     pub fn own_utilization(&self, problem: &Problem) -> f64 {
         let (busy, ends) = (self.busy(problem), self.ends(problem));
-        let own = || (0..problem.hosts.len()).filter(|&host| problem.hosts[host].lease.is_none());
+        let own = || (0..problem.hosts.len()).filter(|&host| problem.hosts[host].rent.is_none());
         let held = |host: usize| problem.hosts[host].capacity.cores() * (ends[host] - problem.now) as f64;
         let sum: f64 = own().filter(|&host| busy[host] > 0.0).map(|host| busy[host] / held(host)).sum();
         sum / own().count().max(1) as f64

@@ -55,11 +55,11 @@ pub struct Host {
     pub ready: Millis,
     /// When each running task should end, and what it then frees.
     pub running: Vec<(Millis, Resources)>,
-    pub lease: Option<Lease>,
+    pub rent: Option<Rent>,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Lease {
+pub struct Rent {
     pub billing: Billing,
     pub launched: Millis,
     /// Time up to here is spent, whatever the plan.
@@ -68,7 +68,7 @@ pub struct Lease {
     pub expires: Millis,
 }
 
-impl Lease {
+impl Rent {
     /// What it adds to the bill to keep the VM until `until`.
     pub fn extra_cost(&self, until: Millis) -> f64 {
         let billed = |until| self.billing.billed(self.launched, until);

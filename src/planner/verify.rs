@@ -33,7 +33,7 @@ pub fn verify(problem: &Problem, plan: &Plan) -> Result<(), Flaw> {
             }
             None => {
                 let host = &problem.hosts[task.host];
-                let expires = host.lease.map_or(NEVER, |lease| lease.expires);
+                let expires = host.rent.map_or(NEVER, |rent| rent.expires);
                 (shape.hosts.contains(task.host), host.speed, host.ready.max(problem.now), expires)
             }
         };

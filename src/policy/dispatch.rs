@@ -1,9 +1,9 @@
-//! Starts tasks from the agenda on whatever is free now.
+//! Starts tasks from the queue on whatever is free now.
 
 use std::collections::BTreeMap;
 
-use super::agenda::Agenda;
-use super::leases::{Budgets, lead};
+use super::budgets::{Budgets, lead};
+use super::queue::Queue;
 use super::{Action, Host, HostId, JobId, Run, Snapshot, Vm};
 use crate::planner::{Millis, NEVER, Resources, run_time};
 
@@ -25,7 +25,7 @@ struct Room<'a> {
 
 struct Dispatcher<'a> {
     snapshot: &'a Snapshot,
-    agenda: &'a mut Agenda,
+    queue: &'a mut Queue,
     now: Millis,
     actions: &'a mut Vec<Action>,
     started: Started,
@@ -35,18 +35,18 @@ struct Dispatcher<'a> {
 
 pub fn dispatch(
     snapshot: &Snapshot,
-    agenda: &mut Agenda,
+    queue: &mut Queue,
     budgets: &Budgets,
     now: Millis,
     actions: &mut Vec<Action>,
 ) -> Started {
-    let least_cpu = agenda.shapes.iter().map(|shape| shape.demand.milli_cpus()).min().unwrap_or(i64::MAX);
-    let open = snapshot.hosts.iter().filter(|(_, host)| host.open && host.is_usable() && !agenda.for_own.is_empty());
+    let least_cpu = queue.shapes.iter().map(|shape| shape.demand.milli_cpus()).min().unwrap_or(i64::MAX);
+    let open = snapshot.hosts.iter().filter(|(_, host)| host.open && host.is_usable() && !queue.for_own.is_empty());
     let rooms = open.map(|(id, host)| Room { id: *id, host, free: host.free(), held_from: NEVER });
     let (mut own, mut rented): (Vec<Room>, Vec<Room>) =
         rooms.filter(|room| room.free.milli_cpus() >= least_cpu).partition(|room| room.host.vm.is_none());
     let (started, per_job, per_group) = Default::default();
-    let mut dispatcher = Dispatcher { snapshot, agenda, now, actions, started, per_job, per_group };
+    let mut dispatcher = Dispatcher { snapshot, queue, now, actions, started, per_job, per_group };
     dispatcher.fill_own(&mut own, least_cpu);
     rented.retain(|_| !snapshot.draining);
     rented.iter_mut().for_each(|room| dispatcher.follow_plan(room));
@@ -60,7 +60,7 @@ pub fn dispatch(
 
 impl Dispatcher<'_> {
     fn is_startable(&self, index: usize) -> bool {
-        let entry = &self.agenda.entries[index];
+        let entry = &self.queue.entries[index];
         entry.left > 0
             && self.snapshot.jobs.get(&entry.job).is_some_and(|job| {
                 job.waiting.get(entry.group) > Some(self.per_group.get(&(entry.job, entry.group)).unwrap_or(&0))
@@ -69,11 +69,11 @@ impl Dispatcher<'_> {
     }
 
     fn finish_on(&self, index: usize, room: &Room) -> Millis {
-        self.now + self.agenda.beliefs.startup + run_time(self.agenda.entries[index].work, room.host.speed)
+        self.now + self.queue.beliefs.startup + run_time(self.queue.entries[index].work, room.host.speed)
     }
 
     fn has_room(&self, index: usize, room: &Room) -> bool {
-        let job = &self.snapshot.jobs[&self.agenda.entries[index].job];
+        let job = &self.snapshot.jobs[&self.queue.entries[index].job];
         room.free.holds(&job.demand)
             && job.fits_host(room.id, room.host)
             && (room.host.vm.is_none() || job.may_use_vms())
@@ -81,16 +81,16 @@ impl Dispatcher<'_> {
 
     /// A host other than the planned one must not make the task later than the plan or its target.
     fn is_as_good(&self, index: usize, room: &Room) -> bool {
-        let entry = &self.agenda.entries[index];
+        let entry = &self.queue.entries[index];
         let delay = (self.now - entry.start).max(0);
         entry.host == Some(room.id) || self.finish_on(index, room) <= entry.target.max(entry.finish + delay)
     }
 
     fn start(&mut self, index: usize, room: &mut Room) {
-        let (job, group) = (self.agenda.entries[index].job, self.agenda.entries[index].group);
+        let (job, group) = (self.queue.entries[index].job, self.queue.entries[index].group);
         let demand = self.snapshot.jobs[&job].demand;
         room.free -= demand;
-        self.agenda.take(index);
+        self.queue.take(index);
         *self.per_job.entry(job).or_default() += 1;
         *self.per_group.entry((job, group)).or_default() += 1;
         if room.host.vm.is_some() {
@@ -101,15 +101,15 @@ impl Dispatcher<'_> {
 
     /// Own cores take tasks in the plan's order, whichever core the plan had in mind.
     fn fill_own(&mut self, rooms: &mut Vec<Room>, least_cpu: i64) {
-        let mut has_no_room = vec![false; self.agenda.shapes.len()];
-        let (Some(&first), Some(&last)) = (self.agenda.for_own.front(), self.agenda.for_own.back()) else { return };
+        let mut has_no_room = vec![false; self.queue.shapes.len()];
+        let (Some(&first), Some(&last)) = (self.queue.for_own.front(), self.queue.for_own.back()) else { return };
         for index in first..=last {
-            let shape = self.agenda.entries[index].shape;
+            let shape = self.queue.entries[index].shape;
             if rooms.is_empty() {
                 return;
             }
             while !has_no_room[shape] && self.is_startable(index) {
-                let planned = rooms.iter().position(|room| Some(room.id) == self.agenda.entries[index].host);
+                let planned = rooms.iter().position(|room| Some(room.id) == self.queue.entries[index].host);
                 let suits = |&at: &usize| {
                     let room = &rooms[at];
                     self.has_room(index, room)
@@ -125,7 +125,7 @@ impl Dispatcher<'_> {
                     rooms.remove(at);
                 }
             }
-            let entry = &self.agenda.entries[index];
+            let entry = &self.queue.entries[index];
             if entry.left > 0
                 && let Some(room) = rooms.iter_mut().find(|room| Some(room.id) == entry.host && room.held_from == NEVER)
                 && self.is_startable(index)
@@ -136,9 +136,9 @@ impl Dispatcher<'_> {
     }
 
     fn follow_plan(&mut self, room: &mut Room) {
-        while let Some(&index) = self.agenda.by_vm.get(&room.id).and_then(|queue| queue.front()) {
+        while let Some(&index) = self.queue.by_vm.get(&room.id).and_then(|entries| entries.front()) {
             if !self.is_startable(index) {
-                self.agenda.by_vm.entry(room.id).or_default().pop_front();
+                self.queue.by_vm.entry(room.id).or_default().pop_front();
             } else if self.has_room(index, room) {
                 self.start(index, room);
             } else {
@@ -149,32 +149,31 @@ impl Dispatcher<'_> {
 
     /// Gives a VM with nothing planned the longest tasks that end within the time that it will be billed for anyway.
     fn fill_paid_time(&mut self, room: &mut Room, vm: &Vm, budgets: &Budgets) {
-        if self.agenda.pending_on(room.id).next().is_some() {
+        if self.queue.pending_on(room.id).next().is_some() {
             return;
         }
-        let (beliefs, lead) = (&self.agenda.beliefs, lead(&vm.billing, self.agenda.beliefs.is_exact));
+        let (beliefs, lead) = (&self.queue.beliefs, lead(&vm.billing, self.queue.beliefs.is_exact));
         let runs = room.host.runs.iter().chain(self.started.get(&room.id).into_iter().flatten());
         let busy_until =
             runs.map(|run| beliefs.end(self.snapshot, room.host, run, self.now) + lead).fold(self.now, Millis::max);
         let free_until =
             vm.billing.paid_until(vm.launched, busy_until).min(vm.expires).min(budgets.affordable_until(vm)) - lead;
         let most_work = (free_until - self.now - beliefs.startup) as f64 * room.host.speed;
-        let position = self.agenda.host_index.get(&room.id).copied();
-        for shape in 0..self.agenda.shapes.len() {
+        let position = self.queue.host_index.get(&room.id).copied();
+        for shape in 0..self.queue.shapes.len() {
             // Only the plan knows which tasks have time to be redone.
             let is_safe =
-                !vm.interruptible || position.is_some_and(|host| self.agenda.shapes[shape].hosts.contains(host));
-            while is_safe && room.free.holds(&self.agenda.shapes[shape].demand) {
+                !vm.interruptible || position.is_some_and(|host| self.queue.shapes[shape].hosts.contains(host));
+            while is_safe && room.free.holds(&self.queue.shapes[shape].demand) {
                 let suits = |&(work, index): &(Millis, usize)| {
-                    let caution =
-                        self.agenda.beliefs.margin(self.agenda.entries[index].job).safety.powf(FILLER_CAUTION);
+                    let caution = self.queue.beliefs.margin(self.queue.entries[index].job).safety.powf(FILLER_CAUTION);
                     self.is_startable(index)
                         && self.has_room(index, room)
                         && self.is_as_good(index, room)
                         && work as f64 * caution <= most_work
                 };
                 let longest_within = |share: f64| {
-                    let within = self.agenda.by_work[shape].range(..=((most_work * share) as Millis, usize::MAX));
+                    let within = self.queue.by_work[shape].range(..=((most_work * share) as Millis, usize::MAX));
                     within.rev().take(FILLER_TRIES).copied().find(suits)
                 };
                 let Some((_, index)) = [1.0, 0.8, 0.6, 0.3].into_iter().find_map(longest_within) else { break };

@@ -1,28 +1,29 @@
 //! What to start, rent and release now. As pure as the planner: the controller and the simulator both drive it.
 
-mod agenda;
+mod budgets;
 mod dispatch;
 mod estimates;
-mod framing;
 mod hopeless;
-mod leases;
+mod input;
 mod outlook;
+mod queue;
 mod replan;
 mod snapshot;
 mod targets;
+mod vms;
 
 use std::collections::BTreeMap;
 
+pub use budgets::settle;
 pub use estimates::{Errors, Experience, Margin};
 pub use hopeless::{Verdict, assess, has_regained_hope};
-pub use leases::{Payers, settle};
 pub use outlook::{Outlook, Risk};
-pub use snapshot::{Host, HostId, Job, JobId, Offer, Placement, Run, Snapshot, TaskGroup, Vm};
+pub use snapshot::{Host, HostId, Job, JobId, Offer, Payers, Placement, Run, Snapshot, TaskGroup, Vm};
 pub use targets::first_targets;
 
 use crate::planner::{Algorithm, Millis};
-use agenda::Agenda;
-use leases::Budgets;
+use budgets::Budgets;
+use queue::Queue;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -57,31 +58,31 @@ pub struct Decision {
 /// Remembers only its last plan, to save making it again. A new policy can take over at any moment.
 pub struct Policy {
     settings: Settings,
-    agenda: Option<Agenda>,
+    queue: Option<Queue>,
 }
 
 impl Policy {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, agenda: None }
+        Self { settings, queue: None }
     }
 
     /// The caller must show the actions' effects in its next snapshot, or their failure.
     pub fn decide(&mut self, snapshot: &Snapshot, now: Millis) -> Decision {
         let mut decision = Decision::default();
         let mut budgets = Budgets::new(snapshot);
-        self.agenda.take_if(|agenda| agenda.expiry(snapshot) <= now);
-        let agenda = match &mut self.agenda {
-            Some(agenda) => agenda,
+        self.queue.take_if(|queue| queue.expiry(snapshot) <= now);
+        let queue = match &mut self.queue {
+            Some(queue) => queue,
             None => {
                 let planned = replan::replan(snapshot, &self.settings, &budgets, now);
                 decision.outlooks = Some(outlook::of(snapshot, &self.settings, &budgets, &planned));
-                let launched = leases::launch(snapshot, &self.settings, &planned, &mut budgets, &mut decision.actions);
-                self.agenda.insert(Agenda::new(snapshot, planned, &launched))
+                let launched = vms::launch(snapshot, &self.settings, &planned, &mut budgets, &mut decision.actions);
+                self.queue.insert(Queue::new(snapshot, planned, &launched))
             }
         };
-        let started = dispatch::dispatch(snapshot, agenda, &budgets, now, &mut decision.actions);
-        let next_lease_event = leases::tend(snapshot, agenda, &started, &mut budgets, now, &mut decision.actions);
-        decision.wake_at = next_lease_event.min(agenda.next_review(snapshot)).max(now + 1);
+        let started = dispatch::dispatch(snapshot, queue, &budgets, now, &mut decision.actions);
+        let next_vm_event = vms::hold_or_release(snapshot, queue, &started, &mut budgets, now, &mut decision.actions);
+        decision.wake_at = next_vm_event.min(queue.next_review(snapshot)).max(now + 1);
         decision
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::leases::{Budgets, reserve};
+use super::budgets::{Budgets, reserve};
 use super::replan::{Planned, Tally, replan};
 use super::{Job, JobId, Settings, Snapshot};
 use crate::planner::Millis;
@@ -65,17 +65,17 @@ impl Risk {
 }
 
 pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: &Planned) -> BTreeMap<JobId, Outlook> {
-    let problem = &planned.frame.problem;
+    let problem = &planned.input.problem;
     let mut tallies = planned.tallies();
     let mut committed: BTreeMap<JobId, f64> = BTreeMap::new();
-    for (id, planned_host) in planned.frame.host_ids.iter().zip(&problem.hosts) {
+    for (id, planned_host) in planned.input.host_ids.iter().zip(&problem.hosts) {
         let host = &snapshot.hosts[id];
         for (run, (end, _)) in host.runs.iter().zip(&planned_host.running) {
             let tally = tallies.entry(run.job).or_default();
             tally.finish = tally.finish.max(*end);
         }
-        let Some((vm, lease)) = host.vm.as_ref().zip(planned_host.lease) else { continue };
-        let owed = vm.billing.price_of((vm.billing.billed(vm.launched, lease.held_until) - vm.settled).max(0));
+        let Some((vm, rent)) = host.vm.as_ref().zip(planned_host.rent) else { continue };
+        let owed = vm.billing.price_of((vm.billing.billed(vm.launched, rent.held_until) - vm.settled).max(0));
         vm.payers.iter().for_each(|(job, share)| *committed.entry(*job).or_default() += owed * share);
     }
     let spent = |id: &JobId, job: &Job| job.cost + committed.get(id).unwrap_or(&0.0);
@@ -109,10 +109,10 @@ fn without_caps(snapshot: &Snapshot, settings: &Settings, now: Millis) -> BTreeM
     let mut snapshot = snapshot.clone();
     snapshot.jobs.values_mut().for_each(|job| job.max_cost = None);
     let planned = replan(&snapshot, settings, &Budgets::new(&snapshot), now);
-    let (problem, mut tallies) = (&planned.frame.problem, planned.tallies());
+    let (problem, mut tallies) = (&planned.input.problem, planned.tallies());
     let uses =
         planned.plan.assignments.iter().filter_map(|task| {
-            Some((planned.frame.sources[task.group].job, task.host.checked_sub(problem.hosts.len())?))
+            Some((planned.input.sources[task.group].job, task.host.checked_sub(problem.hosts.len())?))
         });
     let ends = planned.plan.ends(problem);
     for (job, index) in uses.collect::<BTreeSet<_>>() {
@@ -123,7 +123,7 @@ fn without_caps(snapshot: &Snapshot, settings: &Settings, now: Millis) -> BTreeM
 }
 
 fn cause(snapshot: &Snapshot, planned: &Planned, id: JobId, job: &Job) -> Risk {
-    let (problem, margin) = (&planned.frame.problem, planned.frame.beliefs.margin(id));
+    let (problem, margin) = (&planned.input.problem, planned.input.beliefs.margin(id));
     let hosts = snapshot.hosts.iter().filter(|(id, host)| host.is_usable() && job.fits_host(**id, host));
     let types = snapshot.offers.iter().enumerate().filter(|(index, offer)| job.fits_type(*index, offer));
     let places =

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::framing::{Beliefs, Frame, Stance, Terms, frame};
-use super::leases::Budgets;
+use super::budgets::Budgets;
+use super::input::{Beliefs, PlanInput, Stance, Terms, plan_input};
 use super::{JobId, Settings, Snapshot};
 use crate::planner::{self, Millis, Plan, Purpose};
 
 pub struct Planned {
-    pub frame: Frame,
+    pub input: PlanInput,
     pub plan: Plan,
 }
 
@@ -25,7 +25,7 @@ pub struct Tally {
 
 impl Planned {
     pub fn tallies(&self) -> BTreeMap<JobId, Tally> {
-        let problem = &self.frame.problem;
+        let problem = &self.input.problem;
         // For each group: items planned, items on time, the last finish, and the cost.
         let mut groups = vec![(0, 0, 0, 0.0); problem.groups.len()];
         for (task, share) in self.plan.assignments.iter().zip(self.plan.task_costs(problem)) {
@@ -35,7 +35,7 @@ impl Planned {
         }
         let mut tallies: BTreeMap<JobId, Tally> = BTreeMap::new();
         for (index, (planned, on_time, finish, cost)) in groups.into_iter().enumerate() {
-            let (group, tally) = (&problem.groups[index], tallies.entry(self.frame.sources[index].job).or_default());
+            let (group, tally) = (&problem.groups[index], tallies.entry(self.input.sources[index].job).or_default());
             let each = group.work as f64 * problem.demand(index).cores();
             tally.finish = tally.finish.max(finish);
             tally.cost += cost;
@@ -70,7 +70,7 @@ pub fn replan(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, now: 
     let mut best = talks
         .attempt(Terms { stances: cannot_compete.map(|(id, _)| (*id, Stance::Yielding)).collect(), try_spot: false });
 
-    let cost = |attempt: &Attempt| attempt.planned.plan.cost(&attempt.planned.frame.problem);
+    let cost = |attempt: &Attempt| attempt.planned.plan.cost(&attempt.planned.input.problem);
     if snapshot.offers.iter().any(|offer| offer.interruptible) && cost(&best) > 0.0 {
         let with_spot = talks.attempt(Terms { try_spot: true, ..best.terms.clone() });
         if with_spot.failed.is_empty() && cost(&with_spot) < cost(&best) {
@@ -114,8 +114,8 @@ impl Attempt {
 
 impl Negotiation<'_> {
     fn attempt(&self, terms: Terms) -> Attempt {
-        let frame = frame(self.snapshot, &self.beliefs, self.budgets, &terms, self.now);
-        let planned = Planned { plan: planner::plan(&frame.problem, self.settings.algorithm, Purpose::Rolling), frame };
+        let input = plan_input(self.snapshot, &self.beliefs, self.budgets, &terms, self.now);
+        let planned = Planned { plan: planner::plan(&input.problem, self.settings.algorithm, Purpose::Rolling), input };
         let tallies = planned.tallies();
         let competes = |job: &JobId| !matches!(terms.stances.get(job), Some(Stance::Yielding | Stance::Delayed(_)));
         let failed =

@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Errors, Experience, Payers};
+use super::{Errors, Experience};
 use crate::planner::{Billing, Millis, Resources, VmType};
 
 pub type JobId = u64;
 pub type HostId = u64;
+/// Jobs and their shares, which add up to 1.
+pub type Payers = Vec<(JobId, f64)>;
 
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {

@@ -26,7 +26,7 @@ struct Member {
     count: u32,
 }
 
-struct Framed {
+struct QuoteInput {
     problem: Problem,
     /// Sorted by key, so that each group's members stand together, from `starts[group]` on.
     members: Vec<Member>,
@@ -40,11 +40,11 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
     // A late bag first gives up its margin, or its VMs if it is hopeless. Then all give up their margins.
     let mut round = 0;
     loop {
-        let framed = frame(scenario, settings, &with_margin, &risks);
-        let plan = planner::plan(&framed.problem, settings.algorithm, Purpose::Quote);
-        planner::verify(&framed.problem, &plan)?;
-        let schedule = schedule(scenario, &framed, &plan);
-        let late = if plan.missed(&framed.problem) == 0 && settings.risk.is_none() {
+        let input = quote_input(scenario, settings, &with_margin, &risks);
+        let plan = planner::plan(&input.problem, settings.algorithm, Purpose::Quote);
+        planner::verify(&input.problem, &plan)?;
+        let schedule = schedule(scenario, &input, &plan);
+        let late = if plan.missed(&input.problem) == 0 && settings.risk.is_none() {
             Vec::new()
         } else {
             late_bags(scenario, &schedule)
@@ -78,7 +78,7 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
                 let is_own_only = scenario.bags[bag].max_cost == Some(0.0);
                 risks.entry(bag).or_insert(if is_own_only { Risk::Budget { needed: None } } else { Risk::Capacity });
             }
-            return Ok(Quote { lower_bound: planner::lower_bound(&framed.problem, &plan), schedule, risks });
+            return Ok(Quote { lower_bound: planner::lower_bound(&input.problem, &plan), schedule, risks });
         }
         round += 1;
     }
@@ -101,7 +101,12 @@ fn late_bags(scenario: &Scenario, schedule: &Schedule) -> Vec<usize> {
     (0..left.len()).filter(|&bag| left[bag] > 0).collect()
 }
 
-fn frame(scenario: &Scenario, settings: Settings, with_margin: &[bool], risks: &BTreeMap<usize, Risk>) -> Framed {
+fn quote_input(
+    scenario: &Scenario,
+    settings: Settings,
+    with_margin: &[bool],
+    risks: &BTreeMap<usize, Risk>,
+) -> QuoteInput {
     let (cluster, now) = (&scenario.cluster, scenario.clock);
     let (vm_types, rent_per_hour_left) = cluster.headroom();
     let host = |host: &policy::Host| Host {
@@ -109,7 +114,7 @@ fn frame(scenario: &Scenario, settings: Settings, with_margin: &[bool], risks: &
         speed: host.speed,
         ready: now,
         running: Vec::new(),
-        lease: None,
+        rent: None,
     };
     let (hosts, startup) = (cluster.hosts.values().map(host).collect(), cluster.experience.startup());
     let mut problem = Problem {
@@ -162,7 +167,7 @@ fn frame(scenario: &Scenario, settings: Settings, with_margin: &[bool], risks: &
         starts.push(start);
         start += equal.len();
     }
-    Framed { problem, members, starts }
+    QuoteInput { problem, members, starts }
 }
 
 /// A quote is a promise, so it counts on interruptible VMs only where there are no others.
@@ -176,14 +181,14 @@ fn shape(scenario: &Scenario, job: &Job, rents: bool) -> Shape {
     Shape { demand: job.demand, hosts: hosts.map(|(id, _)| *id as usize).collect(), vm_types }
 }
 
-fn schedule(scenario: &Scenario, framed: &Framed, plan: &Plan) -> Schedule {
-    let (problem, now) = (&framed.problem, framed.problem.now);
+fn schedule(scenario: &Scenario, input: &QuoteInput, plan: &Plan) -> Schedule {
+    let (problem, now) = (&input.problem, input.problem.now);
     // For each group: the member in hand, and how many of its tasks have rows.
-    let mut cursors: Vec<(usize, u32)> = framed.starts.iter().map(|start| (*start, 0)).collect();
+    let mut cursors: Vec<(usize, u32)> = input.starts.iter().map(|start| (*start, 0)).collect();
     let mut costs = vec![0.0; scenario.bags.len()];
     let rows = plan.assignments.iter().zip(plan.task_costs(problem)).map(|(task, cost)| {
         let (at, used) = cursors[task.group];
-        let member = &framed.members[at];
+        let member = &input.members[at];
         cursors[task.group] = if used + 1 == member.count { (at + 1, 0) } else { (at, used + 1) };
         costs[member.bag] += cost;
         TaskRow {

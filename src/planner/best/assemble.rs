@@ -69,21 +69,21 @@ fn cut_off_tails(board: &mut Board, loose: &mut Vec<Loose>) {
     let (fresh, billing) = (board.fresh_lane(narrowest), board.lane_billing(narrowest));
     for machine in 0..board.machines.len() {
         let range = board.machines[machine].lanes.clone();
-        let Some(lease) = board.machines[machine].lease else { continue };
-        if lease.billing.price_per_hour <= problem.vm_types[narrowest].billing.price_per_hour {
+        let Some(rent) = board.machines[machine].rent else { continue };
+        if rent.billing.price_per_hour <= problem.vm_types[narrowest].billing.price_per_hour {
             continue;
         }
         let lanes = &board.lanes[range.clone()];
         let mut horizons: Vec<Millis> =
             lanes.iter().filter(|lane| !lane.entries.is_empty()).map(|lane| lane.end()).collect();
-        horizons.push(lease.held_until);
-        horizons.iter_mut().for_each(|end| *end = lease.billing.paid_until(lease.launched, lease.held_until.max(*end)));
+        horizons.push(rent.held_until);
+        horizons.iter_mut().for_each(|end| *end = rent.billing.paid_until(rent.launched, rent.held_until.max(*end)));
         horizons.sort_unstable_by_key(|end| Reverse(*end));
         horizons.dedup();
         let cost = |horizon: Millis| {
             let tails =
                 lanes.iter().map(|lane| &lane.entries[lane.entries.partition_point(|entry| entry.end <= horizon)..]);
-            let (mut cost, mut count, mut dearest) = (lease.extra_cost(horizon), 0, 0.0_f64);
+            let (mut cost, mut count, mut dearest) = (rent.extra_cost(horizon), 0, 0.0_f64);
             for tail in tails.filter(|tail| !tail.is_empty()) {
                 let apart = billing.cost(problem.now, fresh.end_after(fresh.ready, tail)?);
                 (cost, count, dearest) = (cost + apart, count + 1, dearest.max(apart));

@@ -2,7 +2,7 @@
 
 use super::classes::Class;
 use crate::planner::draft::{Draft, Quota};
-use crate::planner::{Billing, Lease, Millis, NEVER, Problem, run_time};
+use crate::planner::{Billing, Millis, NEVER, Problem, Rent, run_time};
 
 pub struct Board<'a> {
     pub problem: &'a Problem,
@@ -42,7 +42,7 @@ pub struct Lane {
 
 pub struct Machine {
     pub origin: Origin,
-    pub lease: Option<Lease>,
+    pub rent: Option<Rent>,
     pub lanes: std::ops::Range<usize>,
 }
 
@@ -115,24 +115,24 @@ impl<'a> Board<'a> {
             Self { problem, waiting, lanes: Vec::new(), machines: Vec::new(), widths, quota: draft.quota.clone() };
         let last_deadline = board.waiting.last().map_or(problem.now, |task| task.deadline);
         for (index, site) in draft.sites.iter().enumerate() {
-            if (site.lease.is_none() && !with_own) || !draft.admits(class.shape, index) {
+            if (site.rent.is_none() && !with_own) || !draft.admits(class.shape, index) {
                 continue;
             }
             let mut slots = site.slots.clone();
             let readies =
                 std::iter::from_fn(|| slots.earliest(&class.demand).inspect(|&start| slots.take(start, class.demand)));
             let useful = readies.take_while(|ready| *ready < last_deadline).take(board.waiting.len());
-            board.add_machine(Origin::Site(index), site.lease, site.speed, useful);
+            board.add_machine(Origin::Site(index), site.rent, site.speed, useful);
         }
         board
     }
 
-    fn add_machine(&mut self, origin: Origin, lease: Option<Lease>, speed: f64, readies: impl Iterator<Item = Millis>) {
+    fn add_machine(&mut self, origin: Origin, rent: Option<Rent>, speed: f64, readies: impl Iterator<Item = Millis>) {
         let (machine, first, startup) = (self.machines.len(), self.lanes.len(), self.problem.startup);
-        let expires = lease.map_or(NEVER, |lease| lease.expires);
+        let expires = rent.map_or(NEVER, |rent| rent.expires);
         self.lanes.extend(readies.map(|ready| Lane { machine, speed, startup, ready, expires, entries: Vec::new() }));
         if self.lanes.len() > first {
-            self.machines.push(Machine { origin, lease, lanes: first..self.lanes.len() });
+            self.machines.push(Machine { origin, rent, lanes: first..self.lanes.len() });
         }
     }
 
@@ -164,8 +164,8 @@ impl<'a> Board<'a> {
         } else {
             (Origin::Loose(vm_type), self.lane_billing(vm_type), 1)
         };
-        let lease = Lease { billing, launched: now, held_until: now, expires: lane.expires };
-        self.add_machine(origin, Some(lease), lane.speed, std::iter::repeat_n(lane.ready, width));
+        let rent = Rent { billing, launched: now, held_until: now, expires: lane.expires };
+        self.add_machine(origin, Some(rent), lane.speed, std::iter::repeat_n(lane.ready, width));
         first
     }
 

@@ -8,7 +8,7 @@ use crate::planner::{Millis, Problem};
 
 /// List scheduling, most urgent first: each task takes the first own core on which it is on time.
 pub fn fill_forwards(problem: &Problem) -> Draft<'_> {
-    let own = || problem.hosts.iter().filter(|host| host.lease.is_none());
+    let own = || problem.hosts.iter().filter(|host| host.rent.is_none());
     let speed = own().map(|host| host.speed).fold(f64::MIN_POSITIVE, f64::max);
     let mut groups: Vec<usize> = problem.punctual_groups().collect();
     groups.sort_by_cached_key(|&group| problem.latest_start(group, speed));
@@ -36,7 +36,7 @@ pub fn fill_forwards(problem: &Problem) -> Draft<'_> {
 
 fn fill_in_order<'a>(problem: &'a Problem, groups: &[usize]) -> Draft<'a> {
     let mut draft = Draft::new(problem);
-    let own = || (0..problem.hosts.len()).filter(|&host| problem.hosts[host].lease.is_none());
+    let own = || (0..problem.hosts.len()).filter(|&host| problem.hosts[host].rent.is_none());
     let mut by_shape: Vec<Option<Vacancies>> = problem.shapes.iter().map(|_| None).collect();
     for &group in groups {
         let (shape, deadline) = (problem.groups[group].shape, problem.groups[group].deadline);
@@ -65,7 +65,7 @@ pub fn fill_backwards(board: &mut Board, pick: Pick) {
     let tasks = std::mem::take(&mut board.waiting);
     let Some(last) = tasks.last() else { return };
     let mut own: Vec<usize> =
-        (0..board.lanes.len()).filter(|&lane| board.machines[board.lanes[lane].machine].lease.is_none()).collect();
+        (0..board.lanes.len()).filter(|&lane| board.machines[board.lanes[lane].machine].rent.is_none()).collect();
     own.sort_by(|&a, &b| board.lanes[a].speed.total_cmp(&board.lanes[b].speed));
     // Each lane is free before this time. At equal times the fastest goes first.
     let mut sweep: BinaryHeap<(Millis, usize)> = (0..own.len()).map(|rank| (last.deadline, rank)).collect();

@@ -71,13 +71,13 @@ impl Packer<'_, '_> {
     /// The lane's own share of its VM's billing, its launch, and the end of its paid time.
     fn terms(&self, lane: usize) -> Option<(Billing, Millis, Millis)> {
         let machine = &self.board.machines[self.board.lanes[lane].machine];
-        let lease = machine.lease?;
+        let rent = machine.rent?;
         let billing =
-            Billing { price_per_hour: lease.billing.price_per_hour / machine.lanes.len() as f64, ..lease.billing };
+            Billing { price_per_hour: rent.billing.price_per_hour / machine.lanes.len() as f64, ..rent.billing };
         Some((
             billing,
-            lease.launched,
-            billing.paid_until(lease.launched, lease.held_until.max(self.board.lanes[lane].end())),
+            rent.launched,
+            billing.paid_until(rent.launched, rent.held_until.max(self.board.lanes[lane].end())),
         ))
     }
 

@@ -42,9 +42,9 @@ pub fn improve(board: &mut Board, moves: u64, loose: bool) {
     }
     let in_play = |lane: &Lane| loose || !matches!(board.machines[lane.machine].origin, Origin::Loose(_));
     let lanes: Vec<usize> = (0..board.lanes.len()).filter(|&lane| in_play(&board.lanes[lane])).collect();
-    let lease_of = |lane: usize| board.machines[board.lanes[lane].machine].lease;
-    let Some(billing) = lanes.iter().rev().find_map(|&lane| lease_of(lane)).map(|lease| lease.billing) else { return };
-    let own: Vec<usize> = lanes.iter().copied().filter(|&lane| lease_of(lane).is_none()).collect();
+    let rent_of = |lane: usize| board.machines[board.lanes[lane].machine].rent;
+    let Some(billing) = lanes.iter().rev().find_map(|&lane| rent_of(lane)).map(|rent| rent.billing) else { return };
+    let own: Vec<usize> = lanes.iter().copied().filter(|&lane| rent_of(lane).is_none()).collect();
     let heat = billing.price_of(billing.shortest()) * HEAT[usize::from(!loose)];
     board.lanes.iter_mut().for_each(|lane| lane.retime(0));
 
@@ -127,7 +127,7 @@ impl Search<'_, '_> {
     /// The machine's smoothed bill, with some lanes' ends replaced.
     fn cost(&self, machine: usize, replaced: &[(usize, Option<Millis>)]) -> f64 {
         let machine = &self.board.machines[machine];
-        let Some(lease) = machine.lease else { return 0.0 };
+        let Some(rent) = machine.rent else { return 0.0 };
         let ends = || {
             machine.lanes.clone().filter_map(|index| match replaced.iter().find(|(lane, _)| *lane == index) {
                 Some((_, end)) => *end,
@@ -135,15 +135,15 @@ impl Search<'_, '_> {
             })
         };
         let Some(last) = ends().max() else { return 0.0 };
-        let billing = lease.billing;
+        let billing = rent.billing;
         let bill = match machine.origin {
-            Origin::Site(_) => lease.extra_cost(last),
-            _ => billing.cost(lease.launched, last),
+            Origin::Site(_) => rent.extra_cost(last),
+            _ => billing.cost(rent.launched, last),
         };
         if bill == 0.0 {
             return 0.0;
         }
-        let last_increment = billing.paid_until(lease.launched, last) - billing.increment;
+        let last_increment = billing.paid_until(rent.launched, last) - billing.increment;
         let used: Millis = ends().map(|end| (end - last_increment).max(0)).sum();
         let empty = 1.0 - used as f64 / (billing.increment as f64 * machine.lanes.len() as f64);
         bill - billing.price_of(billing.increment) * (1.0 - OWED) * empty * (empty + 1.0) / 2.0

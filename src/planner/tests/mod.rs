@@ -112,8 +112,8 @@ fn best_mixes_sizes_and_keeps_one_tight_task_from_choosing_the_type_for_all() {
 #[test]
 fn paid_time_on_a_rented_vm_is_filled_before_another_is_rented() {
     let mut problem = problem(&[2], vec![hourly(2, 1.0)], &[(4, 20 * MINUTE, HOUR)]);
-    problem.hosts[0].lease =
-        Some(Lease { billing: problem.vm_types[0].billing, launched: -10 * MINUTE, held_until: 0, expires: NEVER });
+    problem.hosts[0].rent =
+        Some(Rent { billing: problem.vm_types[0].billing, launched: -10 * MINUTE, held_until: 0, expires: NEVER });
     for purpose in [Purpose::Quote, Purpose::Rolling] {
         assert_eq!(checked(&problem, Algorithm::Best, purpose).cost(&problem), 0.0);
     }

@@ -15,7 +15,7 @@ pub fn hourly(cpus: i64, price_per_hour: f64) -> VmType {
 /// Own nodes by their CPUs, and one-CPU tasks by count, work and deadline.
 pub fn problem(own: &[i64], vm_types: Vec<VmType>, tasks: &[(u32, Millis, Millis)]) -> Problem {
     let host =
-        |cpus: &i64| Host { capacity: Resources::cpus(*cpus), speed: 1.0, ready: 0, running: Vec::new(), lease: None };
+        |cpus: &i64| Host { capacity: Resources::cpus(*cpus), speed: 1.0, ready: 0, running: Vec::new(), rent: None };
     Problem {
         now: 0,
         groups: tasks
@@ -74,7 +74,7 @@ pub fn live(rng: &mut Rng) -> Problem {
         speed: speed(rng),
         ready: now + rng.i64(-1..2) * MINUTE,
         running: (0..rng.u8(..4)).map(|_| (now + rng.i64(1..HOUR), resources(rng, 1))).collect(),
-        lease: (rng.u8(..3) == 0).then(|| Lease {
+        rent: (rng.u8(..3) == 0).then(|| Rent {
             billing: billing(rng),
             launched: now - rng.i64(0..HOUR),
             held_until: now,

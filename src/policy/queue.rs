@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::framing::{Beliefs, declared};
-use super::leases::Launched;
+use super::input::{Beliefs, declared};
 use super::replan::Planned;
 use super::{HostId, Job, JobId, Offer, Placement, Snapshot};
 use crate::planner::{Millis, NEVER, Resources, SECOND, Shape};
@@ -13,6 +12,13 @@ use crate::planner::{Millis, NEVER, Resources, SECOND, Shape};
 const TASKS_PER_PAUSE: Millis = 40;
 /// Less delay than this is never a surprise.
 const PATIENCE: Millis = 2 * SECOND;
+
+pub struct Launched {
+    /// For each of the plan's VMs that is launched now.
+    pub ids: Vec<Option<HostId>>,
+    /// When the next one is due.
+    pub next: Millis,
+}
 
 pub struct Entry {
     pub job: JobId,
@@ -29,7 +35,7 @@ pub struct Entry {
     pub finish: Millis,
 }
 
-pub struct Agenda {
+pub struct Queue {
     pub entries: Vec<Entry>,
     /// Entries for own nodes in order of start, then the others by urgency: the order in which own cores take them.
     pub for_own: VecDeque<usize>,
@@ -64,22 +70,22 @@ fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, bool, bool) {
     (job.deadline, job.demand, job.max_cost, job.hopeless.is_some(), job.start_limit.is_some())
 }
 
-impl Agenda {
-    pub fn new(snapshot: &Snapshot, Planned { frame, plan }: Planned, launched: &Launched) -> Self {
-        let (now, problem) = (frame.problem.now, frame.problem);
+impl Queue {
+    pub fn new(snapshot: &Snapshot, Planned { input, plan }: Planned, launched: &Launched) -> Self {
+        let (now, problem) = (input.problem.now, input.problem);
         let ids: Vec<Option<HostId>> =
-            frame.host_ids.iter().copied().map(Some).chain(launched.ids.iter().copied()).collect();
-        let is_own = |host: usize| problem.hosts.get(host).is_some_and(|host| host.lease.is_none());
+            input.host_ids.iter().copied().map(Some).chain(launched.ids.iter().copied()).collect();
+        let is_own = |host: usize| problem.hosts.get(host).is_some_and(|host| host.rent.is_none());
         let mut assignments = plan.assignments;
         assignments.sort_by_key(|task| (!is_own(task.host), task.start));
-        let mut agenda = Self {
+        let mut queue = Self {
             entries: Vec::with_capacity(assignments.len()),
             for_own: (0..assignments.len()).collect(),
             by_vm: BTreeMap::new(),
             by_work: Vec::new(),
-            host_index: frame.host_ids.iter().enumerate().map(|(index, id)| (*id, index)).collect(),
+            host_index: input.host_ids.iter().enumerate().map(|(index, id)| (*id, index)).collect(),
             shapes: Vec::new(),
-            beliefs: frame.beliefs,
+            beliefs: input.beliefs,
             planned_at: now,
             next_launch: launched.next,
             checks: Vec::new(),
@@ -96,9 +102,9 @@ impl Agenda {
         };
         let mut by_work = vec![Vec::new(); problem.shapes.len()];
         for (index, task) in assignments.iter().enumerate() {
-            let (source, group, host) = (frame.sources[task.group], problem.groups[task.group], ids[task.host]);
+            let (source, group, host) = (input.sources[task.group], problem.groups[task.group], ids[task.host]);
             let (job, left, work, shape, target) = (source.job, source.chain, source.work, group.shape, group.deadline);
-            agenda.entries.push(Entry {
+            queue.entries.push(Entry {
                 job,
                 group: source.group,
                 left,
@@ -112,22 +118,22 @@ impl Agenda {
             by_work[shape].push((work, index));
             let Some(host) = host else { continue };
             if !is_own(task.host) {
-                agenda.by_vm.entry(host).or_default().push_back(index);
+                queue.by_vm.entry(host).or_default().push_back(index);
             }
             if snapshot.jobs[&job].start_limit.is_none() {
                 let (duration, slack) = (task.finish - task.start, target - task.finish);
                 // A chain counts as started only with its last task.
                 let due = if left > 1 { task.finish } else { task.start };
-                agenda
+                queue
                     .checks
                     .push((due + PATIENCE + (slack / 2).max(duration / 10).min(slack.max(0) + duration / 20), index));
             }
         }
-        agenda.checks.sort_unstable_by(|a, b| b.cmp(a));
-        agenda.by_work = by_work.into_iter().map(BTreeSet::from_iter).collect();
+        queue.checks.sort_unstable_by(|a, b| b.cmp(a));
+        queue.by_work = by_work.into_iter().map(BTreeSet::from_iter).collect();
         for (vm, id) in plan.vms.iter().zip(&launched.ids) {
             if let Some(id) = id {
-                agenda
+                queue
                     .hosts
                     .entry(*id)
                     .or_insert((problem.vm_types[vm.vm_type].capacity, problem.vm_types[vm.vm_type].speed));
@@ -135,18 +141,18 @@ impl Agenda {
         }
         let tasks: u64 = problem.groups.iter().map(|group| u64::from(group.count)).sum();
         if assignments.iter().filter(|task| task.is_on_time(&problem)).count() < tasks as usize {
-            agenda.vms_when_short = Some(
+            queue.vms_when_short = Some(
                 snapshot.vms().count() + launched.ids.iter().flatten().filter(|id| **id >= snapshot.next_host).count(),
             );
         }
-        agenda.shapes = problem.shapes;
+        queue.shapes = problem.shapes;
         for (id, job) in &snapshot.jobs {
             let (waiting, finished) = (job.waiting_tasks(), job.errors.count);
-            agenda
+            queue
                 .jobs
                 .insert(*id, JobBasis { terms: terms_of(job), placement: job.placement.clone(), waiting, finished });
         }
-        agenda
+        queue
     }
 
     /// Notes that one of the entry's tasks has been started.
@@ -172,7 +178,7 @@ impl Agenda {
         self.next_launch = Millis::MIN;
     }
 
-    /// When to plan again. The snapshot shows all that the agenda has done so far.
+    /// When to plan again. The snapshot shows all that the queue has done so far.
     pub fn expiry(&mut self, snapshot: &Snapshot) -> Millis {
         if self.is_overtaken(snapshot) {
             self.spoil();

@@ -1,91 +1,13 @@
 //! Launches, keeps and releases VMs, within every job's budget.
-//!
-//! VM time is first held: committed to, and counted against the caps of the jobs that it is for. It is charged to
-//! them as the cloud bills it. Time that was held but never billed costs nothing.
 
 use std::collections::BTreeMap;
 
-use super::agenda::Agenda;
+use super::budgets::{Budgets, lead, unsettled};
 use super::dispatch::Started;
+use super::queue::{Launched, Queue};
 use super::replan::Planned;
-use super::{Action, Host, HostId, Job, JobId, Settings, Snapshot, Vm};
-use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
-
-/// Jobs and their shares, which add up to 1.
-pub type Payers = Vec<(JobId, f64)>;
-
-/// How long before a billing boundary a VM is kept or let go, to leave time for its release.
-pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
-    if is_exact { 0 } else { billing.release }
-}
-
-/// What must be held past a VM's last task, for its release, and is seldom billed. Plans leave room for that within
-/// coarse increments.
-pub fn reserve(billing: &Billing, launched: Millis, end: Millis) -> f64 {
-    let until = if billing.increment <= MINUTE { end + 2 * billing.release } else { end };
-    billing.cost(launched, until) - billing.cost(launched, end)
-}
-
-/// Brings `settled`, the billed time charged so far, up to `now`. Returns the amount that the payers share.
-pub fn settle(billing: &Billing, launched: Millis, settled: &mut Millis, now: Millis) -> f64 {
-    let more = (billing.billed(launched, now) - *settled).max(0);
-    *settled += more;
-    billing.price_of(more)
-}
-
-fn unsettled(vm: &Vm, until: Millis) -> f64 {
-    vm.billing.price_of((vm.billing.billed(vm.launched, until) - vm.settled).max(0))
-}
-
-/// For each capped job: what it may still commit to, and how many VMs it pays for.
-pub struct Budgets(BTreeMap<JobId, (f64, u32)>);
-
-impl Budgets {
-    pub fn new(snapshot: &Snapshot) -> Self {
-        let capped = snapshot.jobs.iter().filter_map(|(id, job)| Some((*id, (job.max_cost? - job.cost, 0))));
-        let mut budgets = Self(capped.collect());
-        if !budgets.0.is_empty() {
-            snapshot.vms().for_each(|(_, _, vm)| budgets.commit(&vm.payers, unsettled(vm, vm.held_until)));
-        }
-        budgets
-    }
-
-    pub fn left(&self, job: JobId) -> f64 {
-        self.0.get(&job).map_or(f64::INFINITY, |(left, _)| *left)
-    }
-
-    fn commit(&mut self, payers: &Payers, amount: f64) {
-        for (job, share) in payers {
-            self.0.entry(*job).and_modify(|(left, vms)| (*left, *vms) = (*left - amount * share, *vms + 1));
-        }
-    }
-
-    fn refund(&mut self, payers: &Payers, amount: f64) {
-        for (job, share) in payers {
-            self.0
-                .entry(*job)
-                .and_modify(|(left, vms)| (*left, *vms) = (*left + amount * share, vms.saturating_sub(1)));
-        }
-    }
-
-    fn first_short(&self, payers: &Payers, amount: f64) -> Option<JobId> {
-        payers.iter().find(|(job, share)| amount * share > self.left(*job) + 1e-12).map(|(job, _)| *job)
-    }
-
-    /// How long the VM's richest payer could keep it, if it spread what it has left over all its VMs.
-    pub fn affordable_until(&self, vm: &Vm) -> Millis {
-        let each = |(job, _): &(JobId, f64)| {
-            self.0.get(job).map_or(f64::INFINITY, |(left, vms)| left / f64::from(*vms.max(&1)))
-        };
-        let money = vm.payers.iter().map(each).fold(0.0, f64::max);
-        let increments = (money / vm.billing.price_of(vm.billing.increment)).floor();
-        if increments.is_finite() {
-            vm.held_until + (increments * vm.billing.increment as f64).min(1e15) as Millis
-        } else {
-            NEVER
-        }
-    }
-}
+use super::{Action, Host, HostId, Job, JobId, Payers, Settings, Snapshot, Vm};
+use crate::planner::{MINUTE, Millis, NEVER, SECOND};
 
 /// A job's use of a VM: cores, from and until.
 type Use = (JobId, f64, Millis, Millis);
@@ -103,13 +25,6 @@ fn shares(uses: &[Use], from: Millis, until: Millis) -> Payers {
     weights.into_iter().filter(|(_, weight)| *weight > 0.0).map(|(job, weight)| (job, weight / total)).collect()
 }
 
-pub struct Launched {
-    /// For each of the plan's VMs that is launched now.
-    pub ids: Vec<Option<HostId>>,
-    /// When the next one is due.
-    pub next: Millis,
-}
-
 /// Launches the VMs that are due. Only a fresh plan launches anything.
 pub fn launch(
     snapshot: &Snapshot,
@@ -118,20 +33,20 @@ pub fn launch(
     budgets: &mut Budgets,
     actions: &mut Vec<Action>,
 ) -> Launched {
-    let (problem, now) = (&planned.frame.problem, planned.frame.problem.now);
+    let (problem, now) = (&planned.input.problem, planned.input.problem.now);
     let mut uses: Vec<Vec<Use>> = vec![Vec::new(); planned.plan.vms.len()];
     for task in &planned.plan.assignments {
         if let Some(vm) = task.host.checked_sub(problem.hosts.len()) {
             let early = planned.plan.vms[vm].launch - now;
             let cores = problem.demand(task.group).cores();
-            uses[vm].push((planned.frame.sources[task.group].job, cores, task.start - early, task.finish - early));
+            uses[vm].push((planned.input.sources[task.group].job, cores, task.start - early, task.finish - early));
         }
     }
     let mut launched = Launched { ids: Vec::new(), next: NEVER };
     let mut host = snapshot.next_host;
     let ends = planned.plan.ends(problem);
     let unused =
-        planned.frame.host_ids.iter().zip(ends).filter(|(id, end)| *end == now && snapshot.hosts[id].runs.is_empty());
+        planned.input.host_ids.iter().zip(ends).filter(|(id, end)| *end == now && snapshot.hosts[id].runs.is_empty());
     let mut spare: Vec<HostId> = unused.map(|(id, _)| *id).filter(|id| snapshot.hosts[id].vm.is_some()).collect();
     for (vm, uses) in planned.plan.vms.iter().zip(uses) {
         let billing = problem.vm_types[vm.vm_type].billing;
@@ -171,9 +86,9 @@ pub fn launch(
 }
 
 /// Holds or releases each VM whose time is running out. Returns when the next one's will.
-pub fn tend(
+pub fn hold_or_release(
     snapshot: &Snapshot,
-    agenda: &mut Agenda,
+    queue: &mut Queue,
     started: &Started,
     budgets: &mut Budgets,
     now: Millis,
@@ -181,9 +96,9 @@ pub fn tend(
 ) -> Millis {
     let mut next = NEVER;
     for (id, host, vm) in snapshot.vms().filter(|(_, _, vm)| !vm.leaving) {
-        let lead = lead(&vm.billing, agenda.beliefs.is_exact);
+        let lead = lead(&vm.billing, queue.beliefs.is_exact);
         let runs = || host.runs.iter().chain(started.get(&id).into_iter().flatten());
-        let jobs = || runs().map(|run| run.job).chain(agenda.pending_on(id).map(|entry| entry.job));
+        let jobs = || runs().map(|run| run.job).chain(queue.pending_on(id).map(|entry| entry.job));
         let paid_until = vm.billing.paid_until(vm.launched, now);
         let is_paid_for = |job: JobId| vm.payers.iter().any(|(payer, _)| *payer == job);
         let is_over_cap = vm.held_until > paid_until && vm.payers.iter().any(|(job, _)| budgets.left(*job) < -1e-9);
@@ -202,10 +117,10 @@ pub fn tend(
         let mut uses: Vec<Use> = Vec::new();
         if !must_go {
             uses.extend(
-                runs().map(|run| (run.job, run.demand.cores(), now, agenda.beliefs.end(snapshot, host, run, now))),
+                runs().map(|run| (run.job, run.demand.cores(), now, queue.beliefs.end(snapshot, host, run, now))),
             );
-            let cores = |shape: usize| agenda.shapes[shape].demand.cores();
-            uses.extend(agenda.pending_on(id).map(|entry| (entry.job, cores(entry.shape), entry.start, entry.finish)));
+            let cores = |shape: usize| queue.shapes[shape].demand.cores();
+            uses.extend(queue.pending_on(id).map(|entry| (entry.job, cores(entry.shape), entry.start, entry.finish)));
             // While a type cools off, plans make do with less. They want a booting VM again when the pause ends.
             let is_scarce = vm.vm_type.and_then(|index| snapshot.offers.get(index)).is_some_and(|offer| !offer.open);
             if uses.is_empty() && is_scarce && !host.open {
@@ -225,7 +140,7 @@ pub fn tend(
                 |action| !matches!(action, Action::Start { job, host, .. } if *host == id && ousted.contains(job)),
             );
             actions.extend(ousted.into_iter().map(|job| Action::Evict { host: id, job }));
-            agenda.spoil();
+            queue.spoil();
         }
         match renewal {
             Some((until, payers)) => {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 
-use super::leases::{Budgets, lead};
+use super::budgets::{Budgets, lead};
 use super::targets::Targets;
 use super::{Errors, Host, HostId, Job, JobId, Margin, Placement, Run, Settings, Snapshot, Vm};
-use crate::planner::{self, Group, Lease, Millis, Problem, Resources, SECOND, Shape, run_time};
+use crate::planner::{self, Group, Millis, Problem, Rent, Resources, SECOND, Shape, run_time};
 
 /// Past this many waiting tasks, equal ones are planned in chains, which bounds a plan's time and memory.
 const MOST_ITEMS: u64 = 20_000;
@@ -42,7 +42,7 @@ pub struct Source {
     pub work: Millis,
 }
 
-pub struct Frame {
+pub struct PlanInput {
     pub problem: Problem,
     pub sources: Vec<Source>,
     pub host_ids: Vec<HostId>,
@@ -102,14 +102,14 @@ struct ShapeKey {
     capped: Option<(JobId, Vec<bool>)>,
 }
 
-struct Framer<'a> {
+struct Builder<'a> {
     snapshot: &'a Snapshot,
     budgets: &'a Budgets,
-    frame: Frame,
+    input: PlanInput,
     shapes: BTreeMap<ShapeKey, usize>,
 }
 
-pub fn frame(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, terms: &Terms, now: Millis) -> Frame {
+pub fn plan_input(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, terms: &Terms, now: Millis) -> PlanInput {
     let usable =
         || snapshot.hosts.iter().filter(|(_, host)| host.is_usable() && !(snapshot.draining && host.vm.is_some()));
     let (vm_types, rent_per_hour_left) = snapshot.headroom();
@@ -117,32 +117,32 @@ pub fn frame(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, terms: &
         now,
         groups: Vec::new(),
         shapes: Vec::new(),
-        hosts: usable().map(|(_, host)| frame_host(snapshot, beliefs, budgets, host, now)).collect(),
+        hosts: usable().map(|(_, host)| planner_host(snapshot, beliefs, budgets, host, now)).collect(),
         vm_types,
         startup: beliefs.startup,
         rent_per_hour_left,
         noise: if beliefs.is_exact { 0.0 } else { snapshot.experience.task_spread() },
     };
-    let frame = Frame {
+    let input = PlanInput {
         problem,
         sources: Vec::new(),
         host_ids: usable().map(|(id, _)| *id).collect(),
         beliefs: beliefs.clone(),
     };
-    let mut framer = Framer { snapshot, budgets, frame, shapes: BTreeMap::new() };
+    let mut builder = Builder { snapshot, budgets, input, shapes: BTreeMap::new() };
     let waiting: u64 = snapshot.jobs.values().map(|job| u64::from(job.waiting_tasks())).sum();
     for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
-        framer.add_job(*id, job, terms, waiting.div_ceil(MOST_ITEMS) as Millis);
+        builder.add_job(*id, job, terms, waiting.div_ceil(MOST_ITEMS) as Millis);
     }
-    framer.frame
+    builder.input
 }
 
-fn frame_host(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, host: &Host, now: Millis) -> planner::Host {
+fn planner_host(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, host: &Host, now: Millis) -> planner::Host {
     let running: Vec<_> = host.runs.iter().map(|run| (beliefs.end(snapshot, host, run, now), run.demand)).collect();
-    let lease = |vm: &Vm| {
+    let rent = |vm: &Vm| {
         // The planner's boundaries come early by the time that a release takes.
         let lead = lead(&vm.billing, beliefs.is_exact);
-        Lease {
+        Rent {
             billing: vm.billing,
             launched: if vm.billing.on_the_clock { vm.launched } else { vm.launched - lead },
             held_until: running.iter().map(|(end, _)| *end).fold(now, Millis::max),
@@ -152,16 +152,16 @@ fn frame_host(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, host: &
     // The longer a VM is overdue, the less is expected of it.
     let booted = |vm: &Vm| (vm.launched + vm.boot).max(2 * now - vm.launched - vm.boot + 1);
     let ready = host.vm.as_ref().filter(|_| !host.open).map_or(now, booted);
-    planner::Host { capacity: host.capacity, speed: host.speed, ready, lease: host.vm.as_ref().map(lease), running }
+    planner::Host { capacity: host.capacity, speed: host.speed, ready, rent: host.vm.as_ref().map(rent), running }
 }
 
-impl Framer<'_> {
+impl Builder<'_> {
     fn add_job(&mut self, id: JobId, job: &Job, terms: &Terms, wanted_chain: Millis) {
         let (now, startup, margin) =
-            (self.frame.problem.now, self.frame.problem.startup, self.frame.beliefs.margin(id));
+            (self.input.problem.now, self.input.problem.startup, self.input.beliefs.margin(id));
         let own_shape = self.shape(id, job, (false, false), 0);
-        let own_hosts = self.frame.problem.shapes[own_shape].hosts.ones();
-        let own_speed = own_hosts.map(|host| self.frame.problem.hosts[host].speed).reduce(f64::max);
+        let own_hosts = self.input.problem.shapes[own_shape].hosts.ones();
+        let own_speed = own_hosts.map(|host| self.input.problem.hosts[host].speed).reduce(f64::max);
         let targets = Targets::new(self.snapshot, job, own_speed, margin, now);
         let stance = terms.stances.get(&id).copied().unwrap_or(Stance::Safe);
         for (group, waiting) in job.waiting_groups() {
@@ -180,7 +180,7 @@ impl Framer<'_> {
                 [(waiting / chain, chain), (1, waiting % chain)].into_iter().filter(|(_, chain)| *chain > 0)
             {
                 let chained = work.saturating_mul(chain.into()).saturating_add(startup * Millis::from(chain - 1));
-                self.frame.problem.groups.push(Group {
+                self.input.problem.groups.push(Group {
                     count,
                     work: chained,
                     deadline,
@@ -188,13 +188,13 @@ impl Framer<'_> {
                     yields: stance == Stance::Yielding,
                     hurries: deadline > targets.wanted(work),
                 });
-                self.frame.sources.push(Source { job: id, group, chain, work });
+                self.input.sources.push(Source { job: id, group, chain, work });
             }
         }
     }
 
     fn shape(&mut self, id: JobId, job: &Job, (vms, spot): (bool, bool), work: Millis) -> usize {
-        let (snapshot, problem) = (self.snapshot, &mut self.frame.problem);
+        let (snapshot, problem) = (self.snapshot, &mut self.input.problem);
         let left = self.budgets.left(id);
         let affords = |terms: &planner::VmType| {
             let life = terms.boot + problem.startup + run_time(work, terms.speed) + 2 * lead(&terms.billing, false);
@@ -215,7 +215,7 @@ impl Framer<'_> {
             hosts: FixedBitSet::with_capacity(problem.hosts.len()),
             vm_types: FixedBitSet::with_capacity(problem.vm_types.len()),
         };
-        for (index, id) in self.frame.host_ids.iter().enumerate() {
+        for (index, id) in self.input.host_ids.iter().enumerate() {
             let host = &snapshot.hosts[id];
             shape.hosts.set(index, host.vm.as_ref().is_none_or(admits) && job.fits_host(*id, host));
         }
