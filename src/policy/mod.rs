@@ -8,6 +8,7 @@ mod input;
 mod outlook;
 mod queue;
 mod replan;
+mod runtimes;
 mod snapshot;
 mod targets;
 mod vms;
