@@ -75,6 +75,18 @@ pub fn roughly(millis: Millis) -> String {
     }
 }
 
+/// A run time for people, as Go reads it: to the second, but for short ones.
+pub fn briefly(millis: Millis) -> String {
+    let unit = if millis >= 10 * SECOND {
+        SECOND
+    } else if millis >= SECOND {
+        100
+    } else {
+        1
+    };
+    format((millis + unit / 2) / unit * unit)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -99,5 +111,6 @@ mod tests {
             assert_eq!(format(parse(text).unwrap()), text);
         }
         assert_eq!(roughly(3 * DAY + 90 * MINUTE + 10), "3d1h30m");
+        assert_eq!([12, 2345, 10_400, HOUR + 1499].map(briefly), ["0.012s", "2.3s", "10s", "1h1s"]);
     }
 }

@@ -6,9 +6,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-/// Folders that still have a circle.
-const EXCEPTIONS: [&str; 1] = ["policy"];
-
 /// From the crate's root.
 type ItemPath = Vec<String>;
 
@@ -196,8 +193,7 @@ fn sources_in(root: &Path, folder: &Path, sources: &mut Vec<(String, String)>) {
 fn no_folder_of_src_has_an_import_circle() {
     let (root, mut sources) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), Vec::new());
     sources_in(&root, &root, &mut sources);
-    let mut found = circles(&sources);
-    found.retain(|file| !EXCEPTIONS.contains(&file.rsplit_once('/').map_or("", |(folder, _)| folder)));
+    let found = circles(&sources);
     assert!(found.is_empty(), "these import each other in a circle: {found:?}");
 }
 

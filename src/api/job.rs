@@ -1,5 +1,3 @@
-use std::sync::Arc;
-
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::{EnvVar, PodTemplateSpec};
 use kube::{CustomResource, ResourceExt};
@@ -8,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::needs::PodNeeds;
 use super::record::StoredRecord;
-use super::{Condition, Invalid, positive_duration};
+use super::{Condition, Invalid, WORKLOAD_LABEL, positive_duration};
 use crate::planner::Millis;
-use crate::policy::TaskGroup;
+use crate::policy::{Groups, Workload};
 
 pub const MOST_GROUPS: usize = 10_000;
 pub const MOST_TASKS: u32 = 1_000_000;
@@ -79,8 +77,10 @@ pub struct Tasks {
     /// How many tasks the group has.
     #[serde(default = "one")]
     pub count: u32,
-    /// An estimate of one task's run time on a core of speed 1, such as 90s or 1h30m.
-    pub runtime: String,
+    /// An estimate of one task's run time on a core of speed 1, such as 90s or 1h30m, or a time limit that it stays
+    /// under. It is corrected by what is measured, and may be left out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub runtime: Option<String>,
     /// Replaces the first container's args.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub args: Option<Vec<String>>,
@@ -132,6 +132,13 @@ pub struct JobStatus {
     pub projected_finish: Option<Timestamp>,
     /// What the job should cost in all.
     pub projected_cost: Option<f64>,
+    /// The mean run time that its tasks declare, if any does.
+    pub declared_runtime: Option<String>,
+    /// The mean run time that the projections expect, on a core of speed 1.
+    pub expected_runtime: Option<String>,
+    /// What that rests on: measurements of the Job, its Workload, its Namespace or the Cluster; the Declared time
+    /// alone; or a Guess.
+    pub runtime_basis: Option<String>,
     /// What the job has been charged. It only grows, and is final once the job's VMs are released.
     #[serde(default)]
     pub cost: f64,
@@ -149,11 +156,22 @@ pub struct JobStatus {
 #[derive(Clone, Debug)]
 pub struct Checked {
     pub deadline: Millis,
-    pub groups: Arc<[TaskGroup]>,
+    pub groups: Groups,
     pub needs: PodNeeds,
 }
 
 impl BagOfTasksJob {
+    /// Named by a label on the job or its template, or else known by what its containers run.
+    pub fn workload(&self, namespace: &str, longest_declared: Option<Millis>) -> Workload {
+        let template = &self.spec.template;
+        let label = self.labels().get(WORKLOAD_LABEL).map(String::as_str);
+        let label = label.or(template["metadata"]["labels"][WORKLOAD_LABEL].as_str()).filter(|name| !name.is_empty());
+        let containers = template["spec"]["containers"].as_array().into_iter().flatten();
+        let traits =
+            containers.flat_map(|container| ["image", "command", "args"].map(|field| container[field].to_string()));
+        Workload::new(namespace.into(), label, &traits.collect::<String>(), longest_declared)
+    }
+
     /// Repeats the API server's checks, since `plan` reads files that never met one.
     pub fn check(&self, created: Millis) -> Result<Checked, Invalid> {
         let spec = &self.spec;
@@ -168,12 +186,11 @@ impl BagOfTasksJob {
         Invalid::unless(tasks <= MOST_TASKS.into(), "spec.tasks", "may have at most 1000000 tasks; split the job")?;
         let group = |(index, tasks): (usize, &Tasks)| {
             Invalid::unless(tasks.count > 0, &format!("spec.tasks[{index}].count"), "must be at least 1")?;
-            Ok(TaskGroup {
-                count: tasks.count,
-                runtime: positive_duration(&format!("spec.tasks[{index}].runtime"), &tasks.runtime)?,
-            })
+            let runtime = |text: &String| positive_duration(&format!("spec.tasks[{index}].runtime"), text);
+            Ok((tasks.count, tasks.runtime.as_ref().map(runtime).transpose()?))
         };
-        let groups = spec.tasks.iter().enumerate().map(group).collect::<Result<_, Invalid>>()?;
+        let groups = spec.tasks.iter().enumerate().map(group).collect::<Result<Vec<_>, Invalid>>()?;
+        let groups = Groups::new(groups.into_iter());
         let deadline = if spec.deadline.contains(':') || spec.deadline.matches('-').count() == 2 {
             let problem = |_| Invalid::new("spec.deadline", "is not an RFC 3339 time such as 2030-01-31T18:00:00Z");
             spec.deadline.parse::<Timestamp>().map_err(problem)?.as_millisecond()

@@ -24,6 +24,7 @@ pub const API_VERSION: &str = "burstline.dev/v1alpha1";
 pub const JOB_LABEL: &str = "burstline.dev/job";
 pub const TASK_LABEL: &str = "burstline.dev/task";
 pub const ATTEMPT_LABEL: &str = "burstline.dev/attempt";
+pub const WORKLOAD_LABEL: &str = "burstline.dev/workload";
 pub const SPEED_LABEL: &str = "burstline.dev/speed";
 pub const VM_LABEL: &str = "burstline.dev/vm";
 pub const VM_UID_LABEL: &str = "burstline.dev/vm-uid";

@@ -12,8 +12,8 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Invalid, money};
-use crate::policy::Errors;
+use super::{Invalid, money, timestamp};
+use crate::policy::{Histogram, Hope};
 
 const LONGEST_RANGES: usize = 4096;
 
@@ -38,10 +38,14 @@ pub struct StoredRecord {
     /// The sum of the errors' squares.
     #[serde(default)]
     pub error_squares: f64,
+    /// The errors as bin:weight pairs. A bin is 0.125 wide, and a task weighs 1000.
+    pub errors: Option<String>,
     /// The generation of the spec that was last judged for being hopeless.
     pub judged_generation: Option<i64>,
-    /// The earliest that it could finish, if it was found hopeless.
+    /// The earliest that it could finish, if that was found to be past its deadline.
     pub earliest_finish: Option<Timestamp>,
+    /// Whether that verdict awaits more measurements.
+    pub unproven: Option<bool>,
     /// What VMs whose records are gone have charged.
     #[serde(default)]
     pub closed_cost: f64,
@@ -76,11 +80,19 @@ pub struct Record {
     pub succeeded: FixedBitSet,
     pub failed: FixedBitSet,
     pub retries: BTreeMap<u32, Retry>,
-    pub errors: Errors,
+    pub errors: Histogram,
     pub judged_generation: Option<i64>,
-    pub earliest_finish: Option<Timestamp>,
+    pub hope: Hope,
     pub closed_cost: f64,
     pub open_costs: BTreeMap<String, f64>,
+}
+
+impl StoredRecord {
+    /// The release 0.1.0 kept only the sums.
+    fn errors(&self) -> Histogram {
+        let stored = self.errors.as_ref().and_then(|text| text.parse().ok());
+        stored.unwrap_or_else(|| Histogram::from_moments(self.measured, self.error_sum, self.error_squares))
+    }
 }
 
 impl Record {
@@ -94,9 +106,12 @@ impl Record {
                 .filter(|retry| retry.index < tasks)
                 .map(|retry| (retry.index, *retry))
                 .collect(),
-            errors: Errors { count: stored.measured, sum: stored.error_sum, squares: stored.error_squares },
+            errors: stored.errors(),
             judged_generation: stored.judged_generation,
-            earliest_finish: stored.earliest_finish,
+            hope: match (stored.earliest_finish.map(|time| time.as_millisecond()), stored.unproven) {
+                (finish, Some(true)) => Hope::Unproven(finish),
+                (finish, _) => finish.map_or(Hope::Possible, Hope::Hopeless),
+            },
             closed_cost: stored.closed_cost,
             open_costs: stored.open_costs.iter().map(|open| (open.vm.clone(), open.cost)).collect(),
         })
@@ -107,11 +122,13 @@ impl Record {
             succeeded: encode(&self.succeeded),
             failed: encode(&self.failed),
             retries: self.retries.values().copied().collect(),
-            measured: self.errors.count,
-            error_sum: self.errors.sum,
-            error_squares: self.errors.squares,
+            measured: self.errors.weight().round() as u32,
+            error_sum: self.errors.moment(1),
+            error_squares: self.errors.moment(2),
+            errors: (self.errors.bins() > 0).then(|| self.errors.to_string()),
             judged_generation: self.judged_generation,
-            earliest_finish: self.earliest_finish,
+            earliest_finish: self.hope.earliest_finish().map(timestamp),
+            unproven: matches!(self.hope, Hope::Unproven(_)).then_some(true),
             closed_cost: self.closed_cost,
             open_costs: self.open_costs.iter().map(|(vm, cost)| OpenCost { vm: vm.clone(), cost: *cost }).collect(),
         }

@@ -1,18 +1,16 @@
 use std::collections::BTreeMap;
 
 use clap::{Args, ValueEnum};
-use k8s_openapi::api::core::v1::ConfigMap;
+use kube::ResourceExt;
 use kube::api::ListParams;
-use kube::{Api, ResourceExt};
 use serde_json::json;
 
-use super::connection::{self, Connection, ask, list};
-use super::drain::controllers_namespace;
+use super::connection::{self, Connection, list};
+use super::ledger;
 use super::output::{Table, price, print};
 use super::status::jobs_api;
 use super::values::Format;
 use crate::api::money;
-use crate::controller::ledger::{self, Ledger};
 
 #[derive(Args)]
 pub struct Cost {
@@ -64,18 +62,8 @@ impl Cost {
                 );
             }
         } else {
-            let home = match self.controller_namespace {
-                Some(home) => home,
-                None => controllers_namespace(&client).await.unwrap_or_else(|| client.default_namespace().to_owned()),
-            };
-            let found =
-                ask("read the ledger", Api::<ConfigMap>::namespaced(client, &home).get_opt(ledger::NAME)).await?;
-            let absent = || {
-                anyhow::anyhow!(
-                    "{home} has no ledger: either no job has ended yet, or --controller-namespace is needed"
-                )
-            };
-            for (month, spender, vm_type, amount) in Ledger::read(&found.ok_or_else(absent)?)?.totals() {
+            let ledger = ledger::read(client, self.controller_namespace).await?;
+            for (month, spender, vm_type, amount) in ledger.totals() {
                 if (self.all_namespaces || spender == namespace)
                     && self.month.as_ref().is_none_or(|wanted| wanted == month)
                 {

@@ -1,4 +1,4 @@
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 
 use anyhow::ensure;
@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use super::connection::Connection;
 use super::input::{SwfArgs, read_trace, split_by_size};
 use super::output::{note, print};
-use crate::api::API_VERSION;
 use crate::api::job::{MOST_GROUPS, MOST_TASKS};
+use crate::api::{API_VERSION, WORKLOAD_LABEL};
 use crate::duration;
 use crate::planner::Millis;
 use crate::simulator::Tasks;
@@ -41,13 +41,18 @@ fn object_name(wanted: &str, taken: &mut HashSet<String>) -> String {
 }
 
 fn group(tasks: &Tasks) -> Value {
-    json!({"count": tasks.count, "runtime": duration::format(tasks.estimate), "args": [(tasks.runtime as f64 / 1000.0).to_string()]})
+    let mut group = json!({"count": tasks.count, "args": [(tasks.runtime as f64 / 1000.0).to_string()]});
+    if let Some(estimate) = tasks.estimate {
+        group["runtime"] = duration::format(estimate).into();
+    }
+    group
 }
 
 impl Import {
     pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let (mut taken, mut text, mut largest) = (HashSet::new(), String::new(), 0);
         let trace = read_trace(&self.trace, &self.swf)?;
+        let (mut workloads, mut labels) = (HashMap::new(), HashSet::new());
         for job in &trace.jobs {
             let parts = split_by_size(&job.tasks);
             if parts.len() > 1 {
@@ -69,6 +74,10 @@ impl Import {
                 if metadata["name"] != job.name.as_str() {
                     metadata["annotations"] = json!({"burstline.dev/trace-job": job.name});
                 }
+                if let Some(workload) = &job.workload {
+                    let label = workloads.entry(workload).or_insert_with(|| object_name(workload, &mut labels));
+                    metadata["labels"] = json!({WORKLOAD_LABEL: label});
+                }
                 if let Some(namespace) = &connection.namespace {
                     metadata["namespace"] = namespace.as_str().into();
                 }
@@ -79,6 +88,9 @@ impl Import {
         }
         if trace.jobs.iter().any(|job| job.submit > 0) {
             note("submit times are dropped: each deadline counts from when its job is applied");
+        }
+        if trace.jobs.iter().any(|job| !job.namespace.is_empty()) {
+            note("namespaces are dropped: the jobs go where they are applied, or where -n says");
         }
         if largest > LARGEST_APPLY {
             note("a job has too many groups for plain kubectl apply; use kubectl apply --server-side");

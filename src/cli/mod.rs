@@ -6,6 +6,7 @@ mod drain;
 mod generate;
 mod import;
 mod input;
+mod ledger;
 mod output;
 mod plan;
 mod run;

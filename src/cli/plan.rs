@@ -5,9 +5,10 @@ use clap::Args;
 use serde_json::json;
 
 use super::connection::Connection;
-use super::input::Input;
-use super::output::{Outputs, Results, price};
+use super::input::{Input, Use};
+use super::output::{Outputs, Results, note, price};
 use crate::api::money;
+use crate::policy::Basis;
 use crate::simulator::quote;
 
 #[derive(Args)]
@@ -20,7 +21,7 @@ pub struct Plan {
 
 impl Plan {
     pub fn run(self, connection: &Connection) -> anyhow::Result<ExitCode> {
-        let scenario = self.input.scenario(connection, false, None)?;
+        let scenario = self.input.scenario(connection, Use::Quote, true, None)?;
         let quote = quote(&scenario, self.input.settings())
             .context("the planner made a plan that cannot run; please report this")?;
         let summary = quote.schedule.summary(&scenario);
@@ -35,6 +36,9 @@ impl Plan {
             ),
             None => "at most its own cost above optimal; no better bound was found".to_owned(),
         };
+        if summary.by_job.iter().any(|job| job.runtime.is_some_and(|runtime| runtime.basis == Basis::Guess)) {
+            note("a job declares no run time and its namespace has no history, so its quote is only a guess");
+        }
         let risks = quote.risks.iter().map(|(bag, risk)| (scenario.bags[*bag].job, *risk)).collect();
         let extra = json!({"lowerBound": money(bound), "percentAboveOptimal": gap.map(money)});
         self.outputs.write(&Results {

@@ -5,7 +5,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use super::connection::Connection;
-use super::input::Input;
+use super::input::{Input, Use};
 use super::output::{Outputs, Results};
 use super::values;
 use crate::planner::Millis;
@@ -20,6 +20,9 @@ pub struct Simulate {
     /// Who decides
     #[arg(long, value_enum, default_value = "burstline")]
     policy: Policy,
+    /// Treat every task as declaring no run time
+    #[arg(long, conflicts_with = "exact")]
+    no_estimates: bool,
     /// The time from a pod's creation to the start of its work [default: 2s, or 0s with --exact]
     #[arg(long, value_name = "DURATION", value_parser = values::time)]
     pod_startup: Option<Millis>,
@@ -49,7 +52,7 @@ enum Policy {
 
 impl Simulate {
     pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
-        let scenario = self.input.scenario(connection, true, self.pod_startup)?;
+        let scenario = self.input.scenario(connection, Use::Replay, !self.no_estimates, self.pod_startup)?;
         let Self { seed, node_loss_every, interruption_every, launch_failure_rate, .. } = self;
         let faults = Faults { seed, node_loss_every, interruption_every, launch_failure_rate, lag: 0 };
         let bar = ProgressBar::new(STEPS as u64)

@@ -8,7 +8,7 @@ use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
 
 use super::connection::{self, Connection, ask, list};
-use super::output::{Table, plain, price, print};
+use super::output::{Table, or_dash, plain, price, print};
 use super::values::Format;
 use crate::api::Condition;
 use crate::api::job::{BagOfTasksJob, JobStatus};
@@ -88,6 +88,9 @@ impl Status {
             "COST",
             "PROJECTED",
             "STATE",
+            "DECLARED",
+            "EXPECTED",
+            "BASIS",
         ]);
         let mut risks = String::new();
         for job in jobs {
@@ -103,7 +106,7 @@ impl Status {
             table.push(vec![
                 name,
                 bar(&status),
-                status.progress.unwrap_or_else(|| "-".into()),
+                or_dash(status.progress),
                 status.active.to_string(),
                 status.failed.to_string(),
                 relative(status.deadline),
@@ -111,6 +114,9 @@ impl Status {
                 price(status.cost),
                 status.projected_cost.map_or("-".into(), price),
                 status.state.unwrap_or_else(|| "NotSeenYet".into()),
+                or_dash(status.declared_runtime),
+                or_dash(status.expected_runtime),
+                or_dash(status.runtime_basis),
             ]);
         }
         table.to_string() + &risks

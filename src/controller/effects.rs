@@ -74,7 +74,8 @@ pub enum JobCall {
 pub struct PodStart {
     pub manifest: Value,
     pub node: String,
-    pub expected: Millis,
+    /// The declared run time at the node's speed.
+    pub expected: Option<Millis>,
     pub demand: Amounts,
 }
 

@@ -139,7 +139,7 @@ impl Pod {
 
     /// The strategic merge patch that sends a gated pod to its node. There is none for a pod that admission has
     /// resized, since it may not fit where it was planned.
-    pub fn pin(&self, node: &str, expected: Millis, planned: &Amounts) -> Option<Value> {
+    pub fn pin(&self, node: &str, expected: Option<Millis>, planned: &Amounts) -> Option<Value> {
         if self.progress() != Progress::Gated || self.spec.demand().as_ref() != Ok(planned) {
             return None;
         }
@@ -150,7 +150,10 @@ impl Pod {
         for term in &mut terms {
             push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
         }
-        let annotations = json!({EXPECTED_RUNTIME: duration::format(expected), NODE_ANNOTATION: node});
+        let mut annotations = json!({NODE_ANNOTATION: node});
+        if let Some(expected) = expected {
+            annotations[EXPECTED_RUNTIME] = duration::format(expected).into();
+        }
         let required = json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}});
         Some(json!({
             "metadata": {"uid": self.metadata.uid, "annotations": annotations},

@@ -8,7 +8,7 @@ use crate::api::quantity::Amounts;
 use crate::api::vm_type::Catalogued;
 use crate::cloud::ErrorKind;
 use crate::planner::Millis;
-use crate::policy::{self, Errors};
+use crate::policy;
 
 #[derive(Debug)]
 pub enum Report {
@@ -34,16 +34,10 @@ pub enum Measurement {
     PodStarted {
         took: Millis,
     },
-    /// `declared` is for the speed of its node.
-    TaskSucceeded {
-        declared: Millis,
-        took: Millis,
-    },
-    /// `as_submitted` is the job, if it completed and was never edited or suspended.
+    /// `completed_at` is None for a job that failed, or was edited or suspended, which says nothing of margins.
     JobEnded {
-        at: Millis,
-        errors: Errors,
-        as_submitted: Option<Box<policy::Job>>,
+        job: Box<policy::Job>,
+        completed_at: Option<Millis>,
     },
     SpotVmEnded {
         life: Millis,

@@ -43,7 +43,6 @@ impl<'a> Hosts<'a> {
             }
             snapshot.jobs.insert(id, job.for_policy(demand, unstored.get(job.uid()).copied().unwrap_or(0.0), step.now));
         }
-        jobs.judge(&mut snapshot, step.now);
         snapshot
     }
 

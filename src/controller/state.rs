@@ -21,7 +21,7 @@ use crate::api::job::BagOfTasksJob;
 use crate::api::nodes::Node;
 use crate::api::vm_type::CloudVmType;
 use crate::planner::Millis;
-use crate::policy::{Action, Decision, HostId, Payers, Snapshot};
+use crate::policy::{Action, Decision, HostId, Payers, Settings, Snapshot};
 
 /// How long a new leader waits for admission's answers before it plans without them.
 const DRY_RUN_GRACE: Millis = 5_000;
@@ -48,6 +48,7 @@ pub struct State {
     accounting: Accounting,
     sampler: Sampler,
     host_ids: HostIds,
+    settings: Settings,
     max_rent_per_hour: Option<f64>,
     led_since: Millis,
     has_planned: bool,
@@ -63,6 +64,7 @@ impl State {
             accounting: Accounting::new(options.settings.risk),
             sampler: Sampler::new(&options.providers),
             host_ids: HostIds::default(),
+            settings: options.settings,
             max_rent_per_hour: options.max_rent_per_hour,
             led_since: 0,
             has_planned: false,
@@ -130,11 +132,14 @@ impl State {
             let empty = Snapshot {
                 next_host: self.host_ids.next(),
                 experience: *self.accounting.experience(),
+                history: self.accounting.history(),
                 max_rent_per_hour: self.max_rent_per_hour,
                 draining: self.cluster.is_draining(),
                 ..Snapshot::default()
             };
-            hosts.fill(empty, &mut self.jobs, step)
+            let mut snapshot = hosts.fill(empty, &mut self.jobs, step);
+            self.jobs.judge(&mut snapshot, &self.settings, step.now);
+            snapshot
         })
     }
 

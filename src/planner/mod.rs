@@ -17,7 +17,7 @@ mod verify;
 
 pub use billing::Billing;
 pub use bound::lower_bound;
-pub use plan::{Assignment, Plan};
+pub use plan::{Assignment, Plan, Rental};
 pub use problem::{Group, Host, Problem, Rent, Shape, VmType, run_time};
 pub use resources::Resources;
 pub use verify::{Flaw, verify};

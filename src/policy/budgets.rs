@@ -6,11 +6,16 @@
 use std::collections::BTreeMap;
 
 use super::snapshot::{JobId, Payers, Snapshot, Vm};
-use crate::planner::{Billing, MINUTE, Millis, NEVER};
+use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
 
 /// How long before a billing boundary a VM is kept or let go, to leave time for its release.
 pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
     if is_exact { 0 } else { billing.release }
+}
+
+/// A VM that is due this soon goes now, to spare a new plan for each. That must not raise a bill on the clock.
+pub fn head_start(billing: &Billing, life: Millis) -> Millis {
+    if billing.on_the_clock { 0 } else { (life / 25).max(SECOND) }
 }
 
 /// What must be held past a VM's last task, for its release, and is seldom billed. Plans leave room for that within

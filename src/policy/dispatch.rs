@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use super::budgets::{Budgets, lead};
 use super::queue::Queue;
-use super::{Action, Host, HostId, JobId, Run, Snapshot, Vm};
+use super::targets::{OwnSpeeds, Targets};
+use super::{Action, Host, HostId, Job, JobId, Run, Snapshot, Vm};
 use crate::planner::{Millis, NEVER, Resources, run_time};
 
-/// A filler that overruns is paid for, so it must fit with this power of its job's safety factor.
-const FILLER_CAUTION: f64 = 0.3;
+/// A filler that overruns is paid for, so it must fit but for this chance.
+const FILLER_RISK: f64 = 0.15;
 /// Entries looked at for one gap, which bounds a pass when the longest that fit are all ruled out.
 const FILLER_TRIES: usize = 8;
 
@@ -69,7 +70,7 @@ impl Dispatcher<'_> {
     }
 
     fn finish_on(&self, index: usize, room: &Room) -> Millis {
-        self.now + self.queue.beliefs.startup + run_time(self.queue.entries[index].work, room.host.speed)
+        self.now + self.queue.forecasts.startup + run_time(self.queue.entries[index].work, room.host.speed)
     }
 
     fn has_room(&self, index: usize, room: &Room) -> bool {
@@ -84,6 +85,15 @@ impl Dispatcher<'_> {
         let entry = &self.queue.entries[index];
         let delay = (self.now - entry.start).max(0);
         entry.host == Some(room.id) || self.finish_on(index, room) <= entry.target.max(entry.finish + delay)
+    }
+
+    /// An own core that is free now comes first, unless a VM makes the deadline materially more likely.
+    fn is_good_enough(&self, index: usize, room: &Room) -> bool {
+        let entry = &self.queue.entries[index];
+        let (job, forecast) = (&self.snapshot.jobs[&entry.job], self.queue.forecasts.of(entry.job));
+        let targets = || Targets::new(self.snapshot, job, OwnSpeeds::default(), forecast, self.now);
+        self.is_as_good(index, room)
+            || (!forecast.is_exact() && targets().is_good_enough(job.groups[entry.group].runtime, 0, room.host.speed))
     }
 
     fn start(&mut self, index: usize, room: &mut Room) {
@@ -113,7 +123,7 @@ impl Dispatcher<'_> {
                 let suits = |&at: &usize| {
                     let room = &rooms[at];
                     self.has_room(index, room)
-                        && self.is_as_good(index, room)
+                        && self.is_good_enough(index, room)
                         && self.finish_on(index, room) <= room.held_from
                 };
                 let Some(at) = planned.into_iter().chain(0..rooms.len()).find(suits) else {
@@ -152,13 +162,14 @@ impl Dispatcher<'_> {
         if self.queue.pending_on(room.id).next().is_some() {
             return;
         }
-        let (beliefs, lead) = (&self.queue.beliefs, lead(&vm.billing, self.queue.beliefs.is_exact));
+        let (forecasts, lead) = (&self.queue.forecasts, lead(&vm.billing, self.queue.forecasts.is_exact));
         let runs = room.host.runs.iter().chain(self.started.get(&room.id).into_iter().flatten());
-        let busy_until =
-            runs.map(|run| beliefs.end(self.snapshot, room.host, run, self.now) + lead).fold(self.now, Millis::max);
+        let busy_until = runs
+            .map(|run| forecasts.early_end(self.snapshot, room.host, run, self.now) + lead)
+            .fold(self.now, Millis::max);
         let free_until =
             vm.billing.paid_until(vm.launched, busy_until).min(vm.expires).min(budgets.affordable_until(vm)) - lead;
-        let most_work = (free_until - self.now - beliefs.startup) as f64 * room.host.speed;
+        let most_work = (free_until - self.now - forecasts.startup) as f64 * room.host.speed;
         let position = self.queue.host_index.get(&room.id).copied();
         for shape in 0..self.queue.shapes.len() {
             // Only the plan knows which tasks have time to be redone.
@@ -166,11 +177,16 @@ impl Dispatcher<'_> {
                 !vm.interruptible || position.is_some_and(|host| self.queue.shapes[shape].hosts.contains(host));
             while is_safe && room.free.holds(&self.queue.shapes[shape].demand) {
                 let suits = |&(work, index): &(Millis, usize)| {
-                    let caution = self.queue.beliefs.margin(self.queue.entries[index].job).safety.powf(FILLER_CAUTION);
+                    let entry = &self.queue.entries[index];
+                    let fits = |job: &Job| {
+                        let forecast = self.queue.forecasts.of(entry.job);
+                        let longer = || forecast.passed_with(job.groups[entry.group].runtime, FILLER_RISK);
+                        (if job.is_unproven() { work } else { longer() }) as f64 <= most_work
+                    };
                     self.is_startable(index)
                         && self.has_room(index, room)
                         && self.is_as_good(index, room)
-                        && work as f64 * caution <= most_work
+                        && fits(&self.snapshot.jobs[&entry.job])
                 };
                 let longest_within = |share: f64| {
                     let within = self.queue.by_work[shape].range(..=((most_work * share) as Millis, usize::MAX));

@@ -6,14 +6,17 @@ use std::sync::Arc;
 use fixedbitset::FixedBitSet;
 
 use super::budgets::{Budgets, lead};
-use super::targets::Targets;
-use super::{Errors, Host, HostId, Job, JobId, Margin, Placement, Run, Settings, Snapshot, Vm};
-use crate::planner::{self, Group, Millis, Problem, Rent, Resources, SECOND, Shape, run_time};
+use super::forecast::{Forecast, Forecasts};
+use super::snapshot::{Host, HostId, Job, JobId, Placement, Snapshot, Vm};
+use super::targets::{Estimate, OwnSpeeds, Targets};
+use crate::planner::{self, Group, Millis, NEVER, Problem, Rent, Resources, Shape, run_time};
 
 /// Past this many waiting tasks, equal ones are planned in chains, which bounds a plan's time and memory.
 const MOST_ITEMS: u64 = 20_000;
 /// A chain takes at most this share of the time left, so the job can still spread out.
 const CHAINS_PER_WINDOW: Millis = 8;
+/// An unproven job rents for this many tasks at a time, which bounds what a deadline out of reach can cost.
+pub const TRIAL_TASKS: u32 = 16;
 
 /// How much a job gives up when not everything can be had.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,6 +32,7 @@ pub enum Stance {
 pub struct Terms {
     pub stances: BTreeMap<JobId, Stance>,
     pub try_spot: bool,
+    pub thin_cushions: bool,
 }
 
 /// What one of the problem's groups stands for.
@@ -46,49 +50,9 @@ pub struct PlanInput {
     pub problem: Problem,
     pub sources: Vec<Source>,
     pub host_ids: Vec<HostId>,
-    pub beliefs: Beliefs,
-}
-
-/// Every job's margin at one moment.
-#[derive(Clone)]
-pub struct Beliefs {
-    margins: BTreeMap<JobId, Margin>,
-    pub startup: Millis,
-    pub is_exact: bool,
-}
-
-impl Beliefs {
-    pub fn new(snapshot: &Snapshot, settings: &Settings, now: Millis) -> Self {
-        let startup = snapshot.experience.startup();
-        let Some(risk) = settings.risk else { return Self { margins: BTreeMap::new(), startup, is_exact: true } };
-        let mut so_far: BTreeMap<JobId, Vec<f64>> = BTreeMap::new();
-        for host in snapshot.hosts.values() {
-            for (run, declared) in host.runs.iter().filter_map(|run| Some((run, declared(snapshot, host, run)?))) {
-                so_far.entry(run.job).or_default().push(Errors::of(declared, now - run.started - startup));
-            }
-        }
-        let margin = |(id, job): (&JobId, &Job)| {
-            let so_far = so_far.get(id).map_or(&[][..], Vec::as_slice);
-            let unfinished = job.waiting_tasks() + so_far.len() as u32;
-            (*id, Margin::new(&snapshot.experience, &job.errors, so_far, unfinished, job.work(), risk))
-        };
-        Self { margins: snapshot.jobs.iter().map(margin).collect(), startup, is_exact: false }
-    }
-
-    pub fn margin(&self, job: JobId) -> Margin {
-        self.margins.get(&job).copied().unwrap_or(Margin::NONE)
-    }
-
-    /// A run that belongs to no job is being stopped.
-    pub fn end(&self, snapshot: &Snapshot, host: &Host, run: &Run, now: Millis) -> Millis {
-        let begun = run.started + self.startup;
-        declared(snapshot, host, run)
-            .map_or(now + 5 * SECOND, |declared| begun + self.margin(run.job).expected_after(declared, now - begun))
-    }
-}
-
-pub fn declared(snapshot: &Snapshot, host: &Host, run: &Run) -> Option<Millis> {
-    Some(run_time(snapshot.jobs.get(&run.job)?.groups.get(run.group)?.runtime, host.speed))
+    pub forecasts: Forecasts,
+    /// When a job's margin changes although nothing happens.
+    pub review: Millis,
 }
 
 /// Everything that a shape depends on.
@@ -102,14 +66,35 @@ struct ShapeKey {
     capped: Option<(JobId, Vec<bool>)>,
 }
 
+/// Some of a job's tasks, and the terms on which they are planned.
+#[derive(Clone, Copy)]
+struct Part<'a> {
+    id: JobId,
+    job: &'a Job,
+    targets: &'a Targets<'a>,
+    stance: Stance,
+    try_spot: bool,
+    rents: bool,
+}
+
 struct Builder<'a> {
     snapshot: &'a Snapshot,
     budgets: &'a Budgets,
     input: PlanInput,
     shapes: BTreeMap<ShapeKey, usize>,
+    /// The own nodes that have a core free, by position among the problem's hosts.
+    free: Vec<(usize, Resources)>,
+    /// How many tasks a chain should have.
+    chain: Millis,
 }
 
-pub fn plan_input(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, terms: &Terms, now: Millis) -> PlanInput {
+pub fn plan_input(
+    snapshot: &Snapshot,
+    forecasts: &Forecasts,
+    budgets: &Budgets,
+    terms: &Terms,
+    now: Millis,
+) -> PlanInput {
     let usable =
         || snapshot.hosts.iter().filter(|(_, host)| host.is_usable() && !(snapshot.draining && host.vm.is_some()));
     let (vm_types, rent_per_hour_left) = snapshot.headroom();
@@ -117,35 +102,55 @@ pub fn plan_input(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, ter
         now,
         groups: Vec::new(),
         shapes: Vec::new(),
-        hosts: usable().map(|(_, host)| planner_host(snapshot, beliefs, budgets, host, now)).collect(),
+        hosts: usable().map(|(_, host)| planner_host(snapshot, forecasts, budgets, host, now)).collect(),
         vm_types,
-        startup: beliefs.startup,
+        startup: forecasts.startup,
         rent_per_hour_left,
-        noise: if beliefs.is_exact { 0.0 } else { snapshot.experience.task_spread() },
+        noise: 0.0,
     };
     let input = PlanInput {
         problem,
         sources: Vec::new(),
         host_ids: usable().map(|(id, _)| *id).collect(),
-        beliefs: beliefs.clone(),
+        forecasts: forecasts.clone(),
+        review: NEVER,
     };
-    let mut builder = Builder { snapshot, budgets, input, shapes: BTreeMap::new() };
+    let own = usable().enumerate().filter(|(_, (_, host))| host.vm.is_none());
+    let free = own.map(|(index, (_, host))| (index, host.free())).filter(|(_, free)| free.milli_cpus() > 0).collect();
     let waiting: u64 = snapshot.jobs.values().map(|job| u64::from(job.waiting_tasks())).sum();
+    let chain = waiting.div_ceil(MOST_ITEMS) as Millis;
+    let mut builder = Builder { snapshot, budgets, input, shapes: BTreeMap::new(), free, chain };
+    let (mut spread, mut all_work) = (0.0, 1.0);
     for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
-        builder.add_job(*id, job, terms, waiting.div_ceil(MOST_ITEMS) as Millis);
+        let first = builder.input.problem.groups.len();
+        builder.add_job(*id, job, forecasts.of(*id), terms);
+        let groups = builder.input.problem.groups[first..].iter();
+        let work: f64 = groups.map(|group| f64::from(group.count) * group.work as f64).sum();
+        (spread, all_work) = (spread + work * forecasts.of(*id).spread(), all_work + work);
     }
+    builder.input.problem.noise = spread / all_work;
     builder.input
 }
 
-fn planner_host(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, host: &Host, now: Millis) -> planner::Host {
-    let running: Vec<_> = host.runs.iter().map(|run| (beliefs.end(snapshot, host, run, now), run.demand)).collect();
+fn planner_host(
+    snapshot: &Snapshot,
+    forecasts: &Forecasts,
+    budgets: &Budgets,
+    host: &Host,
+    now: Millis,
+) -> planner::Host {
+    let running: Vec<_> = host.runs.iter().map(|run| (forecasts.end(snapshot, host, run, now), run.demand)).collect();
     let rent = |vm: &Vm| {
         // The planner's boundaries come early by the time that a release takes.
-        let lead = lead(&vm.billing, beliefs.is_exact);
+        let lead = lead(&vm.billing, forecasts.is_exact);
         Rent {
             billing: vm.billing,
             launched: if vm.billing.on_the_clock { vm.launched } else { vm.launched - lead },
-            held_until: running.iter().map(|(end, _)| *end).fold(now, Millis::max),
+            held_until: host
+                .runs
+                .iter()
+                .map(|run| forecasts.early_end(snapshot, host, run, now))
+                .fold(now, Millis::max),
             expires: vm.expires.min(budgets.affordable_until(vm)) - lead,
         }
     };
@@ -156,40 +161,74 @@ fn planner_host(snapshot: &Snapshot, beliefs: &Beliefs, budgets: &Budgets, host:
 }
 
 impl Builder<'_> {
-    fn add_job(&mut self, id: JobId, job: &Job, terms: &Terms, wanted_chain: Millis) {
-        let (now, startup, margin) =
-            (self.input.problem.now, self.input.problem.startup, self.input.beliefs.margin(id));
-        let own_shape = self.shape(id, job, (false, false), 0);
-        let own_hosts = self.input.problem.shapes[own_shape].hosts.ones();
-        let own_speed = own_hosts.map(|host| self.input.problem.hosts[host].speed).reduce(f64::max);
-        let targets = Targets::new(self.snapshot, job, own_speed, margin, now);
+    fn own_speeds(&mut self, id: JobId, job: &Job) -> OwnSpeeds {
+        let shape = self.shape(id, job, (false, false), 0);
+        let (hosts, allowed) = (&self.input.problem.hosts, &self.input.problem.shapes[shape].hosts);
+        let free = self.free.iter().filter(|(host, free)| allowed.contains(*host) && free.holds(&job.demand));
+        OwnSpeeds {
+            any: allowed.ones().map(|host| hosts[host].speed).reduce(f64::max),
+            free_now: free.map(|(host, _)| hosts[*host].speed).reduce(f64::max),
+        }
+    }
+
+    fn add_job(&mut self, id: JobId, job: &Job, forecast: &Forecast, terms: &Terms) {
+        let now = self.input.problem.now;
+        let targets = Targets::new(self.snapshot, job, self.own_speeds(id, job), forecast, now);
+        let targets = if terms.thin_cushions { targets.with_thin_cushion() } else { targets };
         let stance = terms.stances.get(&id).copied().unwrap_or(Stance::Safe);
+        let part = Part { id, job, targets: &targets, stance, try_spot: terms.try_spot, rents: job.may_use_vms() };
+        let mut may_rent_for = match job.is_unproven() {
+            true if now < job.deadline => TRIAL_TASKS.saturating_sub(self.snapshot.running(id)),
+            true => 0,
+            false => u32::MAX,
+        };
+        let is_untried = job.errors.bins() == 0 && !forecast.is_running() && !forecast.is_exact();
+        let mut needs_first = is_untried && (targets.is_guessing() || job.waiting_tasks() > 2);
         for (group, waiting) in job.waiting_groups() {
-            let work = margin.expected(job.groups[group].runtime);
-            let on_spot = if terms.try_spot && stance == Stance::Safe { targets.on_spot(work) } else { None };
-            let deadline = match stance {
-                Stance::Safe => on_spot.unwrap_or_else(|| targets.safe(work)),
-                Stance::NoMargin | Stance::Yielding => targets.bare(work),
-                Stance::Delayed(target) => targets.bare(work).max(target),
-            };
-            let shape = self.shape(id, job, (job.may_use_vms(), on_spot.is_some() || !targets.avoids_spot()), work);
-            let longest_chain = (deadline - now) / CHAINS_PER_WINDOW / (work + startup);
-            // However short the time, a job is cut into a bounded number of chains.
-            let chain = wanted_chain.min(longest_chain.max(wanted_chain / 4)).clamp(1, Millis::from(waiting)) as u32;
-            for (count, chain) in
-                [(waiting / chain, chain), (1, waiting % chain)].into_iter().filter(|(_, chain)| *chain > 0)
-            {
-                let chained = work.saturating_mul(chain.into()).saturating_add(startup * Millis::from(chain - 1));
-                self.input.problem.groups.push(Group {
-                    count,
-                    work: chained,
-                    deadline,
-                    shape,
-                    yields: stance == Stance::Yielding,
-                    hurries: deadline > targets.wanted(work),
-                });
-                self.input.sources.push(Source { job: id, group, chain, work });
-            }
+            let whole = targets.estimate(job.groups[group].runtime);
+            let (task, review) = targets.until_measured(whole);
+            self.input.review = self.input.review.min(review);
+            let on_trial = waiting.min(may_rent_for);
+            may_rent_for -= on_trial;
+            let first = u32::from(on_trial > 0 && std::mem::take(&mut needs_first));
+            self.add_tasks(&part, group, first, &targets.first_task(whole));
+            self.add_tasks(&part, group, on_trial - first, &task);
+            self.add_tasks(&Part { stance: Stance::Yielding, rents: false, ..part }, group, waiting - on_trial, &task);
+        }
+    }
+
+    fn add_tasks(
+        &mut self,
+        &Part { id, job, targets, stance, try_spot, rents }: &Part,
+        group: usize,
+        tasks: u32,
+        task: &Estimate,
+    ) {
+        if tasks == 0 {
+            return;
+        }
+        let (now, startup, work) = (self.input.problem.now, self.input.problem.startup, task.work);
+        let on_spot = if try_spot && stance == Stance::Safe { targets.on_spot(task) } else { None };
+        let deadline = match stance {
+            Stance::Safe => on_spot.unwrap_or_else(|| targets.safe(task)),
+            Stance::NoMargin | Stance::Yielding => targets.bare(task),
+            Stance::Delayed(target) => targets.bare(task).max(target),
+        };
+        let shape = self.shape(id, job, (rents, on_spot.is_some() || !targets.avoids_spot()), work);
+        let longest_chain = (deadline - now) / CHAINS_PER_WINDOW / (work + startup);
+        // However short the time, a job is cut into a bounded number of chains.
+        let chain = self.chain.min(longest_chain.max(self.chain / 4)).clamp(1, Millis::from(tasks)) as u32;
+        for (count, chain) in [(tasks / chain, chain), (1, tasks % chain)].into_iter().filter(|(_, chain)| *chain > 0) {
+            let chained = work.saturating_mul(chain.into()).saturating_add(startup * Millis::from(chain - 1));
+            self.input.problem.groups.push(Group {
+                count,
+                work: chained,
+                deadline,
+                shape,
+                yields: stance == Stance::Yielding,
+                hurries: deadline > targets.wanted(task),
+            });
+            self.input.sources.push(Source { job: id, group, chain, work });
         }
     }
 

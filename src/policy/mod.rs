@@ -2,8 +2,10 @@
 
 mod budgets;
 mod dispatch;
-mod estimates;
-mod hopeless;
+mod experience;
+mod forecast;
+mod groups;
+mod hope;
 mod input;
 mod outlook;
 mod queue;
@@ -16,14 +18,18 @@ mod vms;
 use std::collections::BTreeMap;
 
 pub use budgets::settle;
-pub use estimates::{Errors, Experience, Margin};
-pub use hopeless::{Verdict, assess, has_regained_hope};
-pub use outlook::{Outlook, Risk};
-pub use snapshot::{Host, HostId, Job, JobId, Offer, Payers, Placement, Run, Snapshot, TaskGroup, Vm};
+pub use experience::Experience;
+pub use forecast::Forecast;
+pub use groups::Groups;
+pub use hope::{judge, judge_again};
+pub use outlook::{Outlook, Risk, Runtime};
+pub use runtimes::{Basis, Histogram, History, Workload};
+pub use snapshot::{Hope, Host, HostId, Job, JobId, Offer, Payers, Placement, Run, Snapshot, Vm};
 pub use targets::first_targets;
 
 use crate::planner::{Algorithm, Millis};
 use budgets::Budgets;
+use forecast::Forecasts;
 use queue::Queue;
 
 #[derive(Clone, Copy, Debug)]
@@ -71,11 +77,13 @@ impl Policy {
     pub fn decide(&mut self, snapshot: &Snapshot, now: Millis) -> Decision {
         let mut decision = Decision::default();
         let mut budgets = Budgets::new(snapshot);
-        self.queue.take_if(|queue| queue.expiry(snapshot) <= now);
+        let spent = self.queue.take_if(|queue| queue.expiry(snapshot) <= now);
         let queue = match &mut self.queue {
             Some(queue) => queue,
             None => {
-                let planned = replan::replan(snapshot, &self.settings, &budgets, now);
+                let earlier = spent.map(|queue| queue.forecasts).unwrap_or_default();
+                let forecasts = Forecasts::new(snapshot, &self.settings, &earlier, now);
+                let planned = replan::replan(snapshot, &self.settings, &budgets, &forecasts, now);
                 decision.outlooks = Some(outlook::of(snapshot, &self.settings, &budgets, &planned));
                 let launched = vms::launch(snapshot, &self.settings, &planned, &mut budgets, &mut decision.actions);
                 self.queue.insert(Queue::new(snapshot, planned, &launched))

@@ -3,8 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::budgets::{Budgets, reserve};
+use super::forecast::{Forecast, Forecasts};
+use super::input::TRIAL_TASKS;
 use super::replan::{Planned, Tally, replan};
-use super::{Job, JobId, Settings, Snapshot};
+use super::runtimes::Basis;
+use super::{Hope, Job, JobId, Settings, Snapshot};
 use crate::planner::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -14,6 +17,25 @@ pub struct Outlook {
     /// In all, with what has been charged.
     pub cost: f64,
     pub risk: Option<Risk>,
+    pub runtime: Runtime,
+}
+
+/// The mean time of a job's tasks, on a core of speed 1.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Runtime {
+    pub declared: Option<Millis>,
+    pub expected: Millis,
+    pub basis: Basis,
+}
+
+impl Runtime {
+    pub fn of(job: &Job, forecast: &Forecast) -> Self {
+        Self {
+            declared: job.groups.mean_declared(),
+            expected: job.groups.mean(|declared| forecast.expected(declared)),
+            basis: forecast.basis,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,6 +44,11 @@ pub enum Risk {
     NothingFits,
     Hopeless {
         earliest_finish: Millis,
+    },
+    /// Its expected run time is too long, but may be wrong.
+    Unproven {
+        earliest_finish: Millis,
+        is_by_declared_time: bool,
     },
     /// With the `maxCost` that would meet the deadline, if any still would.
     Budget {
@@ -34,11 +61,22 @@ pub enum Risk {
 }
 
 impl Risk {
+    pub fn of_hope(hope: Hope, forecast: &Forecast) -> Option<Self> {
+        match hope {
+            Hope::Possible | Hope::Unproven(None) => None,
+            Hope::Unproven(Some(earliest_finish)) => {
+                Some(Self::Unproven { earliest_finish, is_by_declared_time: forecast.lacks_evidence() })
+            }
+            Hope::Hopeless(earliest_finish) => Some(Self::Hopeless { earliest_finish }),
+        }
+    }
+
     /// As a condition's reason.
     pub fn reason(&self) -> &'static str {
         match self {
             Self::NothingFits => "NothingFits",
             Self::Hopeless { .. } => "Hopeless",
+            Self::Unproven { .. } => "Unproven",
             Self::Budget { .. } => "OverBudget",
             Self::Capacity => "NotEnoughCapacity",
             Self::Behind => "Behind",
@@ -50,6 +88,13 @@ impl Risk {
             Self::NothingFits => "No node or VM type can run its tasks; check their requests, selectors and tolerations, and the types' namespaceSelector.".into(),
             Self::Hopeless { earliest_finish } => {
                 format!("No rent could meet the deadline, so it keeps to own nodes. The earliest that it could finish is {}.", time(earliest_finish))
+            }
+            Self::Unproven { earliest_finish, is_by_declared_time } => {
+                let source = if is_by_declared_time { "Only its declared" } else { "Its expected" };
+                format!(
+                    "{source} run time rules the deadline out, and that may be too long. So the deadline is still pursued, with rent for up to {TRIAL_TASKS} tasks at a time. The earliest that it could finish is {}, if that run time is right.",
+                    time(earliest_finish)
+                )
             }
             Self::Budget { needed: Some(needed) } => {
                 // Three significant digits, rounded up.
@@ -85,12 +130,21 @@ pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: 
     for (id, job) in &snapshot.jobs {
         let tally = tallies.get(id).copied().unwrap_or(Tally { finish: problem.now, ..Tally::default() });
         let cost = spent(id, job) + tally.cost;
-        let is_late = tally.has_no_host || tally.finish > job.deadline;
+        let forecast = planned.input.forecasts.of(*id);
+        let mut finish = (!tally.has_no_host).then_some(tally.finish);
+        let is_late = finish.is_none_or(|finish| finish > job.deadline);
         let mut risk = is_late.then(|| cause(snapshot, planned, *id, job));
-        if let Some(cap) =
-            job.max_cost.filter(|cap| (is_late || cost > *cap) && job.hopeless.is_none() && tally.work > 0.0)
+        // The plan of an unproven job leaves most of its tasks for later, and takes the rest to be short.
+        if let (Hope::Unproven(earliest), true) = (job.hope, problem.now < job.deadline && job.waiting_tasks() > 0) {
+            risk = Risk::of_hope(job.hope, forecast);
+            finish = earliest.map_or(Some(tally.finish.min(job.deadline)), |earliest| finish.max(Some(earliest)));
+        }
+        if let Some(cap) = job.max_cost.filter(|cap| (is_late || cost > *cap) && !job.is_hopeless() && tally.work > 0.0)
         {
-            let free = uncapped.get_or_insert_with(|| without_caps(snapshot, settings, problem.now)).get(id).copied();
+            let free = uncapped
+                .get_or_insert_with(|| without_caps(snapshot, settings, &planned.input.forecasts, problem.now))
+                .get(id)
+                .copied();
             let needed = spent(id, job) + free.map_or(0.0, |free| free.cost);
             let is_held_back = |free: Tally| free.cost > budgets.left(*id) || (tally.has_no_host && !free.has_no_host);
             if needed > cap || free.is_some_and(is_held_back) {
@@ -99,16 +153,21 @@ pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: 
             }
         }
         let cost = job.max_cost.map_or(cost, |cap| cost.min(cap).max(job.cost));
-        outlooks.insert(*id, Outlook { finish: (!tally.has_no_host).then_some(tally.finish), cost, risk });
+        outlooks.insert(*id, Outlook { finish, cost, risk, runtime: Runtime::of(job, forecast) });
     }
     outlooks
 }
 
 /// Each cost is the budget that the job needs, which is more than it spends.
-fn without_caps(snapshot: &Snapshot, settings: &Settings, now: Millis) -> BTreeMap<JobId, Tally> {
+fn without_caps(
+    snapshot: &Snapshot,
+    settings: &Settings,
+    forecasts: &Forecasts,
+    now: Millis,
+) -> BTreeMap<JobId, Tally> {
     let mut snapshot = snapshot.clone();
     snapshot.jobs.values_mut().for_each(|job| job.max_cost = None);
-    let planned = replan(&snapshot, settings, &Budgets::new(&snapshot), now);
+    let planned = replan(&snapshot, settings, &Budgets::new(&snapshot), forecasts, now);
     let (problem, mut tallies) = (&planned.input.problem, planned.tallies());
     let uses =
         planned.plan.assignments.iter().filter_map(|task| {
@@ -123,16 +182,16 @@ fn without_caps(snapshot: &Snapshot, settings: &Settings, now: Millis) -> BTreeM
 }
 
 fn cause(snapshot: &Snapshot, planned: &Planned, id: JobId, job: &Job) -> Risk {
-    let (problem, margin) = (&planned.input.problem, planned.input.beliefs.margin(id));
+    let (problem, forecast) = (&planned.input.problem, planned.input.forecasts.of(id));
     let hosts = snapshot.hosts.iter().filter(|(id, host)| host.is_usable() && job.fits_host(**id, host));
     let types = snapshot.offers.iter().enumerate().filter(|(index, offer)| job.fits_type(*index, offer));
     let places =
         hosts.map(|(_, host)| (0, host.speed)).chain(types.map(|(_, offer)| (offer.terms.boot, offer.terms.speed)));
-    let longest = job.waiting_groups().map(|(group, _)| margin.expected(job.groups[group].runtime)).max();
+    let longest = job.waiting_groups().map(|(group, _)| forecast.expected(job.groups[group].runtime)).max();
     let soonest = places.map(|(boot, speed)| boot + crate::planner::run_time(longest.unwrap_or(0), speed)).min();
-    match (soonest, job.hopeless) {
+    match (soonest, job.hope) {
         (None, _) if longest.is_some() => Risk::NothingFits,
-        (_, Some(earliest_finish)) => Risk::Hopeless { earliest_finish },
+        (_, Hope::Hopeless(earliest_finish)) => Risk::Hopeless { earliest_finish },
         (Some(soonest), _) if longest.is_some() && problem.now + problem.startup + soonest <= job.deadline => {
             Risk::Capacity
         }

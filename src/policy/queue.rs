@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::input::{Beliefs, declared};
+use super::forecast::Forecasts;
+use super::groups::FIRST_GUESS;
 use super::replan::Planned;
-use super::{HostId, Job, JobId, Offer, Placement, Snapshot};
-use crate::planner::{Millis, NEVER, Resources, SECOND, Shape};
+use super::snapshot::{Hope, HostId, Job, JobId, Offer, Placement, Snapshot};
+use crate::planner::{Assignment, Millis, NEVER, Problem, Resources, SECOND, Shape, run_time};
 
 /// Planned tasks per millisecond that must pass between plans, so that planning leaves time for the rest.
 const TASKS_PER_PAUSE: Millis = 40;
@@ -37,7 +38,7 @@ pub struct Entry {
 
 pub struct Queue {
     pub entries: Vec<Entry>,
-    /// Entries for own nodes in order of start, then the others by urgency: the order in which own cores take them.
+    /// The order in which own cores take the entries.
     pub for_own: VecDeque<usize>,
     pub by_vm: BTreeMap<HostId, VecDeque<usize>>,
     /// For each shape, its entries by work, for filling paid time.
@@ -45,7 +46,7 @@ pub struct Queue {
     pub shapes: Vec<Shape>,
     /// Where each host stands in the shapes' sets.
     pub host_index: BTreeMap<HostId, usize>,
-    pub beliefs: Beliefs,
+    pub forecasts: Forecasts,
     planned_at: Millis,
     next_launch: Millis,
     /// When each entry that has not started counts as delayed; the earliest last.
@@ -60,14 +61,44 @@ pub struct Queue {
 
 /// What the plan took a job to be.
 struct JobBasis {
-    terms: (Millis, Resources, Option<f64>, bool, bool),
+    terms: (Millis, Resources, Option<f64>, Hope, bool),
     placement: Arc<Placement>,
     waiting: u32,
     finished: u32,
 }
 
-fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, bool, bool) {
-    (job.deadline, job.demand, job.max_cost, job.hopeless.is_some(), job.start_limit.is_some())
+fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, Hope, bool) {
+    (job.deadline, job.demand, job.max_cost, job.hope, job.start_limit.is_some())
+}
+
+/// Tasks planned for own nodes come in order of start, and then the others. But a core that comes free sooner than
+/// expected should spare a VM, so a task that would cost rent goes ahead of those that can wait longer.
+fn order_for_own_cores(
+    problem: &Problem,
+    mut assignments: Vec<Assignment>,
+    is_launched: impl Fn(usize) -> bool,
+    is_exact: bool,
+) -> Vec<Assignment> {
+    let rent = |task: &Assignment| problem.hosts.get(task.host).map(|host| host.rent);
+    let is_own = |task: &Assignment| matches!(rent(task), Some(None));
+    assignments.sort_by_key(|task| (!is_own(task), task.start));
+    let costs_rent = |task: &Assignment| match rent(task) {
+        Some(rent) => rent.is_some_and(|rent| rent.extra_cost(task.finish) > 0.0),
+        None => !is_launched(task.host),
+    };
+    let (mut costly, others): (Vec<_>, Vec<_>) =
+        assignments.into_iter().partition(|task| !is_exact && costs_rent(task));
+    let last_start = |task: &Assignment| problem.latest_start(task.group, 1.0);
+    costly.sort_by_key(|task| std::cmp::Reverse(last_start(task)));
+    let mut order = Vec::with_capacity(costly.len() + others.len());
+    for task in others {
+        let can_rent = !problem.shapes[problem.groups[task.group].shape].vm_types.is_clear();
+        let goes_ahead = |next: &mut Assignment| !is_own(&task) || (can_rent && last_start(next) < last_start(&task));
+        order.extend(std::iter::from_fn(|| costly.pop_if(goes_ahead)));
+        order.push(task);
+    }
+    order.extend(costly.into_iter().rev());
+    order
 }
 
 impl Queue {
@@ -76,8 +107,8 @@ impl Queue {
         let ids: Vec<Option<HostId>> =
             input.host_ids.iter().copied().map(Some).chain(launched.ids.iter().copied()).collect();
         let is_own = |host: usize| problem.hosts.get(host).is_some_and(|host| host.rent.is_none());
-        let mut assignments = plan.assignments;
-        assignments.sort_by_key(|task| (!is_own(task.host), task.start));
+        let is_launched = |host: usize| ids[host].is_some();
+        let assignments = order_for_own_cores(&problem, plan.assignments, is_launched, input.forecasts.is_exact);
         let mut queue = Self {
             entries: Vec::with_capacity(assignments.len()),
             for_own: (0..assignments.len()).collect(),
@@ -85,9 +116,9 @@ impl Queue {
             by_work: Vec::new(),
             host_index: input.host_ids.iter().enumerate().map(|(index, id)| (*id, index)).collect(),
             shapes: Vec::new(),
-            beliefs: input.beliefs,
+            forecasts: input.forecasts,
             planned_at: now,
-            next_launch: launched.next,
+            next_launch: launched.next.min(input.review),
             checks: Vec::new(),
             jobs: BTreeMap::new(),
             hosts: snapshot
@@ -121,7 +152,8 @@ impl Queue {
                 queue.by_vm.entry(host).or_default().push_back(index);
             }
             if snapshot.jobs[&job].start_limit.is_none() {
-                let (duration, slack) = (task.finish - task.start, target - task.finish);
+                let duration = (task.finish - task.start).min(snapshot.jobs[&job].deadline - task.start).max(0);
+                let slack = target - task.finish;
                 // A chain counts as started only with its last task.
                 let due = if left > 1 { task.finish } else { task.start };
                 queue
@@ -129,6 +161,10 @@ impl Queue {
                     .push((due + PATIENCE + (slack / 2).max(duration / 10).min(slack.max(0) + duration / 20), index));
             }
         }
+        queue
+            .by_vm
+            .values_mut()
+            .for_each(|on_vm| on_vm.make_contiguous().sort_by_key(|index| assignments[*index].start));
         queue.checks.sort_unstable_by(|a, b| b.cmp(a));
         queue.by_work = by_work.into_iter().map(BTreeSet::from_iter).collect();
         for (vm, id) in plan.vms.iter().zip(&launched.ids) {
@@ -147,7 +183,7 @@ impl Queue {
         }
         queue.shapes = problem.shapes;
         for (id, job) in &snapshot.jobs {
-            let (waiting, finished) = (job.waiting_tasks(), job.errors.count);
+            let (waiting, finished) = (job.waiting_tasks(), job.measured());
             queue
                 .jobs
                 .insert(*id, JobBasis { terms: terms_of(job), placement: job.placement.clone(), waiting, finished });
@@ -189,10 +225,14 @@ impl Queue {
     /// When to plan again if nothing changes: for a launch, a delay or an overrun.
     pub fn next_review(&self, snapshot: &Snapshot) -> Millis {
         let mut review = self.next_launch.min(self.checks.last().map_or(NEVER, |(time, _)| *time));
-        for host in snapshot.hosts.values().filter(|_| !self.beliefs.is_exact) {
-            for (run, declared) in host.runs.iter().filter_map(|run| Some((run, declared(snapshot, host, run)?))) {
+        for host in snapshot.hosts.values().filter(|_| !self.forecasts.is_exact) {
+            for (run, job) in host.runs.iter().filter_map(|run| Some((run, snapshot.jobs.get(&run.job)?))) {
+                let expected = match job.groups.get(run.group) {
+                    Some(group) if !job.is_unproven() => self.forecasts.of(run.job).expected(group.runtime),
+                    _ => FIRST_GUESS / 2,
+                };
                 // Looks at a long overrun come ever further apart.
-                let overrun = run.started + self.beliefs.startup + declared + declared / 3;
+                let overrun = run.started + self.forecasts.startup + run_time(expected + expected / 3, host.speed);
                 review = review.min(PATIENCE + overrun.max(self.planned_at + (self.planned_at - run.started) / 3));
             }
         }
@@ -203,9 +243,9 @@ impl Queue {
     fn is_overtaken(&self, snapshot: &Snapshot) -> bool {
         let job_changed = |(id, job): (&JobId, &Job)| {
             self.jobs.get(id).is_none_or(|basis| {
-                let has_learned = !self.beliefs.is_exact
+                let has_learned = !self.forecasts.is_exact
                     && basis.waiting > 0
-                    && job.errors.count > basis.finished + basis.finished / 2;
+                    && job.measured() > basis.finished + basis.finished / 2;
                 has_learned
                     || basis.terms != terms_of(job)
                     || basis.waiting != job.waiting_tasks()

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::budgets::Budgets;
-use super::input::{Beliefs, PlanInput, Stance, Terms, plan_input};
+use super::budgets::{Budgets, head_start};
+use super::forecast::Forecasts;
+use super::input::{PlanInput, Stance, Terms, plan_input};
 use super::{JobId, Settings, Snapshot};
-use crate::planner::{self, Millis, Plan, Purpose};
+use crate::planner::{self, Millis, Plan, Purpose, Rental};
 
 pub struct Planned {
     pub input: PlanInput,
@@ -24,6 +25,15 @@ pub struct Tally {
 }
 
 impl Planned {
+    fn has_launch_due(&self) -> bool {
+        let problem = &self.input.problem;
+        let ends = self.plan.ends(problem).split_off(problem.hosts.len());
+        let is_due = |(vm, end): (&Rental, Millis)| {
+            vm.launch <= problem.now + head_start(&problem.vm_types[vm.vm_type].billing, end - vm.launch)
+        };
+        self.plan.vms.iter().zip(ends).any(is_due)
+    }
+
     pub fn tallies(&self) -> BTreeMap<JobId, Tally> {
         let problem = &self.input.problem;
         // For each group: items planned, items on time, the last finish, and the cost.
@@ -40,7 +50,7 @@ impl Planned {
             tally.finish = tally.finish.max(finish);
             tally.cost += cost;
             tally.work += each * f64::from(group.count);
-            tally.missed_work += each * f64::from(group.count - on_time);
+            tally.missed_work += if group.yields { 0.0 } else { each * f64::from(group.count - on_time) };
             tally.has_no_host |= planned < group.count;
         }
         tallies
@@ -51,7 +61,7 @@ struct Negotiation<'a> {
     snapshot: &'a Snapshot,
     settings: &'a Settings,
     budgets: &'a Budgets,
-    beliefs: Beliefs,
+    forecasts: &'a Forecasts,
     now: Millis,
 }
 
@@ -63,13 +73,28 @@ struct Attempt {
     failed: BTreeSet<JobId>,
 }
 
-/// Makes at most seven plans, and one when all is well.
-pub fn replan(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, now: Millis) -> Planned {
-    let talks = Negotiation { snapshot, settings, budgets, beliefs: Beliefs::new(snapshot, settings, now), now };
-    let cannot_compete = snapshot.jobs.iter().filter(|(_, job)| job.hopeless.is_some() || job.start_limit.is_some());
-    let mut best = talks
-        .attempt(Terms { stances: cannot_compete.map(|(id, _)| (*id, Stance::Yielding)).collect(), try_spot: false });
+/// Makes at most eight plans, and one when all is well and no VM is due.
+pub fn replan(
+    snapshot: &Snapshot,
+    settings: &Settings,
+    budgets: &Budgets,
+    forecasts: &Forecasts,
+    now: Millis,
+) -> Planned {
+    let talks = Negotiation { snapshot, settings, budgets, forecasts, now };
+    let cannot_compete = snapshot.jobs.iter().filter(|(_, job)| job.is_hopeless() || job.start_limit.is_some());
+    let mut best = talks.attempt(Terms {
+        stances: cannot_compete.map(|(id, _)| (*id, Stance::Yielding)).collect(),
+        ..Terms::default()
+    });
 
+    // The last VM is not rented for a few seconds of cushion.
+    if !forecasts.is_exact && best.planned.has_launch_due() {
+        let thin = talks.attempt(Terms { thin_cushions: true, ..best.terms.clone() });
+        if thin.failed.is_empty() && thin.planned.plan.vms.is_empty() {
+            best = thin;
+        }
+    }
     let cost = |attempt: &Attempt| attempt.planned.plan.cost(&attempt.planned.input.problem);
     if snapshot.offers.iter().any(|offer| offer.interruptible) && cost(&best) > 0.0 {
         let with_spot = talks.attempt(Terms { try_spot: true, ..best.terms.clone() });
@@ -114,7 +139,7 @@ impl Attempt {
 
 impl Negotiation<'_> {
     fn attempt(&self, terms: Terms) -> Attempt {
-        let input = plan_input(self.snapshot, &self.beliefs, self.budgets, &terms, self.now);
+        let input = plan_input(self.snapshot, self.forecasts, self.budgets, &terms, self.now);
         let planned = Planned { plan: planner::plan(&input.problem, self.settings.algorithm, Purpose::Rolling), input };
         let tallies = planned.tallies();
         let competes = |job: &JobId| !matches!(terms.stances.get(job), Some(Stance::Yielding | Stance::Delayed(_)));
@@ -156,6 +181,7 @@ impl Negotiation<'_> {
             work_ahead += tally.work;
             let job = &self.snapshot.jobs[id];
             let longest = job.waiting_groups().map(|(group, _)| job.groups[group].runtime).max().unwrap_or(0);
+            let longest = self.forecasts.of(*id).expected(longest);
             let target = self.now + ((last - self.now) as f64 * work_ahead / all_work * 1.1) as Millis + longest;
             if attempt.terms.stances.get(id) == Some(&Stance::Yielding)
                 && job.start_limit.is_none()

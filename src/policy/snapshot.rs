@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::{Errors, Experience};
+use super::experience::Experience;
+use super::groups::Groups;
+use super::runtimes::{Histogram, History, Workload};
 use crate::planner::{Billing, Millis, Resources, VmType};
 
 pub type JobId = u64;
@@ -19,6 +21,7 @@ pub struct Snapshot {
     /// This and all higher IDs are free for new VMs.
     pub next_host: HostId,
     pub experience: Experience,
+    pub history: Arc<History>,
     pub max_rent_per_hour: Option<f64>,
     /// Rent nothing, and give everything back.
     pub draining: bool,
@@ -28,7 +31,8 @@ pub struct Snapshot {
 pub struct Job {
     pub submitted: Millis,
     pub deadline: Millis,
-    pub groups: Arc<[TaskGroup]>,
+    pub workload: Workload,
+    pub groups: Groups,
     /// Tasks of each group that could start now.
     pub waiting: Vec<u32>,
     pub demand: Resources,
@@ -36,18 +40,32 @@ pub struct Job {
     pub max_cost: Option<f64>,
     /// Charged so far.
     pub cost: f64,
-    /// The earliest that the job could finish, if that was past its deadline from the start.
-    pub hopeless: Option<Millis>,
+    pub hope: Hope,
     /// Set while the cluster refuses the job's pods: no more than this many may start, and nothing is rented.
     pub start_limit: Option<u32>,
-    pub errors: Errors,
+    /// Of its finished tasks.
+    pub errors: Histogram,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct TaskGroup {
-    pub count: u32,
-    /// Declared, on a core of speed 1.
-    pub runtime: Millis,
+/// Whether the deadline could be met at all. Where there is a time, it is the earliest that the job should finish.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Hope {
+    #[default]
+    Possible,
+    /// Its run time is unknown, or seems too long but may not be. It rents for a few tasks, which will show.
+    Unproven(Option<Millis>),
+    /// Even the shortest run times that the evidence allows are too long. It rents nothing.
+    Hopeless(Millis),
+}
+
+impl Hope {
+    pub fn earliest_finish(self) -> Option<Millis> {
+        match self {
+            Self::Possible => None,
+            Self::Unproven(finish) => finish,
+            Self::Hopeless(finish) => Some(finish),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -108,9 +126,26 @@ impl Job {
         self.waiting.iter().sum()
     }
 
-    /// Declared, in core-milliseconds.
-    pub fn work(&self) -> f64 {
-        self.groups.iter().map(|group| f64::from(group.count) * group.runtime as f64).sum::<f64>() * self.demand.cores()
+    pub fn measured(&self) -> u32 {
+        self.errors.weight().round() as u32
+    }
+
+    pub fn is_hopeless(&self) -> bool {
+        matches!(self.hope, Hope::Hopeless(_))
+    }
+
+    pub fn is_unproven(&self) -> bool {
+        matches!(self.hope, Hope::Unproven(_))
+    }
+
+    /// Enters a job that has ended. `finish` is None if its end says nothing of margins.
+    pub fn teach(&self, history: &mut History, finish: Option<Millis>, risk: f64) {
+        history.learn_runs(&self.workload, &self.errors, self.groups.typical(), self.groups.are_declared());
+        // No margin would have saved a job that could not rent freely.
+        let was_free = self.may_use_vms() && self.max_cost.is_none() && !self.is_unproven();
+        if let Some(was_met) = finish.map(|finish| finish <= self.deadline).filter(|was_met| *was_met || was_free) {
+            history.learn_deadline(&self.workload.namespace, was_met, risk);
+        }
     }
 
     pub fn waiting_groups(&self) -> impl Iterator<Item = (usize, u32)> {
@@ -118,7 +153,7 @@ impl Job {
     }
 
     pub fn may_use_vms(&self) -> bool {
-        self.hopeless.is_none() && self.start_limit.is_none() && self.max_cost != Some(0.0)
+        !self.is_hopeless() && self.start_limit.is_none() && self.max_cost != Some(0.0)
     }
 
     pub fn fits_host(&self, id: HostId, host: &Host) -> bool {
@@ -134,6 +169,11 @@ impl Job {
 }
 
 impl Host {
+    /// What a core of speed 1 would need for the work done here in `time`.
+    pub fn work_in(&self, time: Millis) -> Millis {
+        (time as f64 * self.speed) as Millis
+    }
+
     pub fn free(&self) -> Resources {
         self.runs.iter().fold(self.capacity, |free, run| free - run.demand)
     }
@@ -145,6 +185,15 @@ impl Host {
 }
 
 impl Snapshot {
+    pub fn running(&self, job: JobId) -> u32 {
+        self.hosts.values().flat_map(|host| &host.runs).filter(|run| run.job == job).count() as u32
+    }
+
+    /// None for a run that belongs to no job.
+    pub fn declared(&self, run: &Run) -> Option<Millis> {
+        Some(self.jobs.get(&run.job)?.groups.get(run.group)?.runtime)
+    }
+
     pub fn vms(&self) -> impl Iterator<Item = (HostId, &Host, &Vm)> {
         self.hosts.iter().filter_map(|(id, host)| Some((*id, host, host.vm.as_ref()?)))
     }

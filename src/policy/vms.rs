@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::budgets::{Budgets, lead, unsettled};
+use super::budgets::{Budgets, head_start, lead, unsettled};
 use super::dispatch::Started;
 use super::queue::{Launched, Queue};
 use super::replan::Planned;
@@ -51,9 +51,8 @@ pub fn launch(
     for (vm, uses) in planned.plan.vms.iter().zip(uses) {
         let billing = problem.vm_types[vm.vm_type].billing;
         let ends = || uses.iter().map(|(.., end)| *end);
-        // VMs that are due soon go now, to spare a new plan for each. That must not raise a bill on the clock.
         let life = ends().max().unwrap_or(now) - now;
-        let early = if billing.on_the_clock { 0 } else { (life / 25).max(SECOND) };
+        let early = head_start(&billing, life);
         let lead = lead(&billing, settings.risk.is_none());
         let until = billing.paid_until(now, ends().min().unwrap_or(now) + 2 * lead);
         let payers = shares(&uses, now, until);
@@ -79,7 +78,9 @@ pub fn launch(
             host += 1;
         } else {
             launched.ids.push(None);
-            launched.next = launched.next.min(if is_due { now + SECOND } else { vm.launch });
+            // At the very last moment, the least change in a forecast would call for a second VM.
+            let slack = if settings.risk.is_some() { early * 3 / 4 } else { 0 };
+            launched.next = launched.next.min(if is_due { now + SECOND } else { vm.launch - slack });
         }
     }
     launched
@@ -96,7 +97,7 @@ pub fn hold_or_release(
 ) -> Millis {
     let mut next = NEVER;
     for (id, host, vm) in snapshot.vms().filter(|(_, _, vm)| !vm.leaving) {
-        let lead = lead(&vm.billing, queue.beliefs.is_exact);
+        let lead = lead(&vm.billing, queue.forecasts.is_exact);
         let runs = || host.runs.iter().chain(started.get(&id).into_iter().flatten());
         let jobs = || runs().map(|run| run.job).chain(queue.pending_on(id).map(|entry| entry.job));
         let paid_until = vm.billing.paid_until(vm.launched, now);
@@ -117,7 +118,7 @@ pub fn hold_or_release(
         let mut uses: Vec<Use> = Vec::new();
         if !must_go {
             uses.extend(
-                runs().map(|run| (run.job, run.demand.cores(), now, queue.beliefs.end(snapshot, host, run, now))),
+                runs().map(|run| (run.job, run.demand.cores(), now, queue.forecasts.end(snapshot, host, run, now))),
             );
             let cores = |shape: usize| queue.shapes[shape].demand.cores();
             uses.extend(queue.pending_on(id).map(|entry| (entry.job, cores(entry.shape), entry.start, entry.finish)));

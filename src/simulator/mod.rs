@@ -13,7 +13,7 @@ pub use scenario::{Bag, Scenario, Tasks};
 pub use schedule::{Schedule, Summary, TaskRow};
 pub use world::Faults;
 
-use crate::planner::MINUTE;
+use crate::planner::{Algorithm, MINUTE};
 use crate::policy::{Policy, Settings};
 use eager::Eager;
 use world::World;
@@ -21,17 +21,18 @@ use world::World;
 /// Replays the jobs as they arrive. `progress` hears the share of tasks done.
 pub fn simulate(scenario: &Scenario, settings: Settings, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
     let mut policy = Policy::new(settings);
-    World::new(scenario, faults, settings.risk).run(progress, |snapshot, now| policy.decide(snapshot, now))
+    World::new(scenario, faults, settings).run(progress, |snapshot, now| policy.decide(snapshot, now))
 }
 
 /// The same under a model of a node autoscaler, at its best: the cheapest of each VM type, released when empty or
 /// after ten idle minutes.
 pub fn simulate_eager(scenario: &Scenario, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
-    let types = scenario.cluster.offers.len().max(1);
+    let (types, settings) = (scenario.cluster.offers.len().max(1), Settings { algorithm: Algorithm::Best, risk: None });
     let replay = |variant: usize| {
         let mut eager = Eager::new(variant / 2, [0, 10 * MINUTE][variant % 2]);
         let progress = |done: f64| progress((variant as f64 + done) / (2 * types) as f64);
-        let schedule = World::new(scenario, faults, None).run(&progress, |snapshot, now| eager.decide(snapshot, now));
+        let schedule =
+            World::new(scenario, faults, settings).run(&progress, |snapshot, now| eager.decide(snapshot, now));
         let summary = schedule.summary(scenario);
         (summary.jobs - summary.jobs_on_time, summary.cost, schedule)
     };

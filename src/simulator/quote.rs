@@ -8,7 +8,7 @@ use fixedbitset::FixedBitSet;
 use super::schedule::VmRow;
 use super::{Bag, Scenario, Schedule, TaskRow};
 use crate::planner::{self, Flaw, Group, Host, Millis, Plan, Problem, Purpose, Shape};
-use crate::policy::{self, Job, Risk, Settings, TaskGroup, Verdict};
+use crate::policy::{self, Forecast, Groups, Job, JobId, Risk, Runtime, Settings};
 
 pub struct Quote {
     pub schedule: Schedule,
@@ -31,6 +31,7 @@ struct QuoteInput {
     /// Sorted by key, so that each group's members stand together, from `starts[group]` on.
     members: Vec<Member>,
     starts: Vec<usize>,
+    runtimes: Vec<Option<Runtime>>,
 }
 
 /// The scenario's bags must all be submitted at time zero.
@@ -51,16 +52,14 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
         };
         let mut is_final = true;
         for &bag in &late {
-            let verdict = policy::assess(&as_job(scenario, &scenario.bags[bag]), &scenario.cluster, scenario.clock);
-            let risk = match verdict {
-                Verdict::Possible => {
-                    is_final &= !std::mem::take(&mut with_margin[bag]) && !with_margin.contains(&true);
-                    continue;
-                }
-                Verdict::Hopeless { earliest_finish } => {
-                    Risk::Hopeless { earliest_finish: earliest_finish - scenario.clock }
-                }
-                Verdict::NothingFits => Risk::NothingFits,
+            let job = as_job(scenario, &scenario.bags[bag]);
+            let forecast = Forecast::of(&scenario.cluster, JobId::MAX, &job, &settings, scenario.clock);
+            // Times in a quote count from now.
+            let job = Job { submitted: 0, deadline: job.deadline - scenario.clock, ..job };
+            let hope = policy::judge(&forecast, &scenario.cluster, &job, 0);
+            let Some(risk) = hope.map_or(Some(Risk::NothingFits), |hope| Risk::of_hope(hope, &forecast)) else {
+                is_final &= !std::mem::take(&mut with_margin[bag]) && !with_margin.contains(&true);
+                continue;
             };
             is_final &= risks.insert(bag, risk).is_some();
         }
@@ -85,10 +84,7 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
 }
 
 fn as_job(scenario: &Scenario, bag: &Bag) -> Job {
-    bag.as_job(
-        bag.tasks.iter().map(|tasks| TaskGroup { count: tasks.count, runtime: tasks.estimate }).collect(),
-        scenario.clock,
-    )
+    bag.as_job(Groups::new(bag.tasks.iter().map(|tasks| (tasks.count, tasks.estimate))), scenario.clock)
 }
 
 fn late_bags(scenario: &Scenario, schedule: &Schedule) -> Vec<usize> {
@@ -129,22 +125,27 @@ fn quote_input(
     };
     let mut shapes = BTreeMap::new();
     let mut members = Vec::with_capacity(scenario.bags.len());
+    let mut runtimes = Vec::with_capacity(scenario.bags.len());
     for (index, bag) in scenario.bags.iter().enumerate() {
+        let job = as_job(scenario, bag);
         let yields = risks.contains_key(&index);
         let rents = !yields && bag.max_cost != Some(0.0);
         let shape = *shapes.entry((Arc::as_ptr(&bag.placement), bag.demand, rents)).or_insert_with(|| {
-            let shape = shape(scenario, &as_job(scenario, bag), rents);
+            let shape = shape(scenario, &job, rents);
             problem.shapes.iter().position(|known| *known == shape).unwrap_or_else(|| {
                 problem.shapes.push(shape);
                 problem.shapes.len() - 1
             })
         });
-        let risk = settings.risk.filter(|_| with_margin[index]);
-        let targets = risk.map(|risk| policy::first_targets(cluster, &as_job(scenario, bag), risk, now));
+        let forecast = Forecast::of(cluster, JobId::MAX, &job, &settings, now);
+        runtimes.push(Some(Runtime::of(&job, &forecast)));
+        let targets = settings.risk.map(|_| policy::first_targets(cluster, &job, &forecast, now));
         for (at, tasks) in bag.tasks.iter().enumerate() {
-            let deadline = targets.as_ref().map_or(Millis::MAX, |targets| targets[at]).min(now + bag.deadline);
+            let declared = (job.groups[at].runtime, Millis::MAX);
+            let (work, target) = targets.as_ref().map_or(declared, |targets| targets[at]);
+            let deadline = if with_margin[index] { target.min(now + bag.deadline) } else { now + bag.deadline };
             members.push(Member {
-                key: (shape, yields, deadline, tasks.estimate),
+                key: (shape, yields, deadline, work),
                 bag: index,
                 first: tasks.first,
                 count: tasks.count,
@@ -167,7 +168,7 @@ fn quote_input(
         starts.push(start);
         start += equal.len();
     }
-    QuoteInput { problem, members, starts }
+    QuoteInput { problem, members, starts, runtimes }
 }
 
 /// A quote is a promise, so it counts on interruptible VMs only where there are no others.
@@ -207,5 +208,5 @@ fn schedule(scenario: &Scenario, input: &QuoteInput, plan: &Plan) -> Schedule {
         launch: vm.launch - now,
         release: end - now,
     });
-    Schedule { tasks, vms: vms.collect(), costs }
+    Schedule { tasks, vms: vms.collect(), costs, runtimes: input.runtimes.clone() }
 }

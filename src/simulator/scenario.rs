@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use crate::planner::{Millis, Resources};
-use crate::policy::{Errors, Job, Placement, Snapshot, TaskGroup};
+use crate::policy::{Groups, Histogram, Hope, Job, Placement, Snapshot, Workload};
 
 /// A cluster, a catalog and the jobs to run. Times count from time zero.
 #[derive(Clone, Debug, Default)]
@@ -20,6 +20,7 @@ pub struct Scenario {
 #[derive(Clone, Debug)]
 pub struct Bag {
     pub job: usize,
+    pub workload: Workload,
     pub submit: Millis,
     pub deadline: Millis,
     pub demand: Resources,
@@ -34,24 +35,25 @@ pub struct Tasks {
     pub first: u32,
     pub count: u32,
     pub runtime: Millis,
-    pub estimate: Millis,
+    pub estimate: Option<Millis>,
 }
 
 impl Bag {
     /// The bag as the policy sees it, with `groups` all waiting. `clock` is added to its times.
-    pub fn as_job(&self, groups: Arc<[TaskGroup]>, clock: Millis) -> Job {
+    pub fn as_job(&self, groups: Groups, clock: Millis) -> Job {
         Job {
             submitted: clock + self.submit,
             deadline: clock + self.deadline,
             waiting: groups.iter().map(|group| group.count).collect(),
             groups,
+            workload: self.workload.clone(),
             demand: self.demand,
             placement: self.placement.clone(),
             max_cost: self.max_cost,
             cost: 0.0,
-            hopeless: None,
+            hope: Hope::Possible,
             start_limit: None,
-            errors: Errors::default(),
+            errors: Histogram::default(),
         }
     }
 

@@ -4,6 +4,7 @@ use serde::Serialize;
 
 use super::Scenario;
 use crate::planner::Millis;
+use crate::policy::Runtime;
 
 #[derive(Clone, Debug, Default)]
 pub struct Schedule {
@@ -11,6 +12,8 @@ pub struct Schedule {
     pub vms: Vec<VmRow>,
     /// What each bag was charged.
     pub costs: Vec<f64>,
+    /// What was expected of each bag's tasks before any had run.
+    pub runtimes: Vec<Option<Runtime>>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +57,8 @@ pub struct JobResult {
     pub deadline: Millis,
     pub finish: Millis,
     pub cost: f64,
+    /// Of its first bag.
+    pub runtime: Option<Runtime>,
 }
 
 impl JobResult {
@@ -96,9 +101,10 @@ impl Schedule {
 
     pub fn summary(&self, scenario: &Scenario) -> Summary {
         let mut by_job = vec![JobResult::default(); scenario.job_names.len()];
-        for (bag, cost) in scenario.bags.iter().zip(&self.costs) {
+        for ((bag, cost), runtime) in scenario.bags.iter().zip(&self.costs).zip(&self.runtimes) {
             let job = &mut by_job[bag.job];
             job.tasks += bag.task_count();
+            job.runtime = job.runtime.or(*runtime);
             (job.unfinished, job.deadline, job.cost) = (job.tasks, bag.deadline, job.cost + cost);
         }
         let own = scenario.node_names.len();

@@ -1,7 +1,8 @@
 //! The discrete-event cluster and cloud. It alone knows true run times and future arrivals.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
+use std::sync::Arc;
 
 use fastrand::Rng;
 
@@ -9,7 +10,7 @@ use super::schedule::VmRow;
 use super::{Scenario, Schedule, TaskRow};
 use crate::planner::{MINUTE, Millis, NEVER, SECOND, run_time};
 use crate::policy::{
-    self, Action, Decision, Errors, Host, HostId, JobId, Payers, Run, Snapshot, TaskGroup, Verdict, Vm,
+    self, Action, Decision, Forecast, Groups, Host, HostId, JobId, Payers, Run, Runtime, Settings, Snapshot, Vm,
 };
 
 const NODE_REPAIR: Millis = 10 * MINUTE;
@@ -57,7 +58,7 @@ struct Site {
 pub struct World<'a> {
     scenario: &'a Scenario,
     faults: Faults,
-    risk: Option<f64>,
+    settings: Settings,
     rng: Rng,
     now: Millis,
     snapshot: Snapshot,
@@ -67,11 +68,13 @@ pub struct World<'a> {
     queues: BTreeMap<JobId, (Vec<Vec<Task>>, u32)>,
     tasks_left: u64,
     to_arrive: usize,
+    /// Jobs whose hope may have changed, with a task's end or a node's return.
+    in_doubt: BTreeSet<JobId>,
     schedule: Schedule,
 }
 
 impl<'a> World<'a> {
-    pub fn new(scenario: &'a Scenario, faults: Faults, risk: Option<f64>) -> Self {
+    pub fn new(scenario: &'a Scenario, faults: Faults, settings: Settings) -> Self {
         let arrivals = scenario
             .bags
             .iter()
@@ -80,7 +83,7 @@ impl<'a> World<'a> {
         let mut world = Self {
             scenario,
             faults,
-            risk,
+            settings,
             rng: Rng::with_seed(faults.seed),
             now: scenario.clock + scenario.bags.iter().map(|bag| bag.submit).min().unwrap_or(0),
             snapshot: Snapshot { next_host: scenario.node_names.len() as HostId, ..scenario.cluster.clone() },
@@ -94,7 +97,12 @@ impl<'a> World<'a> {
             queues: BTreeMap::new(),
             tasks_left: scenario.bags.iter().map(|bag| u64::from(bag.task_count())).sum(),
             to_arrive: scenario.bags.len(),
-            schedule: Schedule { costs: vec![0.0; scenario.bags.len()], ..Schedule::default() },
+            in_doubt: BTreeSet::new(),
+            schedule: Schedule {
+                costs: vec![0.0; scenario.bags.len()],
+                runtimes: vec![None; scenario.bags.len()],
+                ..Schedule::default()
+            },
         };
         scenario.cluster.hosts.keys().for_each(|node| world.plan_loss(*node, faults.node_loss_every));
         world
@@ -107,6 +115,7 @@ impl<'a> World<'a> {
                 self.events.pop();
                 self.handle(event);
             }
+            self.judge_again();
             let decision = decide(&self.snapshot, self.now);
             let has_acted = !decision.actions.is_empty();
             let failures =
@@ -177,7 +186,7 @@ impl<'a> World<'a> {
                 if host.vm.is_none() {
                     site.is_down = false;
                     self.plan_loss(id, self.faults.node_loss_every);
-                    self.reassess();
+                    self.in_doubt.extend(self.snapshot.jobs.keys());
                 }
             }
             Event::Reopened(vm_type) => self.snapshot.offers[vm_type].open = true,
@@ -186,7 +195,7 @@ impl<'a> World<'a> {
 
     fn arrive(&mut self, index: usize) {
         let bag = &self.scenario.bags[index];
-        let mut by_estimate: BTreeMap<Millis, Vec<Task>> = BTreeMap::new();
+        let mut by_estimate: BTreeMap<Option<Millis>, Vec<Task>> = BTreeMap::new();
         for tasks in bag.tasks.iter().rev() {
             let each = (tasks.first..tasks.first + tasks.count).rev().map(|index| Task {
                 index,
@@ -195,23 +204,21 @@ impl<'a> World<'a> {
             });
             by_estimate.entry(tasks.estimate).or_default().extend(each);
         }
-        let groups =
-            by_estimate.iter().map(|(estimate, tasks)| TaskGroup { count: tasks.len() as u32, runtime: *estimate });
-        let mut job = bag.as_job(groups.collect(), self.scenario.clock);
-        if let Verdict::Hopeless { earliest_finish } = policy::assess(&job, &self.snapshot, self.now) {
-            job.hopeless = Some(earliest_finish);
-        }
+        let groups = Groups::new(by_estimate.iter().map(|(estimate, tasks)| (tasks.len() as u32, *estimate)));
+        let mut job = bag.as_job(groups, self.scenario.clock);
+        let forecast = Forecast::of(&self.snapshot, index as JobId, &job, &self.settings, self.now);
+        job.hope = policy::judge(&forecast, &self.snapshot, &job, self.now).unwrap_or_default();
+        self.schedule.runtimes[index] = Some(Runtime::of(&job, &forecast));
         self.queues.insert(index as JobId, (by_estimate.into_values().collect(), bag.task_count()));
         self.snapshot.jobs.insert(index as JobId, job);
         self.to_arrive -= 1;
     }
 
-    /// A node that comes back may bring hope with it.
-    fn reassess(&mut self) {
-        let hopeless = self.snapshot.jobs.iter().filter(|(_, job)| job.hopeless.is_some());
-        let revived = hopeless.filter(|(id, job)| policy::has_regained_hope(**id, job, &self.snapshot, self.now));
-        for id in revived.map(|(id, _)| *id).collect::<Vec<_>>() {
-            self.snapshot.jobs.entry(id).and_modify(|job| job.hopeless = None);
+    fn judge_again(&mut self) {
+        while let Some(id) = self.in_doubt.pop_first() {
+            if let Some(hope) = policy::judge_again(&self.snapshot, id, &self.settings, self.now) {
+                self.snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);
+            }
         }
     }
 
@@ -235,16 +242,13 @@ impl<'a> World<'a> {
                 job.waiting[run.group] += 1;
                 continue;
             }
-            job.errors.add(Errors::of(
-                run_time(job.groups[run.group].runtime, host.speed),
-                run_time(task.runtime, host.speed),
-            ));
+            job.groups.measure(run.group, task.runtime, 1.0, &mut job.errors);
+            self.in_doubt.insert(run.job);
             self.tasks_left -= 1;
             *unfinished -= 1;
             if *unfinished == 0 {
-                self.snapshot.experience.learn_from_job(&job.errors);
-                if let Some(risk) = self.risk {
-                    self.snapshot.experience.learn_from_deadline(job, self.now, risk);
+                if let Some(risk) = self.settings.risk {
+                    job.teach(Arc::make_mut(&mut self.snapshot.history), Some(self.now), risk);
                 }
                 self.snapshot.jobs.remove(&run.job);
                 self.queues.remove(&run.job);

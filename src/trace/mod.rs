@@ -7,6 +7,8 @@ mod table;
 mod tests;
 mod text;
 
+use std::collections::HashSet;
+
 pub use text::{decode, read};
 
 use crate::planner::Millis;
@@ -22,9 +24,20 @@ pub struct Trace {
     pub notes: Vec<String>,
 }
 
+impl Trace {
+    /// The names that jobs of several namespaces have.
+    pub fn namesakes(&self) -> HashSet<String> {
+        let (mut seen, named) = (HashSet::new(), self.jobs.iter().filter(|job| !job.namespace.is_empty()));
+        named.filter(|job| !seen.insert(&job.name)).map(|job| job.name.clone()).collect()
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub struct TraceJob {
     pub name: String,
+    /// Empty where none is given.
+    pub namespace: String,
+    pub workload: Option<String>,
     pub submit: Millis,
     /// From submission to deadline.
     pub window: Millis,
@@ -32,18 +45,34 @@ pub struct TraceJob {
     pub tasks: Vec<TraceTasks>,
 }
 
+impl TraceJob {
+    /// Equal neighbours share a group.
+    fn push(&mut self, tasks: TraceTasks) {
+        match self.tasks.last_mut().filter(|last| TraceTasks { count: tasks.count, ..**last } == tasks) {
+            Some(last) => last.count += tasks.count,
+            None => self.tasks.push(tasks),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TraceTasks {
     pub count: u32,
     pub runtime: Millis,
-    pub estimate: Millis,
+    pub estimate: Option<Millis>,
     pub milli_cpus: i64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SwfOptions {
     pub deadline_factor: Option<f64>,
     pub per_processor: bool,
+    /// The requested time is the estimate.
+    pub requested_time: bool,
+    pub user_namespaces: bool,
+    /// A user's records that are at most this far apart make one job.
+    pub bag_gap: Option<Millis>,
+    pub min_deadline: Millis,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,9 +98,9 @@ pub fn parse(bytes: Vec<u8>, options: SwfOptions) -> Result<Trace, TraceError> {
         return Err(error);
     } else {
         let mut trace = table::parse(&text)?;
-        if options.deadline_factor.is_some() || options.per_processor {
+        if options != SwfOptions::default() {
             trace.notes.push(
-                "--deadline-factor and --per-processor apply to SWF traces only, and this is a task table".into(),
+                "--deadline-factor and the other SWF options apply to SWF traces only, and this is a task table".into(),
             );
         }
         trace

@@ -3,18 +3,21 @@
 use std::collections::HashMap;
 
 use csv::{ReaderBuilder, StringRecord};
+use icu_normalizer::ComposingNormalizerBorrowed;
 
 use super::numbers::Notation;
 use super::{Trace, TraceError, TraceJob, TraceTasks, count_tasks};
 use crate::duration;
 
-const COLUMNS: [&str; 6] = ["job", "runtime", "deadline", "submit", "estimate", "cpus"];
+const COLUMNS: [&str; 8] = ["job", "runtime", "deadline", "submit", "estimate", "cpus", "namespace", "workload"];
 const JOB: usize = 0;
 const RUNTIME: usize = 1;
 const DEADLINE: usize = 2;
 const SUBMIT: usize = 3;
 const ESTIMATE: usize = 4;
 const CPUS: usize = 5;
+const NAMESPACE: usize = 6;
+const WORKLOAD: usize = 7;
 const REQUIRED: usize = 3;
 /// Titles and notes may stand above the header, but not without end.
 const HEADER_WITHIN: usize = 50;
@@ -25,7 +28,7 @@ struct Header {
     delimiter: u8,
     cells: StringRecord,
     /// Where each of [`COLUMNS`] is.
-    positions: [Option<usize>; 6],
+    positions: [Option<usize>; COLUMNS.len()],
 }
 
 fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
@@ -38,9 +41,14 @@ fn clean(cell: &str) -> &str {
     bare.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|_| cell.starts_with(' ')).unwrap_or(bare)
 }
 
-/// Without case, spaces or punctuation.
+/// Without case, spaces or punctuation, and in one Unicode form.
 fn folded(name: &str) -> String {
-    name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+    ComposingNormalizerBorrowed::new_nfkc()
+        .normalize(name)
+        .chars()
+        .filter(|c| c.is_alphanumeric())
+        .flat_map(char::to_lowercase)
+        .collect()
 }
 
 fn column_of(cell: &str) -> Option<usize> {
@@ -109,49 +117,65 @@ pub fn parse(text: &str) -> Result<Trace, TraceError> {
     })?;
 
     let mut trace = Trace::default();
-    // Each job's place, and its first line.
-    let mut jobs: HashMap<String, (usize, usize)> = HashMap::new();
+    // Each job's place by its namespace and name, and each one's first line.
+    let (mut places, mut lines) = (HashMap::new(), Vec::new());
     header.each_row(text, |line, row| {
         let row = read_row(&header, &notation, row).map_err(|cause| TraceError::Line(line, cause))?;
-        let Some(&(index, first_line)) = jobs.get(&row.name) else {
-            jobs.insert(row.name.clone(), (trace.jobs.len(), line));
+        let index = *places.entry((row.namespace.clone(), row.name.clone())).or_insert(trace.jobs.len());
+        let Some(job) = trace.jobs.get_mut(index) else {
             trace.jobs.push(row);
+            lines.push(line);
             return Ok(());
         };
-        let job = &mut trace.jobs[index];
-        for (name, here, there) in [("deadline", row.window, job.window), ("submit time", row.submit, job.submit)] {
-            if here != there {
-                let (here, there) = (duration::format(here), duration::format(there));
-                let cause = format!(
-                    "job {:?} has the {name} {here} here and {there} on line {first_line}; a job has only one",
-                    job.name
-                );
-                return Err(TraceError::Line(line, cause));
-            }
+        if let Some((name, here, there)) = disagreement(&row, job) {
+            let (job, first) = (&job.name, lines[index]);
+            let cause =
+                format!("job {job:?} has the {name} {here} here and {there} on line {first}; a job has only one");
+            return Err(TraceError::Line(line, cause));
         }
-        match job.tasks.last_mut().filter(|last| TraceTasks { count: 1, ..**last } == row.tasks[0]) {
-            Some(last) => last.count += 1,
-            None => job.tasks.extend(row.tasks),
-        }
+        row.tasks.into_iter().for_each(|tasks| job.push(tasks));
         Ok(())
     })?;
+    for (job, line) in trace.jobs.iter().zip(&lines).filter(|(job, _)| !job.namespace.is_empty()) {
+        if let Some(&without) = places.get(&(String::new(), job.name.clone())) {
+            let cause = format!("job {:?} has no namespace here and {:?} on line {line}", job.name, job.namespace);
+            return Err(TraceError::Line(lines[without], cause));
+        }
+    }
     let unknown: Vec<&str> =
         header.cells.iter().map(clean).filter(|cell| !cell.is_empty() && column_of(cell).is_none()).collect();
     if !unknown.is_empty() {
         trace.notes.push(format!("ignored the columns {unknown:?}; the known ones are {}", COLUMNS.join(", ")));
     }
-    trace.notes.extend(lookalikes(&trace.jobs, |name| jobs[name].1));
+    trace.notes.extend(lookalikes(&trace.jobs, &lines));
     Ok(trace)
 }
 
+/// What two rows of one job differ in, and must not.
+fn disagreement(here: &TraceJob, there: &TraceJob) -> Option<(&'static str, String, String)> {
+    let times = [("deadline", here.window, there.window), ("submit time", here.submit, there.submit)];
+    let time = times.into_iter().find(|(_, here, there)| here != there);
+    let workload = |job: &TraceJob| format!("{:?}", job.workload.as_deref().unwrap_or_default());
+    time.map(|(name, here, there)| (name, duration::format(here), duration::format(there)))
+        .or_else(|| (here.workload != there.workload).then(|| ("workload", workload(here), workload(there))))
+}
+
 /// A slip in one row's name would split a job in two without a word.
-fn lookalikes(jobs: &[TraceJob], line_of: impl Fn(&str) -> usize) -> Option<String> {
+fn lookalikes(jobs: &[TraceJob], lines: &[usize]) -> Option<String> {
+    let likeness = |name: &str| {
+        let name = ComposingNormalizerBorrowed::new_nfkc().normalize(name);
+        let digits: Vec<&str> = name.split(|c: char| !c.is_numeric()).filter(|run| !run.is_empty()).collect();
+        format!("{} {}", folded(&name), digits.join(" "))
+    };
     let mut seen = HashMap::new();
-    let (name, earlier) = jobs.iter().find_map(|job| {
-        let digits: Vec<&str> = job.name.split(|c: char| !c.is_numeric()).filter(|run| !run.is_empty()).collect();
-        Some((&job.name, seen.insert((folded(&job.name), digits), &job.name)?))
-    })?;
-    Some(format!("line {}: took {name:?} for another job than {earlier:?} on line {}", line_of(name), line_of(earlier)))
+    let (later, earlier) = (jobs.iter().enumerate())
+        .find_map(|(index, job)| Some((index, seen.insert((likeness(&job.namespace), likeness(&job.name)), index)?)))?;
+    let name = |job: &TraceJob| match jobs[later].namespace == jobs[earlier].namespace {
+        true => job.name.clone(),
+        false => format!("{}/{}", job.namespace, job.name),
+    };
+    let (name, other) = (name(&jobs[later]), name(&jobs[earlier]));
+    Some(format!("line {}: took {name:?} for another job than {other:?} on line {}", lines[later], lines[earlier]))
 }
 
 fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<TraceJob, String> {
@@ -186,8 +210,10 @@ fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<
     let milli_cpus = header.cell(row, CPUS).map_or(Ok(1000), cpus)?;
     Ok(TraceJob {
         name,
+        namespace: header.cell(row, NAMESPACE).unwrap_or_default().to_owned(),
+        workload: header.cell(row, WORKLOAD).map(str::to_owned),
         window: time(DEADLINE)?.ok_or_else(|| missing(DEADLINE))?,
         submit: time(SUBMIT)?.unwrap_or(0),
-        tasks: vec![TraceTasks { count: 1, runtime, estimate: time(ESTIMATE)?.unwrap_or(runtime), milli_cpus }],
+        tasks: vec![TraceTasks { count: 1, runtime, estimate: time(ESTIMATE)?.or(Some(runtime)), milli_cpus }],
     })
 }

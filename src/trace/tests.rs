@@ -5,7 +5,7 @@ use super::*;
 const CLEAN: &str = "job,runtime,deadline,cpus\nré,1.5,5400,0.5\nré,1.5,5400,0.5\nb,1234,7200,2\n";
 
 fn jobs(bytes: impl AsRef<[u8]>) -> Result<Vec<TraceJob>, String> {
-    let options = SwfOptions { deadline_factor: Some(2.0), per_processor: true };
+    let options = SwfOptions { deadline_factor: Some(2.0), per_processor: true, ..SwfOptions::default() };
     read(bytes.as_ref(), 1 << 20)
         .and_then(|bytes| parse(bytes, options))
         .map(|trace| trace.jobs)
@@ -21,9 +21,11 @@ fn gzipped(bytes: &[u8]) -> Vec<u8> {
 fn one(name: &str, submit: Millis, window: Millis, (count, runtime, milli_cpus): (u32, Millis, i64)) -> TraceJob {
     TraceJob {
         name: name.into(),
+        namespace: String::new(),
+        workload: None,
         submit,
         window,
-        tasks: vec![TraceTasks { count, runtime, estimate: runtime, milli_cpus }],
+        tasks: vec![TraceTasks { count, runtime, estimate: Some(runtime), milli_cpus }],
     }
 }
 
@@ -96,7 +98,7 @@ fn swf_records_that_ran_whole_become_jobs() {
     let records = [record(7, "30", -1), record(8, "0", 1), record(9, "30", 3), record(10, "0.5", 5)].concat();
     let trace = parse(
         [b"; Note: caf\xe9, 5\r\n", records.as_bytes()].concat(),
-        SwfOptions { deadline_factor: Some(2.0), per_processor: false },
+        SwfOptions { deadline_factor: Some(2.0), ..SwfOptions::default() },
     )
     .unwrap();
     assert_eq!(trace.jobs, [one("7", 10_000, 60_000, (1, 30_000, 1000)), one("10", 10_000, 1000, (1, 500, 1000))]);
@@ -115,6 +117,53 @@ fn job_names_that_differ_only_in_case_or_punctuation_get_a_note() {
     };
     assert_eq!(notes("nightly", "Nightly."), [r#"line 3: took "Nightly." for another job than "nightly" on line 2"#]);
     assert_eq!(notes("run-1-12", "run-11-2"), [""; 0]);
+    for (first, second) in
+        [("caf\u{e9}", "cafe\u{301}"), ("\u{d55c}", "\u{1112}\u{1161}\u{11ab}"), ("run1", "run\u{ff11}")]
+    {
+        assert!(matches!(&notes(first, second)[..], [note] if note.starts_with("line 3: took")), "{first}");
+    }
+    assert_eq!(notes("caf\u{e9}", "cafe"), [""; 0]);
+}
+
+#[test]
+fn a_job_has_one_namespace_and_one_workload() {
+    let read = |rows: &str| jobs(format!("job,runtime,deadline,Namespace,Workload\n{rows}"));
+    let found = read("a,1,9,x,fit\na,1,9,y,\na,2,9,x,fit").unwrap();
+    let facts: Vec<_> = found.iter().map(|job| (&*job.namespace, job.workload.as_deref(), job.tasks.len())).collect();
+    assert_eq!(facts, [("x", Some("fit"), 2), ("y", None, 1)]);
+    assert!(
+        read("a,1,9,x,fit\na,1,9,x,").unwrap_err().starts_with(r#"line 3: job "a" has the workload "" here and "fit""#)
+    );
+    assert!(read("a,1,9,x,\na,1,9,,").unwrap_err().starts_with(r#"line 3: job "a" has no namespace here"#));
+}
+
+#[test]
+fn swf_options_make_bags_of_a_users_bursts_with_the_limits_that_they_asked_for() {
+    // Number, submit time, run time, requested time and user.
+    let records =
+        [(1, 0, 10, 600, 7), (2, 50, 5, -1, 8), (4, 200, 40, 60, 7), (3, 100, 10, 600, 7), (5, 301, 1, 60, 7)];
+    let anonymous = [(6, 400, 1, 60, -1), (7, 400, 1, 60, -1)];
+    let text: String = (records.iter().chain(&anonymous))
+        .map(|(number, submit, run, asked, user)| format!("{number} {submit} 0 {run} 1 -1 -1 1 {asked} -1 1 {user}\n"))
+        .collect();
+    let options = SwfOptions {
+        deadline_factor: Some(4.0),
+        per_processor: false,
+        requested_time: true,
+        user_namespaces: true,
+        bag_gap: Some(100_000),
+        min_deadline: 30_000,
+    };
+    let found = parse(text.into(), options).unwrap().jobs;
+    let facts: Vec<_> = found.iter().map(|job| (&*job.name, &*job.namespace, job.submit, job.window)).collect();
+    assert_eq!(
+        facts[..3],
+        [("1", "user-7", 0, 160_000), ("2", "user-8", 50_000, 30_000), ("5", "user-7", 301_000, 30_000)]
+    );
+    assert_eq!(facts[3..], [("6", "", 400_000, 30_000), ("7", "", 400_000, 30_000)]);
+    let groups = |job: &TraceJob| job.tasks.iter().map(|tasks| (tasks.count, tasks.estimate)).collect::<Vec<_>>();
+    assert_eq!([groups(&found[0]), groups(&found[1])], [vec![(2, Some(600_000)), (1, Some(60_000))], vec![(1, None)]]);
+    assert!(parse("1 0 0 5 1 0 0 0 0 0 1".into(), options).unwrap_err().to_string().contains("has 11 fields"));
 }
 
 #[test]

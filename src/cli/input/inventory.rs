@@ -1,6 +1,6 @@
 //! The objects that have been read, and the scenario that they make.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
@@ -20,10 +20,12 @@ use crate::api::quantity::{Amounts, Layout, combine};
 use crate::api::selectors::{Labels, Rules};
 use crate::api::vm_type::{Catalogued, CloudVmType};
 use crate::cli::connection::{Connection, list};
+use crate::cli::ledger;
 use crate::cli::output::note;
+use crate::controller::ledger::Ledger;
 use crate::controller::{DaemonSet, Pod};
 use crate::planner::{Millis, Resources};
-use crate::policy::{Host, Placement};
+use crate::policy::{Host, Placement, Workload};
 use crate::simulator::{Bag, Scenario, Tasks};
 use crate::trace::{MOST_TASKS, Trace};
 
@@ -40,6 +42,7 @@ pub struct Inventory {
     /// By namespace and name, with their order.
     jobs: BTreeMap<(String, String), (usize, BagOfTasksJob, Checked)>,
     tasks: u64,
+    ledger: Ledger,
 }
 
 impl Inventory {
@@ -55,11 +58,17 @@ impl Inventory {
             types,
             jobs,
             tasks: 0,
+            ledger: Ledger::default(),
         }
     }
 
     pub fn has_nodes(&self) -> bool {
         !self.nodes.is_empty()
+    }
+
+    pub fn job_without_runtime(&self) -> Option<&str> {
+        let lacks = |checked: &Checked| checked.groups.iter().any(|group| group.declared().is_none());
+        self.jobs.iter().find(|(_, (.., checked))| lacks(checked)).map(|((_, name), _)| name.as_str())
     }
 
     /// Other kinds do not bear on a plan.
@@ -120,7 +129,12 @@ impl Inventory {
     }
 
     /// A type in the manifests stands in for the cluster's of the same name.
-    pub async fn add_cluster(&mut self, connection: &Connection) -> anyhow::Result<()> {
+    pub async fn add_cluster(
+        &mut self,
+        connection: &Connection,
+        with_history: bool,
+        home: Option<String>,
+    ) -> anyhow::Result<()> {
         let ((client, namespace), all) = (connection.open().await?, ListParams::default());
         self.namespace = Some(namespace);
         for node in list(&Api::<Node>::all(client.clone()), &all).await? {
@@ -140,13 +154,21 @@ impl Inventory {
         or_none(list(&Api::<Namespace>::all(client.clone()), &all).await)
             .iter()
             .for_each(|namespace| self.add_namespace(namespace));
-        self.daemon_sets.extend(or_none(list(&Api::all(client), &all).await));
+        self.daemon_sets.extend(or_none(list(&Api::all(client.clone()), &all).await));
+        if with_history {
+            let found = ledger::read(client, home).await;
+            let unlearned = |error| note(&format!("{error}; quoting on the declared run times alone"));
+            self.ledger = found.map_err(unlearned).unwrap_or_default();
+        }
         Ok(())
     }
 
+    fn or_default<'a>(&'a self, namespace: &'a str) -> &'a str {
+        Some(namespace).filter(|name| !name.is_empty()).or(self.namespace.as_deref()).unwrap_or("default")
+    }
+
     fn placement(&self, rules: &Rules, namespace: &str) -> Arc<Placement> {
-        let namespace =
-            Some(namespace).filter(|name| !name.is_empty()).or(self.namespace.as_deref()).unwrap_or("default");
+        let namespace = self.or_default(namespace);
         let mut labels = self.namespaces.get(namespace).cloned().unwrap_or_default();
         labels.insert("kubernetes.io/metadata.name".into(), namespace.into());
         let barred_hosts =
@@ -154,11 +176,18 @@ impl Inventory {
         Arc::new(Placement { barred_hosts, barred_types: barred_types(self.types.iter(), rules, &labels) })
     }
 
-    pub fn scenario(mut self, trace: Trace, follows_submit_times: bool) -> anyhow::Result<Scenario> {
+    pub fn scenario(
+        mut self,
+        mut trace: Trace,
+        follows_submit_times: bool,
+        has_estimates: bool,
+    ) -> anyhow::Result<Scenario> {
         self.nodes.retain(|(node, _)| node.is_ready != Some(false) && !node.is_cordoned && !node.is_rented());
         let (mut scenario, mut layout) = (Scenario::default(), Layout::default());
         // A quote is for now. A replay's time zero is the top of an hour, so that it is the same every time.
         scenario.clock = if follows_submit_times { 0 } else { self.now };
+        (scenario.cluster.experience, scenario.cluster.history) =
+            (*self.ledger.experience(), self.ledger.history.clone());
         let mut jobs: Vec<_> = self.jobs.iter().collect();
         jobs.sort_by_key(|(_, (order, ..))| *order);
         let is_one_namespace = jobs.iter().all(|((namespace, _), _)| *namespace == jobs[0].0.0);
@@ -183,13 +212,15 @@ impl Inventory {
                     first: *next - group.count,
                     count: group.count,
                     runtime: group.runtime,
-                    estimate: group.runtime,
+                    estimate: group.declared().filter(|_| has_estimates),
                 })
             });
             let demand = layout.admit(&checked.needs.demand()?, is_offered).with_context(|| format!("job {name:?}"))?;
             let (deadline, max_cost) = (checked.deadline - self.now, job.spec.max_cost);
             scenario.bags.push(Bag {
                 job: scenario.job_names.len(),
+                workload: job
+                    .workload(self.or_default(namespace), checked.groups.longest_declared().filter(|_| has_estimates)),
                 submit: 0,
                 deadline,
                 demand,
@@ -202,6 +233,9 @@ impl Inventory {
             } else {
                 format!("{namespace}/{name}")
             });
+        }
+        if !has_estimates {
+            trace.jobs.iter_mut().flat_map(|job| &mut job.tasks).for_each(|tasks| tasks.estimate = None);
         }
         self.add_trace(trace, follows_submit_times, &layout, &mut scenario)?;
 
@@ -227,9 +261,10 @@ impl Inventory {
         layout: &Layout,
         scenario: &mut Scenario,
     ) -> anyhow::Result<()> {
-        let placement = self.placement(&PodNeeds::default().task_rules(), "");
+        let mut namespaces: HashMap<String, (Arc<str>, Arc<Placement>)> = HashMap::new();
+        let namesakes = trace.namesakes();
         let one_pod: Resources = layout.vector(&[("pods".to_owned(), 1000)].into());
-        let from_manifests: std::collections::HashSet<String> = scenario.job_names.iter().cloned().collect();
+        let from_manifests: HashSet<String> = scenario.job_names.iter().cloned().collect();
         scenario.bags.reserve(trace.jobs.len());
         for job in trace.jobs {
             ensure!(
@@ -237,6 +272,11 @@ impl Inventory {
                 "the job {:?} is in both the manifests and the trace",
                 job.name
             );
+            let (namespace, placement) = namespaces.entry(job.namespace.clone()).or_insert_with_key(|name| {
+                (self.or_default(name).into(), self.placement(&PodNeeds::default().task_rules(), name))
+            });
+            let longest = job.tasks.iter().filter_map(|tasks| tasks.estimate).max();
+            let workload = Workload::new(namespace.clone(), job.workload.as_deref(), "", longest);
             let submit = if follows_submit_times { job.submit } else { 0 };
             for (milli_cpus, tasks) in split_by_size(&job.tasks) {
                 let mut demand = one_pod;
@@ -244,6 +284,7 @@ impl Inventory {
                 let (job, deadline) = (scenario.job_names.len(), submit + job.window);
                 scenario.bags.push(Bag {
                     job,
+                    workload: workload.clone(),
                     submit,
                     deadline,
                     demand,
@@ -252,7 +293,8 @@ impl Inventory {
                     tasks,
                 });
             }
-            scenario.job_names.push(job.name);
+            let is_shared = namesakes.contains(&job.name);
+            scenario.job_names.push(if is_shared { format!("{}/{}", job.namespace, job.name) } else { job.name });
         }
         Ok(())
     }

@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 
-use super::connection::{Connection, block_on};
+use super::connection::{self, Connection, block_on};
 use super::output::note;
 use super::values::{self, Algorithm, DEFAULT_RISK};
 use crate::planner::Millis;
@@ -47,6 +47,9 @@ pub struct Input {
     /// A ceiling on the summed hourly price of all VMs
     #[arg(long, value_name = "N", value_parser = values::amount)]
     max_rent_per_hour: Option<f64>,
+    /// For plan against a cluster: where the controller keeps what it has learned; by default, where its Lease is
+    #[arg(long, value_name = "NAME", value_parser = connection::name)]
+    controller_namespace: Option<String>,
 }
 
 #[derive(Args)]
@@ -57,6 +60,26 @@ pub struct SwfArgs {
     /// SWF: one task per allocated processor, not one per record
     #[arg(long, requires = "trace")]
     per_processor: bool,
+    /// SWF: the time limit that the user requested is the estimate, not the true run time
+    #[arg(long, requires = "trace")]
+    requested_time: bool,
+    /// SWF: each user is a namespace, with a history of its own
+    #[arg(long, requires = "trace")]
+    user_namespaces: bool,
+    /// SWF: a user's records submitted at most this far apart are one job, due by F times its longest
+    #[arg(long, value_name = "DURATION", value_parser = values::time, requires = "trace")]
+    bag_gap: Option<Millis>,
+    /// SWF: no deadline is shorter than this
+    #[arg(long, value_name = "DURATION", value_parser = values::time, requires = "trace")]
+    min_deadline: Option<Millis>,
+}
+
+/// What a scenario is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Use {
+    /// Every job is submitted at time zero, and what the cluster has learned counts.
+    Quote,
+    Replay,
 }
 
 fn read(path: &Path, limit: u64) -> Result<Vec<u8>, trace::TraceError> {
@@ -68,7 +91,9 @@ fn label(path: &Path) -> String {
 }
 
 pub fn read_trace(path: &Path, swf: &SwfArgs) -> anyhow::Result<Trace> {
-    let options = SwfOptions { deadline_factor: swf.deadline_factor, per_processor: swf.per_processor };
+    let &SwfArgs { deadline_factor, per_processor, requested_time, user_namespaces, bag_gap, min_deadline } = swf;
+    let min_deadline = min_deadline.unwrap_or(0);
+    let options = SwfOptions { deadline_factor, per_processor, requested_time, user_namespaces, bag_gap, min_deadline };
     let trace =
         read(path, LARGEST_TRACE).and_then(|bytes| trace::parse(bytes, options)).with_context(|| label(path))?;
     trace.notes.iter().for_each(|text| note(&format!("{}: {text}", label(path))));
@@ -98,11 +123,11 @@ impl Input {
         Settings { algorithm: self.algorithm.into(), risk: (!self.exact).then_some(self.risk) }
     }
 
-    /// Unless `follows_submit_times`, every job is submitted at time zero.
     pub fn scenario(
         &self,
         connection: &Connection,
-        follows_submit_times: bool,
+        purpose: Use,
+        has_estimates: bool,
         startup: Option<Millis>,
     ) -> anyhow::Result<Scenario> {
         let mut inventory = Inventory::new(connection.namespace.clone());
@@ -110,11 +135,19 @@ impl Input {
             manifests::read_path(path, self.recursive, &mut inventory)?;
         }
         let trace = self.trace.as_ref().map(|path| read_trace(path, &self.swf)).transpose()?.unwrap_or_default();
-        if !inventory.has_nodes() {
-            block_on(inventory.add_cluster(connection))
-                .context("the manifests have no Node, so nodes must come from a cluster")?;
+        if let Some(job) = inventory.job_without_runtime().filter(|_| self.exact || purpose == Use::Replay) {
+            let need = if self.exact { "--exact has none to trust" } else { "a replay cannot know how long it takes" };
+            bail!("job {job:?} has a group with no runtime, so {need}; give one");
         }
-        let mut scenario = inventory.scenario(trace, follows_submit_times)?;
+        if !inventory.has_nodes() {
+            block_on(inventory.add_cluster(
+                connection,
+                purpose == Use::Quote && !self.exact,
+                self.controller_namespace.clone(),
+            ))
+            .context("the manifests have no Node, so nodes must come from a cluster")?;
+        }
+        let mut scenario = inventory.scenario(trace, purpose == Use::Replay, has_estimates)?;
         ensure!(!scenario.bags.is_empty(), "there is no job; give a BagOfTasksJob with -f, or a --trace");
         scenario.cluster.max_rent_per_hour = self.max_rent_per_hour;
         if let Some(startup) = startup.or(self.exact.then_some(0)) {

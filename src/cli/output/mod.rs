@@ -17,8 +17,8 @@ pub use table::Table;
 
 use super::values::Format;
 use crate::api::money;
-use crate::duration::roughly;
-use crate::policy::Risk;
+use crate::duration::{briefly, roughly};
+use crate::policy::{Basis, Risk};
 use crate::simulator::{Scenario, Schedule, Summary};
 
 /// Jobs shown in text and in the report. JSON has them all with `--per-job`.
@@ -40,6 +40,10 @@ pub fn note(text: &str) {
 /// Keeps users' text from steering the terminal.
 pub fn plain(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
+
+pub fn or_dash(cell: Option<String>) -> String {
+    cell.unwrap_or_else(|| "-".into())
 }
 
 /// Small amounts keep four decimals.
@@ -87,6 +91,9 @@ struct JobLine<'a> {
     finish_seconds: Option<f64>,
     on_time: bool,
     cost: f64,
+    declared_runtime_seconds: Option<f64>,
+    expected_runtime_seconds: Option<f64>,
+    runtime_basis: Option<Basis>,
     #[serde(skip_serializing_if = "Option::is_none")]
     reason: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -96,6 +103,7 @@ struct JobLine<'a> {
 impl JobLine<'_> {
     fn cells(&self) -> Vec<String> {
         let time = |seconds: f64| if seconds < 0.0 { "past".to_owned() } else { roughly((seconds * 1000.0) as i64) };
+        let runtime = |seconds: f64| briefly((seconds * 1000.0).round() as i64);
         let state = self.reason.unwrap_or(if self.on_time { "OnTime" } else { "Late" });
         let finish = self.finish_seconds.map_or("never".into(), time);
         vec![
@@ -105,11 +113,14 @@ impl JobLine<'_> {
             finish,
             price(self.cost),
             state.into(),
+            or_dash(self.declared_runtime_seconds.map(runtime)),
+            or_dash(self.expected_runtime_seconds.map(runtime)),
+            or_dash(self.runtime_basis.map(|basis| format!("{basis:?}"))),
         ]
     }
 }
 
-const JOB_COLUMNS: [&str; 6] = ["JOB", "TASKS", "DEADLINE", "FINISH", "COST", "STATE"];
+const JOB_COLUMNS: [&str; 9] = ["JOB", "TASKS", "DEADLINE", "FINISH", "COST", "STATE", "DECLARED", "EXPECTED", "BASIS"];
 
 impl Results<'_> {
     fn jobs(&self, all: bool) -> Vec<JobLine<'_>> {
@@ -133,6 +144,12 @@ impl Results<'_> {
                 finish_seconds: (job.unfinished == 0).then_some(job.finish as f64 / 1000.0),
                 on_time: job.is_on_time(),
                 cost: money(job.cost),
+                declared_runtime_seconds: job
+                    .runtime
+                    .and_then(|runtime| runtime.declared)
+                    .map(|time| time as f64 / 1000.0),
+                expected_runtime_seconds: job.runtime.map(|runtime| runtime.expected as f64 / 1000.0),
+                runtime_basis: job.runtime.map(|runtime| runtime.basis),
                 reason: risk.map(Risk::reason),
                 message: risk.map(|risk| risk.explain(&|time| format!("in {}", roughly(time)))),
             }

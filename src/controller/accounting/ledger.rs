@@ -4,6 +4,7 @@
 //! all of it. So each amount is counted exactly once, wherever the controller is killed.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use serde::{Deserialize, Serialize};
@@ -11,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::api::burst_vm::Charge;
 use crate::api::timestamp;
 use crate::planner::Millis;
-use crate::policy::Experience;
+use crate::policy::{Experience, History};
 
 pub const NAME: &str = "burstline-ledger";
 pub const KEY: &str = "ledger.json";
@@ -31,7 +32,17 @@ pub struct Ledger {
     months: ByName<ByName<ByName<f64>>>,
     /// By VM's UID and namespace.
     counted: ByName<ByName<f64>>,
-    pub experience: Experience,
+    experience: StoredExperience,
+    pub history: Arc<History>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct StoredExperience {
+    #[serde(flatten)]
+    in_use: Experience,
+    /// The release 0.1.0's one model of errors for the whole cluster. It is kept for a rollback.
+    #[serde(flatten)]
+    earlier: ByName<serde_json::Value>,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -59,6 +70,14 @@ impl Ledger {
             Header { version } if version > VERSION.into() => Err(Unreadable::Newer(version)),
             _ => serde_json::from_str(text).map_err(damaged),
         }
+    }
+
+    pub fn experience(&self) -> &Experience {
+        &self.experience.in_use
+    }
+
+    pub(super) fn experience_mut(&mut self) -> &mut Experience {
+        &mut self.experience.in_use
     }
 
     /// Month, namespace, VM type and amount.

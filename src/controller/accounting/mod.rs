@@ -2,8 +2,10 @@
 
 pub mod ledger;
 
+use std::sync::Arc;
+
 use k8s_openapi::api::core::v1::ConfigMap;
-use tracing::{trace, warn};
+use tracing::warn;
 
 use super::backoff::Backoff;
 use super::change::{Change, is_newer};
@@ -13,7 +15,7 @@ use super::reports::Measurement;
 use super::step::Step;
 use crate::api::burst_vm::Charge;
 use crate::planner::SECOND;
-use crate::policy::Experience;
+use crate::policy::{Experience, History};
 use ledger::{Ledger, Unreadable};
 
 /// A VM's charges, as its record has them.
@@ -50,7 +52,11 @@ impl Accounting {
     }
 
     pub fn experience(&self) -> &Experience {
-        &self.ledger.experience
+        self.ledger.experience()
+    }
+
+    pub fn history(&self) -> Arc<History> {
+        self.ledger.history.clone()
     }
 
     /// Starting without the totals would overwrite them.
@@ -82,15 +88,12 @@ impl Accounting {
 
     /// Only a job's end is worth a write of its own. The rest is stored with the next.
     pub fn learn(&mut self, measurement: Measurement) {
-        let experience = &mut self.ledger.experience;
+        let experience = self.ledger.experience_mut();
         match measurement {
             Measurement::PodStarted { took } => experience.learn_startup(took),
-            // Its job sums up the errors, and reports them when it ends.
-            Measurement::TaskSucceeded { declared, took } => trace!(declared, took, "a task succeeded"),
-            Measurement::JobEnded { at, errors, as_submitted } => {
-                experience.learn_from_job(&errors);
-                if let Some((job, risk)) = as_submitted.zip(self.risk) {
-                    experience.learn_from_deadline(&job, at, risk);
+            Measurement::JobEnded { job, completed_at } => {
+                if let Some(risk) = self.risk {
+                    job.teach(Arc::make_mut(&mut self.ledger.history), completed_at, risk);
                 }
                 self.is_dirty = true;
             }

@@ -17,7 +17,7 @@ use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
 use crate::controller::pod::Progress;
 use crate::controller::step::Step;
 use crate::planner::{Millis, Resources};
-use crate::policy::{self, JobId, Outlook, Placement, Run, TaskGroup};
+use crate::policy::{self, Groups, JobId, Outlook, Placement, Run, Workload};
 
 /// With this many tasks awaiting another try, no fresh task starts. That bounds the status when everything fails.
 const MOST_RETRIES: usize = 2_000;
@@ -33,7 +33,8 @@ pub struct Job {
     pub(super) spec: JobSpec,
     pub(super) created: Millis,
     pub(super) deadline: Millis,
-    pub(super) groups: Arc<[TaskGroup]>,
+    workload: Workload,
+    pub(super) groups: Groups,
     /// Each group's first task, and last the number of tasks.
     offsets: Vec<u32>,
     /// In each group, the tasks before this have all had a pod.
@@ -51,6 +52,8 @@ pub struct Job {
     /// The part of the record that is known to be in the API server. Only this lets a pod or a VM go.
     pub(super) stored_record: Record,
     pub(super) last_result: Option<Millis>,
+    /// How many of its tasks had been measured when it was last judged, and when that was.
+    pub(super) judged_at: (u32, Millis),
     pub(super) outlook: Option<Outlook>,
     pub(super) ending: Option<Ending>,
     /// Without its record.
@@ -145,6 +148,7 @@ impl Job {
             spec: object.spec.clone(),
             created,
             deadline: checked.deadline,
+            workload: object.workload(&object.namespace().unwrap_or_default(), checked.groups.longest_declared()),
             groups: checked.groups,
             cursors: offsets.clone(),
             offsets,
@@ -158,6 +162,7 @@ impl Job {
             stored_record: record.clone(),
             record,
             last_result: None,
+            judged_at: (0, 0),
             outlook: None,
             is_dirty: ending.is_none() || stored.observed_generation != object.metadata.generation,
             ending,
@@ -171,6 +176,7 @@ impl Job {
     /// Takes in an edit, and any results that an earlier leader wrote late.
     pub(super) fn update(&mut self, object: &BagOfTasksJob) -> Result<(), Invalid> {
         self.version = object.resource_version();
+        self.workload = object.workload(&self.namespace, self.groups.longest_declared());
         // While a write is in flight, this is most likely its echo.
         if !self.backoff.is_busy() {
             let mut status = object.status.clone().unwrap_or_default();
@@ -347,15 +353,16 @@ impl Job {
         policy::Job {
             submitted: self.created,
             deadline: self.deadline,
+            workload: self.workload.clone(),
             groups: self.groups.clone(),
             waiting: self.waiting(now),
             demand,
             placement: self.placement.clone(),
             max_cost: self.spec.max_cost,
             cost: self.record.cost() + unstored_cost,
-            hopeless: self.record.earliest_finish.map(|time| time.as_millisecond()),
+            hope: self.record.hope,
             start_limit: self.blockers.most_pods().map(|most| most.saturating_sub(self.live_pods().count() as u32)),
-            errors: self.record.errors,
+            errors: self.record.errors.clone(),
         }
     }
 }

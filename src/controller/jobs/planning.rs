@@ -6,9 +6,8 @@ use std::sync::Arc;
 use super::Jobs;
 use crate::api::quantity::Layout;
 use crate::api::selectors::Rules;
-use crate::api::timestamp;
 use crate::planner::{Millis, Resources, SECOND};
-use crate::policy::{HostId, JobId, Outlook, Placement, Snapshot, Verdict, assess, has_regained_hope};
+use crate::policy::{Forecast, HostId, JobId, Outlook, Placement, Settings, Snapshot, judge, judge_again};
 
 /// What jobs may know of own nodes, VMs and their types.
 pub trait HostsView {
@@ -49,7 +48,10 @@ impl Jobs {
             };
             let is_alike = |known: &Outlook| {
                 let finishes = known.finish.zip(outlook.finish);
+                let (was, is) = (known.runtime, outlook.runtime);
                 known.risk == outlook.risk
+                    && was.basis == is.basis
+                    && (was.expected - is.expected).abs() <= was.expected / 20
                     && (known.cost - outlook.cost).abs() <= known.cost * 0.01
                     && finishes.map_or(known.finish == outlook.finish, |(was, is)| {
                         (was - is).abs() <= 2 * SECOND + (is - now) / 100
@@ -82,27 +84,27 @@ impl Jobs {
         }
     }
 
-    /// A job is judged when it arrives and after each edit. A hopeless one is judged again as the cluster changes.
-    pub fn judge(&mut self, snapshot: &mut Snapshot, now: Millis) {
+    /// A job is judged when it arrives and after each edit, and again for as long as its hope is in doubt or lost.
+    pub fn judge(&mut self, snapshot: &mut Snapshot, settings: &Settings, now: Millis) {
         let mut verdicts = Vec::new();
         for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
-            let Some(known) = self.get(*id) else { continue };
-            if known.record.judged_generation != known.generation {
-                match assess(job, snapshot, if known.generation == Some(1) { job.submitted } else { now }) {
-                    Verdict::Possible => verdicts.push((*id, None)),
-                    Verdict::Hopeless { earliest_finish } => verdicts.push((*id, Some(earliest_finish))),
-                    Verdict::NothingFits => {}
-                }
-            } else if job.hopeless.is_some() && has_regained_hope(*id, job, snapshot, now) {
-                verdicts.push((*id, None));
+            let Some(known) = self.by_id.get_mut(id) else { continue };
+            let hope = if known.record.judged_generation != known.generation {
+                let at = if known.generation == Some(1) { job.submitted } else { now };
+                judge(&Forecast::of(snapshot, *id, job, settings, now), snapshot, job, at)
+            } else if known.judged_at.0 != job.measured() || now >= known.judged_at.1 + SECOND {
+                judge_again(snapshot, *id, settings, now)
+            } else {
+                continue;
+            };
+            known.judged_at = (job.measured(), now);
+            if let Some(hope) = hope {
+                (known.record.judged_generation, known.record.hope, known.is_dirty) = (known.generation, hope, true);
+                verdicts.push((*id, hope));
             }
         }
-        for (id, hopeless) in verdicts {
-            snapshot.jobs.entry(id).and_modify(|job| job.hopeless = hopeless);
-            self.by_id.entry(id).and_modify(|job| {
-                (job.record.judged_generation, job.record.earliest_finish) = (job.generation, hopeless.map(timestamp));
-                job.is_dirty = true;
-            });
+        for (id, hope) in verdicts {
+            snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);
         }
     }
 }

@@ -10,8 +10,7 @@ use crate::controller::effects::PodKey;
 use crate::controller::pod::{Outcome, Pod, Progress};
 use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
-use crate::planner::{MINUTE, Millis, SECOND, run_time};
-use crate::policy::Errors;
+use crate::planner::{MINUTE, Millis, SECOND};
 
 /// Where news of a pod comes from.
 #[derive(Clone, Copy, PartialEq)]
@@ -63,10 +62,8 @@ impl Job {
             if progress == Progress::Running && running_at.is_none() {
                 step.report(Report::Measured(Measurement::PodStarted { took: now - started }));
             } else if progress == Progress::Ended(Outcome::Succeeded) && !self.record.is_settled(key.0) {
-                let declared = run_time(self.groups[self.group_of(key.0)].runtime, speed);
                 let took = now - running_at.unwrap_or(started + startup);
-                self.record.errors.add(Errors::of(declared, took));
-                step.report(Report::Measured(Measurement::TaskSucceeded { declared, took }));
+                self.groups.measure(self.group_of(key.0), took, speed, &mut self.record.errors);
             }
         }
         if let Progress::Ended(outcome) = progress {

@@ -24,13 +24,9 @@ impl Job {
         }
         self.ending = self.judge_ending(step);
         let Some(ending) = &self.ending else { return };
-        // A job that was edited or suspended, or that failed, says nothing of margins.
-        let as_submitted = (ending.is_complete && self.generation == Some(1))
-            .then(|| Box::new(self.for_policy(Layout::default().vector(&self.demand), 0.0, step.now)));
         step.report(Report::Measured(Measurement::JobEnded {
-            at: ending.at,
-            errors: self.record.errors,
-            as_submitted,
+            job: Box::new(self.for_policy(Layout::default().vector(&self.demand), 0.0, step.now)),
+            completed_at: (ending.is_complete && self.generation == Some(1)).then_some(ending.at),
         }));
         self.is_dirty = true;
         self.backoff.hurry();

@@ -26,7 +26,7 @@ impl Job {
         let start = PodStart {
             manifest: manifest::pod(self, key),
             node: node.into(),
-            expected: run_time(self.groups[group].runtime, speed),
+            expected: self.groups[group].declared().map(|declared| run_time(declared, speed)),
             demand: self.demand.clone(),
         };
         self.call(JobCall::StartPod(key, start), step);

@@ -12,9 +12,9 @@ use crate::controller::effects::{Effect, Event, JobCall};
 use crate::controller::replies::Failure;
 use crate::controller::reports::{Count, Report};
 use crate::controller::step::Step;
-use crate::duration::roughly;
+use crate::duration::{briefly, roughly};
 use crate::planner::Millis;
-use crate::policy::Risk;
+use crate::policy::{Basis, Risk};
 
 /// Whether the deadline will be met, the reason and the message.
 type Verdict = (bool, String, String);
@@ -50,8 +50,12 @@ impl Job {
         let finish =
             outlook.finish.map(|finish| format!(" It should finish at {}.", whole_seconds(finish))).unwrap_or_default();
         let Some(risk) = outlook.risk.or((now > self.deadline).then_some(Risk::Behind)) else {
+            let guess = match outlook.runtime.basis {
+                Basis::Guess => " That is a guess: no run time is declared, and none has been measured yet.",
+                _ => "",
+            };
             let plan = if outlook.cost > 0.0 { "with rented VMs" } else { "on own nodes" };
-            return Some((true, "OnTrack".into(), format!("The deadline should be met, {plan}.")));
+            return Some((true, "OnTrack".into(), format!("The deadline should be met, {plan}.{guess}")));
         };
         let explanation = risk.explain(&|time| whole_seconds(time).to_string());
         let catalog = if matches!(risk, Risk::Capacity | Risk::NothingFits) { catalog } else { "" };
@@ -93,6 +97,10 @@ impl Job {
             Some(outlook) => (outlook.finish.map(whole_seconds), Some(money(outlook.cost).max(cost))),
             None => (self.stored.projected_finish, self.stored.projected_cost),
         };
+        let (expected_runtime, runtime_basis) = match self.outlook.map(|outlook| outlook.runtime) {
+            Some(runtime) => (Some(briefly(runtime.expected)), Some(format!("{:?}", runtime.basis))),
+            None => (self.stored.expected_runtime.clone(), self.stored.runtime_basis.clone()),
+        };
         JobStatus {
             observed_generation: self.generation,
             state: conditions.last().map(|condition| condition.reason.clone()),
@@ -107,6 +115,9 @@ impl Job {
             deadline: Some(whole_seconds(self.deadline)),
             projected_finish,
             projected_cost,
+            declared_runtime: self.groups.mean_declared().map(briefly),
+            expected_runtime,
+            runtime_basis,
             cost,
             finish_time,
             conditions,

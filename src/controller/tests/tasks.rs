@@ -50,7 +50,9 @@ fn a_task_is_admitted_started_timed_and_recorded_and_its_job_expires() {
         (185.0, PodPhase("1-0", "Succeeded"), "job Completed done 0-1, event Completed"),
     ]);
     let record = story.world.outside.api.get(JOB, "job").unwrap()["status"]["record"].take();
-    assert_eq!((&record["measured"], &record["errorSum"]), (&json!(2), &json!(2.0_f64.ln())));
+    // One took its minute, and one twice that: ln 2 lies between the bins 5 and 6.
+    assert_eq!((&record["measured"], &record["errors"]), (&json!(2), &json!("0:1000 5:455 6:545")));
+    assert!((record["errorSum"].as_f64().unwrap() - 2.0_f64.ln()).abs() < 1e-3, "{record}");
     story.tell([(245.0, Wait, "delete job")]);
 }
 
@@ -361,7 +363,8 @@ fn a_pod_keeps_fields_that_are_newer_than_this_client() {
         panic!("no pod was started");
     };
     assert_eq!(start.manifest["spec"]["fieldFromTheFuture"], 1);
-    let pin = serde_json::from_value::<Pod>(start.manifest.clone()).unwrap().pin("a", SECOND, &start.demand).unwrap();
+    let pin =
+        serde_json::from_value::<Pod>(start.manifest.clone()).unwrap().pin("a", Some(SECOND), &start.demand).unwrap();
     assert_eq!(pin["spec"].as_object().unwrap().keys().collect::<Vec<_>>(), ["affinity", "schedulingGates"]);
 }
 

@@ -197,7 +197,9 @@ impl World {
         let (now, api) = (self.now(), &mut self.outside.api);
         for pod in api.all(POD).filter(|pod| pod["spec"]["nodeName"].is_string()).cloned().collect::<Vec<_>>() {
             let created: jiff::Timestamp = text(&pod["metadata"]["creationTimestamp"]).parse().unwrap();
-            let expected = duration::parse(text(&pod["metadata"]["annotations"]["burstline.dev/expected-runtime"]));
+            let annotations = &pod["metadata"]["annotations"];
+            let runtime = annotations.get("kwok.burstline.dev/runtime");
+            let expected = duration::parse(text(runtime.unwrap_or(&annotations["burstline.dev/expected-runtime"])));
             let phase = match text(&pod["status"]["phase"]) {
                 "" => "Running",
                 "Running" if now >= created.as_millisecond() + expected.unwrap() + self.overrun => "Succeeded",

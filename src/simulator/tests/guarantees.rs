@@ -23,6 +23,7 @@ fn random_scenario(rng: &mut Rng) -> Scenario {
         let estimate = rng.i64(10 * SECOND..30 * MINUTE);
         let bag = add(&mut scenario, rng.i64(0..3 * HOUR), estimate * rng.i64(8..80) / 10, rng.u32(1..25), estimate);
         bag.tasks[0].runtime = estimate * rng.i64(5..25) / 10;
+        bag.tasks[0].estimate = [Some(estimate), Some(estimate), Some(100 * estimate), None][rng.usize(..4)];
         bag.demand = Resources::cpus([1, 1, 2, 4][rng.usize(..4)]);
         bag.max_cost = (rng.u8(..3) == 0).then(|| f64::from(rng.u8(..8)) / 2.0);
         bag.placement = Arc::new(Placement {
@@ -103,7 +104,7 @@ fn run(seed: u64) -> (Scenario, Schedule) {
     let algorithm = [Algorithm::Best, Algorithm::Best, Algorithm::Paper, Algorithm::Ffd][rng.usize(..4)];
     let settings = Settings { algorithm, risk: (rng.u8(..4) > 0).then_some(0.003) };
     let (mut policy, mut costs, mut steps) = (Policy::new(settings), BTreeMap::new(), 0);
-    let schedule = World::new(&scenario, faults, settings.risk).run(&|_| (), |snapshot, now| {
+    let schedule = World::new(&scenario, faults, settings).run(&|_| (), |snapshot, now| {
         steps += 1;
         assert!(steps < 100_000, "it comes to rest");
         if rng.u8(..20) == 0 {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::planner::{Algorithm, Billing, DAY, HOUR, Millis, NEVER, Resources, SECOND, VmType};
-use crate::policy::{Experience, Host, Offer, Risk};
+use crate::policy::{Experience, Groups, Host, Offer, Risk, Workload};
 
 const EXACT: Settings = Settings { algorithm: Algorithm::Best, risk: None };
 const CAREFUL: Settings = Settings { algorithm: Algorithm::Best, risk: Some(0.003) };
@@ -36,10 +36,11 @@ fn scenario(own: &[i64], offers: Vec<Offer>) -> Scenario {
 }
 
 fn add(scenario: &mut Scenario, submit: Millis, window: Millis, count: u32, runtime: Millis) -> &mut Bag {
-    let (job, tasks) = (scenario.job_names.len(), vec![Tasks { first: 0, count, runtime, estimate: runtime }]);
+    let (job, tasks) = (scenario.job_names.len(), vec![Tasks { first: 0, count, runtime, estimate: Some(runtime) }]);
     scenario.job_names.push(format!("job-{job}"));
     scenario.bags.push_mut(Bag {
         job,
+        workload: Workload::default(),
         submit,
         deadline: submit + window,
         demand: Resources::cpus(1),
@@ -123,7 +124,7 @@ fn the_budget_that_a_job_is_told_it_needs_is_enough_to_rent_with() {
     let mut decide = |max_cost: f64| {
         let bag = add(&mut scenario, 0, 170 * SECOND, 1, 100 * SECOND);
         bag.max_cost = Some(max_cost);
-        let job = bag.as_job([crate::policy::TaskGroup { count: 1, runtime: 100 * SECOND }].into(), 0);
+        let job = bag.as_job(Groups::new([(1, Some(100 * SECOND))].into_iter()), 0);
         scenario.cluster.jobs.insert(0, job);
         Policy::new(CAREFUL).decide(&scenario.cluster, 0)
     };
@@ -137,9 +138,9 @@ fn the_budget_that_a_job_is_told_it_needs_is_enough_to_rent_with() {
 fn a_hopeless_job_rents_nothing_and_one_that_falls_behind_rents_on_without_a_vm_for_each_task() {
     let mut scenario = scenario(&[1], vec![offer(1, 1.0, HOUR)]);
     add(&mut scenario, 0, HOUR, 3, 2 * HOUR);
-    assert_eq!(replay(&scenario, CAREFUL).1.cost, 0.0);
+    assert_eq!(replay(&scenario, EXACT).1.cost, 0.0);
 
-    scenario.bags[0].tasks[0] = Tasks { first: 0, count: 300, runtime: MINUTE, estimate: MINUTE };
+    scenario.bags[0].tasks[0] = Tasks { first: 0, count: 300, runtime: MINUTE, estimate: Some(MINUTE) };
     scenario.cluster.offers[0].terms.available = 2;
     let (_, summary) = replay(&scenario, CAREFUL);
     assert!(summary.jobs_on_time == 0 && summary.makespan_seconds < 6600.0 && summary.cost <= 4.0, "{summary:?}");
@@ -180,7 +181,7 @@ fn a_finished_task_does_not_cost_a_new_plan_and_a_million_make_a_bounded_one() {
     let mut scenario = scenario(&[64], vec![offer(4, 1.0, HOUR)]);
     add(&mut scenario, 0, 2 * DAY, 20_000, MINUTE);
     let (mut policy, mut plans) = (Policy::new(CAREFUL), 0);
-    World::new(&scenario, Faults::default(), CAREFUL.risk).run(&|_| (), |snapshot, now| {
+    World::new(&scenario, Faults::default(), CAREFUL).run(&|_| (), |snapshot, now| {
         let decision = policy.decide(snapshot, now);
         plans += u32::from(decision.outlooks.is_some());
         decision
@@ -188,9 +189,7 @@ fn a_finished_task_does_not_cost_a_new_plan_and_a_million_make_a_bounded_one() {
     assert!(plans < 30, "{plans} plans");
 
     let mut cluster = scenario.cluster.clone();
-    cluster
-        .jobs
-        .insert(0, scenario.bags[0].as_job([crate::policy::TaskGroup { count: 1_000_000, runtime: SECOND }].into(), 0));
+    cluster.jobs.insert(0, scenario.bags[0].as_job(Groups::new([(1_000_000, Some(SECOND))].into_iter()), 0));
     let decision = Policy::new(EXACT).decide(&cluster, 0);
     assert_eq!(decision.actions.len(), 64);
     assert!(decision.outlooks.unwrap()[&0].finish.is_some_and(|finish| (15_625_000..15_700_000).contains(&finish)));

@@ -1,0 +1,60 @@
+//! What the cluster has learned of itself: how long pods take to start, and how long interruptible VMs last.
+
+use crate::planner::{HOUR, Millis, SECOND};
+
+/// A cluster's first guess counts for this many observations.
+const PRIOR_WEIGHT: f64 = 4.0;
+/// What was learned fades over about this many.
+const MEMORY: f64 = 50.0;
+
+/// A mean that forgets.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+struct Average {
+    mean: f64,
+    weight: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Experience {
+    startup: Average,
+    spot_time: f64,
+    interruptions: f64,
+}
+
+impl Default for Experience {
+    fn default() -> Self {
+        Self::with_startup(2 * SECOND)
+    }
+}
+
+impl Experience {
+    pub fn with_startup(startup: Millis) -> Self {
+        let startup = Average { mean: startup as f64, weight: PRIOR_WEIGHT };
+        Self { startup, spot_time: 8.0 * HOUR as f64, interruptions: 1.0 }
+    }
+
+    /// From a pod's creation to the start of its work.
+    pub fn startup(&self) -> Millis {
+        self.startup.mean.round() as Millis
+    }
+
+    pub fn learn_startup(&mut self, took: Millis) {
+        let Average { mean, weight } = &mut self.startup;
+        // One stalled image pull should not skew every plan.
+        let took = (took.max(0) as f64).min(*mean * 4.0 + 10.0 * SECOND as f64);
+        *weight = (*weight + 1.0).min(MEMORY);
+        *mean += (took - *mean) / *weight;
+    }
+
+    /// Notes the end of an interruptible VM.
+    pub fn learn_from_spot(&mut self, life: Millis, interrupted: bool) {
+        let fade = if self.interruptions > MEMORY { 0.5 } else { 1.0 };
+        self.spot_time = self.spot_time * fade + life as f64;
+        self.interruptions = self.interruptions * fade + f64::from(u8::from(interrupted));
+    }
+
+    pub fn time_between_interruptions(&self) -> f64 {
+        self.spot_time / self.interruptions
+    }
+}
