@@ -245,8 +245,11 @@ spec:
                       type: array
                     runtime:
                       description: An estimate of one task's run time on a core of
-                        speed 1, such as 90s or 1h30m.
+                        speed 1, such as 90s or 1h30m, or a time limit that it stays
+                        under. It is corrected by what is measured, and may be left
+                        out.
                       maxLength: 32
+                      nullable: true
                       type: string
                       x-kubernetes-validations:
                       - message: must be a positive duration such as 90s, 1h30m or
@@ -254,8 +257,6 @@ spec:
                         rule: 'self.matches(''^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$'')
                           && self.matches(''[1-9]'') && (self.contains(''d'') ? !self.matches(''(^|[a-z])[0-9]{5}'')
                           : duration(self) <= duration(''87600h''))'
-                  required:
-                  - runtime
                   type: object
                 maxItems: 10000
                 type: array
@@ -4036,6 +4037,15 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              declaredRuntime:
+                description: The mean run time that its tasks declare, if any does.
+                nullable: true
+                type: string
+              expectedRuntime:
+                description: The mean run time that the projections expect, on a core
+                  of speed 1.
+                nullable: true
+                type: string
               failed:
                 default: 0
                 description: Tasks that have used up their retries.
@@ -4082,8 +4092,8 @@ spec:
                     format: double
                     type: number
                   earliestFinish:
-                    description: The earliest that it could finish, if it was found
-                      hopeless.
+                    description: The earliest that it could finish, if that was found
+                      to be past its deadline.
                     format: date-time
                     nullable: true
                     type: string
@@ -4097,6 +4107,11 @@ spec:
                     description: The sum of their errors, each ln(actual / declared).
                     format: double
                     type: number
+                  errors:
+                    description: The errors as bin:weight pairs. A bin is 0.125 wide,
+                      and a task weighs 1000.
+                    nullable: true
+                    type: string
                   failed:
                     default: ""
                     description: The failed tasks, in the same form.
@@ -4170,7 +4185,16 @@ spec:
                     description: One bit for each succeeded task, lowest first, compressed
                       with zlib, in base64.
                     type: string
+                  unproven:
+                    description: Whether that verdict awaits more measurements.
+                    nullable: true
+                    type: boolean
                 type: object
+              runtimeBasis:
+                description: 'What that rests on: measurements of the Job, its Workload,
+                  its Namespace or the Cluster; the Declared time alone; or a Guess.'
+                nullable: true
+                type: string
               state:
                 description: The reason of the condition that matters most now.
                 nullable: true

@@ -189,14 +189,16 @@ spec:
                       nullable: true
                       type: array
                     runtime:
-                      description: An estimate of one task's run time on a core of speed 1, such as 90s or 1h30m.
+                      description: >-
+                        An estimate of one task's run time on a core of speed 1, such as 90s or 1h30m,
+                        or a time limit that it stays under. It is corrected by what is measured, and may
+                        be left out.
                       maxLength: 32
+                      nullable: true
                       type: string
                       x-kubernetes-validations:
                       - message: must be a positive duration such as 90s, 1h30m or 2d, of at most 10 years
                         rule: "self.matches('^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$') && self.matches('[1-9]') && (self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))"
-                  required:
-                  - runtime
                   type: object
                 maxItems: 10000
                 type: array
@@ -3978,6 +3980,14 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              declaredRuntime:
+                description: The mean run time that its tasks declare, if any does.
+                nullable: true
+                type: string
+              expectedRuntime:
+                description: The mean run time that the projections expect, on a core of speed 1.
+                nullable: true
+                type: string
               failed:
                 default: 0
                 description: Tasks that have used up their retries.
@@ -4023,7 +4033,7 @@ spec:
                     format: double
                     type: number
                   earliestFinish:
-                    description: The earliest that it could finish, if it was found hopeless.
+                    description: The earliest that it could finish, if that was found to be past its deadline.
                     format: date-time
                     nullable: true
                     type: string
@@ -4037,6 +4047,10 @@ spec:
                     description: The sum of their errors, each ln(actual / declared).
                     format: double
                     type: number
+                  errors:
+                    description: The errors as bin:weight pairs. A bin is 0.125 wide, and a task weighs 1000.
+                    nullable: true
+                    type: string
                   failed:
                     default: ""
                     description: The failed tasks, in the same form.
@@ -4108,7 +4122,15 @@ spec:
                     default: ""
                     description: One bit for each succeeded task, lowest first, compressed with zlib, in base64.
                     type: string
+                  unproven:
+                    description: Whether that verdict awaits more measurements.
+                    nullable: true
+                    type: boolean
                 type: object
+              runtimeBasis:
+                description: "What that rests on: measurements of the Job, its Workload, its Namespace or the Cluster; the Declared time alone; or a Guess."
+                nullable: true
+                type: string
               state:
                 description: The reason of the condition that matters most now.
                 nullable: true
