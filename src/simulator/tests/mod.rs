@@ -1,5 +1,6 @@
 //! The policy, shown through the simulator.
 
+mod estimates;
 mod guarantees;
 
 use std::sync::Arc;
