@@ -105,7 +105,7 @@ impl<'a> Targets<'a> {
             return Estimate { declared, work: self.forecast.guess(), allowance: self.forecast.guess() };
         }
         let boot = self.firm.first().map_or(0, |terms| terms.boot);
-        let window = self.work_from(self.job.submitted + boot, self.speed());
+        let window = self.work_from(self.job.submitted + boot + self.cushion, self.speed());
         let allowance = self.forecast.allowance(declared, window, self.own.any.is_some());
         let expected = self.forecast.expected(declared);
         // An unproven job rents only on the chance that its tasks are short, so its caps are weighed against that.
