@@ -135,7 +135,10 @@ pub fn of(snapshot: &Snapshot, settings: &Settings, budgets: &Budgets, planned: 
         let is_late = finish.is_none_or(|finish| finish > job.deadline);
         let mut risk = is_late.then(|| cause(snapshot, planned, *id, job));
         // The plan of an unproven job leaves most of its tasks for later, and takes the rest to be short.
-        if let (Hope::Unproven(earliest), true) = (job.hope, problem.now < job.deadline && job.waiting_tasks() > 0) {
+        if let Hope::Unproven(earliest) = job.hope
+            && problem.now < job.deadline.min(tally.finish)
+            && (job.waiting_tasks() > 0 || (is_late && earliest.is_some()))
+        {
             risk = Risk::of_hope(job.hope, forecast);
             finish = earliest.map_or(Some(tally.finish.min(job.deadline)), |earliest| finish.max(Some(earliest)));
         }
