@@ -152,6 +152,52 @@ fn a_replay_with_faults_repeats_for_its_seed_and_costs_less_than_an_autoscaler()
 }
 
 #[test]
+fn a_quote_says_when_it_is_a_guess_or_only_the_declared_time_rules_the_deadline_out() {
+    let undeclared = JOB.replace("      runtime: 10s\n", "");
+    let (status, out, notes) = burstline(&[&["plan", "-f", "-", "-o", "json"], &FLEET], &undeclared);
+    let job = serde_json::from_str::<Value>(&out).unwrap()["byJob"][0].take();
+    assert!(status == 0 && notes.contains("only a guess"), "{notes}");
+    assert_eq!((&job["declaredRuntimeSeconds"], &job["runtimeBasis"]), (&Value::Null, &json!("Guess")));
+    for command in [&["simulate"][..], &["plan", "--exact"]] {
+        let (status, _, error) = burstline(&[command, &["-f", "-"], &FLEET], &undeclared);
+        assert!(status == 1 && error.contains("job \"frames\" has a group with no runtime"), "{error}");
+    }
+
+    let limit = JOB.replace("runtime: 10s", "runtime: 1000s");
+    for (flags, reason) in [(&[][..], "Unproven"), (&["--exact"], "Hopeless")] {
+        let (status, out, _) = burstline(&[&["plan", "-f", "-"], flags, &FLEET], &limit);
+        assert!(status == 3 && out.contains(reason), "{out}");
+    }
+}
+
+#[test]
+fn a_replay_learns_by_namespace_and_workload_and_can_ignore_the_estimates() {
+    let table = "job,submit,deadline,estimate,runtime,namespace,workload\n\
+        fit,0,2h,1h,60,a,fit\nrefit,1h,2h,90m,60,a,fit\nother,2h,2h,1h,60,a,\nfit,3h,2h,1h,60,b,fit\n";
+    let jobs = |flags: &[&str], field: &str| {
+        let replay = results(&[&["simulate", "--trace", "-"], &FLEET, flags], table);
+        replay["byJob"].as_array().unwrap().iter().map(|job| job[field].clone()).collect::<Vec<_>>()
+    };
+    assert_eq!(jobs(&[], "name"), ["a/fit", "refit", "other", "b/fit"]);
+    assert_eq!(jobs(&[], "runtimeBasis"), ["Declared", "Workload", "Namespace", "Cluster"]);
+    assert_eq!(jobs(&[], "declaredRuntimeSeconds"), [3600.0, 5400.0, 3600.0, 3600.0]);
+    assert_eq!(jobs(&["--no-estimates"], "runtimeBasis"), ["Guess", "Workload", "Namespace", "Guess"]);
+    assert!(jobs(&["--no-estimates"], "declaredRuntimeSeconds").iter().all(Value::is_null));
+
+    let folder = tempfile::tempdir().unwrap();
+    let report = folder.path().join("report.html");
+    jobs(&["--report", report.to_str().unwrap()], "name");
+    assert!(std::fs::read_to_string(report).unwrap().contains("<td>1h</td><td>1h</td><td>Declared</td>"));
+    assert!(burstline(&[&["import", "-"]], table).1.contains("burstline.dev/workload: fit"));
+}
+
+#[test]
+fn the_quickstart_replays_on_one_vm() {
+    let replay = results(&[&["simulate", "-f", "examples/quickstart"]], "");
+    assert_eq!([&replay["jobsOnTime"], &replay["vms"], &replay["cost"]], [&json!(1), &json!(1), &json!(0.1)]);
+}
+
+#[test]
 fn completions_know_the_subcommands() {
     assert!(burstline(&[&["completions", "bash"]], "").1.contains("simulate"));
 }

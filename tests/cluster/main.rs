@@ -6,6 +6,7 @@ mod chart;
 mod conformance;
 #[cfg(feature = "ec2")]
 mod ec2;
+mod estimates;
 mod faults;
 mod jobs;
 mod monitoring;

@@ -2,6 +2,7 @@
 
 mod api_server;
 mod calls;
+mod estimates;
 mod manifests;
 mod planned;
 mod story;
