@@ -10,7 +10,7 @@ use super::snapshot::{Host, Job, JobId, Run, Snapshot};
 use crate::planner::{HOUR, Millis, SECOND, run_time};
 
 /// A run time that only this share of tasks would beat is the least that hope may count on.
-const LEAST_HOPE: f64 = 0.02;
+const LEAST_HOPE: f64 = 0.01;
 /// What a miss is worth at the default risk, in units of the rent that waiting can save.
 const PRICE_OF_MISS: f64 = 4.0;
 /// As a share of the window.
@@ -63,6 +63,7 @@ impl Forecast {
         seen: (0, 0),
     };
 
+    /// `id` need not be in the snapshot.
     pub fn of(snapshot: &Snapshot, id: JobId, job: &Job, settings: &Settings, now: Millis) -> Self {
         Forecaster::new(snapshot, settings, now).forecast(id, job)
     }
@@ -115,7 +116,9 @@ impl Forecast {
 
     /// Roughly the deviation of the logarithm of a task's time.
     pub fn spread(&self) -> f64 {
-        self.errors.as_ref().map_or(0.0, |errors| (errors.passed_with(0.16) - errors.passed_with(0.5)).min(2.0))
+        self.errors
+            .as_ref()
+            .map_or(0.0, |errors| ((errors.passed_with(0.05) - errors.passed_with(0.95)) / 3.3).min(2.0))
     }
 
     /// The time to keep for a task, out of a `window` in which it could have run. Keeping more lowers the chance of

@@ -108,8 +108,11 @@ impl<'a> Targets<'a> {
         let window = self.work_from(self.job.submitted + boot + self.cushion, self.speed());
         let allowance = self.forecast.allowance(declared, window, self.own.any.is_some());
         let expected = self.forecast.expected(declared);
-        // An unproven job rents only on the chance that its tasks are short, so its caps are weighed against that.
-        Estimate { declared, work: if self.job.is_unproven() { expected.min(allowance) } else { expected }, allowance }
+        if self.job.is_unproven() {
+            // It rents only on the chance that its tasks are short, so its caps are weighed against that.
+            return Estimate { declared, work: expected.min(allowance), allowance };
+        }
+        Estimate { declared, work: expected, allowance: allowance.max(expected) }
     }
 
     /// While a job's first tasks are being timed, it rents for only the least margin: they will say if more is needed, and VMs
