@@ -112,7 +112,9 @@ impl<'a> Targets<'a> {
             // It rents only on the chance that its tasks are short, so its caps are weighed against that.
             return Estimate { declared, work: expected.min(allowance), allowance };
         }
-        Estimate { declared, work: expected, allowance: allowance.max(expected) }
+        // A first belief is so wide that a tight window would trade the declared time itself for a short wait.
+        let least = if self.forecast.lacks_evidence() { expected } else { 0 };
+        Estimate { declared, work: expected, allowance: allowance.max(least) }
     }
 
     /// While a job's first tasks are being timed, it rents for only the least margin: they will say if more is needed, and VMs
