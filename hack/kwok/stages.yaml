@@ -1,5 +1,5 @@
-# How KWOK plays the kubelet. A task's pod succeeds after its burstline.dev/expected-runtime, and a plain Job's pod
-# at once. Annotations on a pod change that:
+# How KWOK plays the kubelet. A task's pod succeeds after its burstline.dev/expected-runtime, and a pod without
+# one at once. Annotations on a pod change that:
 #
 #   kwok.burstline.dev/runtime: 20s         it takes this long instead
 #   kwok.burstline.dev/outcome: fail        it exits with 1
