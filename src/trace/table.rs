@@ -147,6 +147,9 @@ pub fn parse(text: &str) -> Result<Trace, TraceError> {
     if !unknown.is_empty() {
         trace.notes.push(format!("ignored the columns {unknown:?}; the known ones are {}", COLUMNS.join(", ")));
     }
+    if let Some((job, line)) = trace.jobs.last().zip(lines.last()).filter(|(job, _)| folded(&job.name) == "total") {
+        trace.notes.push(format!("line {line}: took {:?} for a job; remove the row if it is a sum", job.name));
+    }
     trace.notes.extend(lookalikes(&trace.jobs, &lines));
     Ok(trace)
 }
@@ -208,10 +211,11 @@ fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<
         Err(cause) => Err(blame(CPUS, cell, &cause)),
     };
     let milli_cpus = header.cell(row, CPUS).map_or(Ok(1000), cpus)?;
+    let label = |column| Some(ComposingNormalizerBorrowed::new_nfc().normalize(header.cell(row, column)?).into_owned());
     Ok(TraceJob {
         name,
-        namespace: header.cell(row, NAMESPACE).unwrap_or_default().to_owned(),
-        workload: header.cell(row, WORKLOAD).map(str::to_owned),
+        namespace: label(NAMESPACE).unwrap_or_default(),
+        workload: label(WORKLOAD),
         window: time(DEADLINE)?.ok_or_else(|| missing(DEADLINE))?,
         submit: time(SUBMIT)?.unwrap_or(0),
         tasks: vec![TraceTasks { count: 1, runtime, estimate: time(ESTIMATE)?.or(Some(runtime)), milli_cpus }],

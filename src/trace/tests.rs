@@ -123,6 +123,7 @@ fn job_names_that_differ_only_in_case_or_punctuation_get_a_note() {
         assert!(matches!(&notes(first, second)[..], [note] if note.starts_with("line 3: took")), "{first}");
     }
     assert_eq!(notes("caf\u{e9}", "cafe"), [""; 0]);
+    assert_eq!(notes("a", "Total:"), [r#"line 3: took "Total:" for a job; remove the row if it is a sum"#]);
 }
 
 #[test]
@@ -131,6 +132,7 @@ fn a_job_has_one_namespace_and_one_workload() {
     let found = read("a,1,9,x,fit\na,1,9,y,\na,2,9,x,fit").unwrap();
     let facts: Vec<_> = found.iter().map(|job| (&*job.namespace, job.workload.as_deref(), job.tasks.len())).collect();
     assert_eq!(facts, [("x", Some("fit"), 2), ("y", None, 1)]);
+    assert_eq!(read("a,1,9,\u{e9},\u{e9}\na,1,9,e\u{301},e\u{301}").unwrap().len(), 1);
     assert!(
         read("a,1,9,x,fit\na,1,9,x,").unwrap_err().starts_with(r#"line 3: job "a" has the workload "" here and "fit""#)
     );
