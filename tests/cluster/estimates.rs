@@ -1,5 +1,6 @@
 //! Jobs that declare a limit far too long, or nothing.
 
+use crate::support::manifests::behaving;
 use crate::support::*;
 
 /// Own nodes alone would take 100 s, and one VM for one increment is enough.
