@@ -279,6 +279,7 @@ spec:
                         type: object
                       creationTimestamp:
                         format: date-time
+                        nullable: true
                         type: string
                       deletionGracePeriodSeconds:
                         format: int64
@@ -3274,6 +3275,7 @@ spec:
                                           type: object
                                         creationTimestamp:
                                           format: date-time
+                                          nullable: true
                                           type: string
                                         deletionGracePeriodSeconds:
                                           format: int64

@@ -57,6 +57,10 @@ fn tidy(schema: &mut serde_json::Map<String, Value>) {
         schema["additionalProperties"] =
             json!({"x-kubernetes-preserve-unknown-fields": true, "pattern": QUANTITY, "minimum": 0});
     }
+    // kubectl long printed it as null in every template.
+    if let Some(created) = schema.get_mut("properties").and_then(|fields| fields.get_mut("creationTimestamp")) {
+        created["nullable"] = true.into();
+    }
     // The API server warns of formats that it does not know.
     if schema.get("format").is_some_and(|format| format == "uint32") {
         schema.extend([("format".into(), "int32".into())]);

@@ -25,6 +25,8 @@ pub const JOB_LABEL: &str = "burstline.dev/job";
 pub const TASK_LABEL: &str = "burstline.dev/task";
 pub const ATTEMPT_LABEL: &str = "burstline.dev/attempt";
 pub const WORKLOAD_LABEL: &str = "burstline.dev/workload";
+/// Indexed Jobs' pods have it as a label and as an annotation, and some read their index from it.
+pub const INDEX_LABEL: &str = "batch.kubernetes.io/job-completion-index";
 pub const SPEED_LABEL: &str = "burstline.dev/speed";
 pub const VM_LABEL: &str = "burstline.dev/vm";
 pub const VM_UID_LABEL: &str = "burstline.dev/vm-uid";

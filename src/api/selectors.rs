@@ -6,7 +6,19 @@ use k8s_openapi::api::core::v1::{NodeSelector, NodeSelectorRequirement, Taint, T
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use kube::core::{Selector, SelectorExt};
 
+use super::JOB_LABEL;
+
 pub type Labels = BTreeMap<String, String>;
+
+/// The labels that all pods of a job have. Templates of Jobs select their own pods by those that a Job would add.
+pub fn pod_labels(template: &serde_json::Value, job: &str, uid: &str) -> Labels {
+    let of_a_job = [("job-name", job), ("controller-uid", uid)]
+        .into_iter()
+        .flat_map(|(key, value)| [(key.to_owned(), value), (format!("batch.kubernetes.io/{key}"), value)]);
+    let given = template["metadata"]["labels"].as_object().into_iter().flatten();
+    let given = given.filter_map(|(key, value)| Some((key.clone(), value.as_str()?)));
+    of_a_job.chain(given).chain([(JOB_LABEL.into(), job)]).map(|(key, value)| (key, value.into())).collect()
+}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rules {

@@ -4,13 +4,12 @@ use serde_json::{Value, json};
 
 use super::job::Job;
 use crate::api::needs::rented_toleration;
-use crate::api::{API_VERSION, ATTEMPT_LABEL, GATE, JOB_LABEL, TASK_LABEL};
+use crate::api::selectors::pod_labels;
+use crate::api::{API_VERSION, ATTEMPT_LABEL, GATE, INDEX_LABEL, TASK_LABEL};
 use crate::controller::effects::PodKey;
 use crate::controller::pod::{NODE_ANNOTATION, push};
 
 const INDEX_VARIABLE: &str = "JOB_COMPLETION_INDEX";
-/// Indexed Jobs' pods have it, and some read their index from it.
-const INDEX_ANNOTATION: &str = "batch.kubernetes.io/job-completion-index";
 
 /// The same for the same try at a task, so that creating it twice makes one pod. At most 63 characters, as a host name.
 pub fn pod_name(job: &Job, (index, attempt): PodKey) -> String {
@@ -33,17 +32,21 @@ fn set_env(container: &mut Value, variables: &[Value], go_first: bool) {
 
 pub fn pod(job: &Job, key: PodKey) -> Value {
     let (template, tasks, index) = (&job.spec.template, &job.spec.tasks[job.group_of(key.0)], key.0.to_string());
-    let copied = |field: &str| template["metadata"][field].as_object().cloned().unwrap_or_default();
-    let (mut labels, mut annotations) = (copied("labels"), copied("annotations"));
+    let mut labels = pod_labels(template, &job.name, &job.uid);
     labels.extend(
-        [(JOB_LABEL, job.name.clone()), (TASK_LABEL, index.clone()), (ATTEMPT_LABEL, key.1.to_string())]
-            .map(|(key, value)| (key.into(), value.into())),
+        [(INDEX_LABEL, index.clone()), (TASK_LABEL, index.clone()), (ATTEMPT_LABEL, key.1.to_string())]
+            .map(|(key, value)| (key.into(), value)),
     );
+    let mut annotations = template["metadata"]["annotations"].as_object().cloned().unwrap_or_default();
     annotations.remove(NODE_ANNOTATION);
-    annotations.insert(INDEX_ANNOTATION.into(), index.clone().into());
+    annotations.insert(INDEX_LABEL.into(), index.clone().into());
 
     let mut spec = template["spec"].clone();
     spec["restartPolicy"] = "Never".into();
+    let hostname = format!("{}-{index}", job.name);
+    if hostname.len() <= 63 && !hostname.contains('.') && spec["hostname"].as_str().is_none_or(str::is_empty) {
+        spec["hostname"] = hostname.into();
+    }
     push(&mut spec["schedulingGates"], json!({"name": GATE}));
     push(&mut spec["tolerations"], json!(rented_toleration()));
     if let Some(first) = spec["containers"].get_mut(0) {

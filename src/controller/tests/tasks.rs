@@ -375,3 +375,17 @@ fn a_job_that_cannot_be_read_is_told_so_once_and_holds_up_no_other() {
     Story::with([node("a", 1), damaged, job(1, json!({}))])
         .tell([(0.0, Start, "reject job InvalidSpec, dry run, start 0-0 on a"), (10.0, Start, "")]);
 }
+
+#[test]
+fn a_pod_has_the_labels_of_an_indexed_jobs_and_its_host_name_where_that_is_valid() {
+    let long = "n".repeat(62);
+    for (name, hostname) in [("job", json!("job-0")), ("v1.2", Value::Null), (&long, Value::Null)] {
+        let named = merged(job(1, json!({})), json!({"metadata": {"name": name}}));
+        let story = Story::with([node("a", 1), named]).tell([(0.0, Start, "dry run, start 0-0 on a")]);
+        let pod = story.world.outside.api.all(POD).next().unwrap();
+        let (metadata, index) = (&pod["metadata"], "batch.kubernetes.io/job-completion-index");
+        assert_eq!([&metadata["labels"][index], &metadata["annotations"][index]], ["0", "0"]);
+        assert_eq!([&metadata["labels"]["job-name"], &metadata["labels"]["batch.kubernetes.io/job-name"]], [name; 2]);
+        assert_eq!(pod["spec"]["hostname"], hostname);
+    }
+}

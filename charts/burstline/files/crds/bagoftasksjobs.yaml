@@ -222,6 +222,7 @@ spec:
                         type: object
                       creationTimestamp:
                         format: date-time
+                        nullable: true
                         type: string
                       deletionGracePeriodSeconds:
                         format: int64
@@ -3216,6 +3217,7 @@ spec:
                                           type: object
                                         creationTimestamp:
                                           format: date-time
+                                          nullable: true
                                           type: string
                                         deletionGracePeriodSeconds:
                                           format: int64
