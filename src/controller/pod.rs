@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::api::needs::PodNeeds;
 use crate::api::quantity::Amounts;
-use crate::api::{API_VERSION, ATTEMPT_LABEL, EXPECTED_RUNTIME, GATE, TASK_LABEL};
+use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE};
 use crate::duration;
 use crate::planner::Millis;
 
@@ -97,11 +97,18 @@ pub fn push(list: &mut Value, item: Value) {
 }
 
 impl Pod {
-    /// The job's UID, the task's number and the attempt.
-    pub fn task(&self) -> Option<(&str, u32, u32)> {
+    /// The UID of the job that it says it belongs to.
+    pub fn owner(&self) -> Option<&str> {
         let owner = self.metadata.owner_references.iter().flatten().find(|owner| owner.api_version == API_VERSION)?;
-        let number = |label: &str| self.metadata.labels.as_ref()?.get(label)?.parse().ok();
-        Some((&owner.uid, number(TASK_LABEL)?, number(ATTEMPT_LABEL)?))
+        Some(&owner.uid)
+    }
+
+    /// What its job's pods' names begin with, the task's number and the attempt. Unlike a label, a name cannot change.
+    pub fn task(&self) -> Option<(&str, (u32, u32))> {
+        let number = |text: &str| text.parse().ok().filter(|number: &u32| number.to_string() == text);
+        let (rest, attempt) = self.metadata.name.as_deref()?.rsplit_once('-')?;
+        let (stem, index) = rest.rsplit_once('-')?;
+        Some((stem, (number(index)?, number(attempt)?)))
     }
 
     /// Where it is bound, or pinned.

@@ -101,7 +101,7 @@ impl Inventory {
     }
 
     fn add_pod(&mut self, pod: &Pod) {
-        if let Some(node) = pod.spec.node_name.clone().filter(|_| !pod.has_ended() && pod.task().is_none()) {
+        if let Some(node) = pod.spec.node_name.clone().filter(|_| !pod.has_ended() && pod.owner().is_none()) {
             combine(self.used.entry(node).or_default(), &pod.spec.requests().unwrap_or_default(), i64::saturating_add);
         }
     }

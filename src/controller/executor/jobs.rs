@@ -82,11 +82,8 @@ async fn create_and_pin(executor: &Executor, namespace: &str, start: &PodStart) 
         created => created,
     };
     let pod = match created {
-        Ok(pod) if pod.task().is_some_and(|(owner, ..)| metadata["ownerReferences"][0]["uid"] == owner) => pod,
-        Ok(_) => {
-            let message = format!("the name {name} is taken by a pod of someone else's");
-            return (None, Some(Failure { code: Some(422), message }));
-        }
+        Ok(pod) if pod.owner() == metadata["ownerReferences"][0]["uid"].as_str() => pod,
+        Ok(someone_elses) => return (Some(someone_elses), None),
         Err(failure) => return (None, Some(failure)),
     };
     let Some(pin) = pod.pin(&start.node, start.expected, &start.demand) else { return (Some(pod), None) };

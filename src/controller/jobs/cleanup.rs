@@ -73,8 +73,10 @@ impl Job {
 
     /// `outcome` has the pod that was looked for, or none if it was deleted.
     pub(super) fn note_cleanup(&mut self, key: PodKey, outcome: Result<Option<Box<Pod>>, Failure>, step: &mut Step) {
+        let is_someone_elses = matches!(&outcome, Ok(Some(found)) if !self.owns(key, found));
         let Some(pod) = self.pods.get_mut(&key).filter(|pod| pod.backoff.is_busy()) else { return };
         match outcome {
+            Ok(_) if is_someone_elses => self.give_up_name(key, step.now),
             Ok(found) => {
                 pod.backoff.succeed(0);
                 pod.is_deleting |= found.is_none();

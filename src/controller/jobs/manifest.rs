@@ -11,11 +11,16 @@ use crate::controller::pod::{NODE_ANNOTATION, push};
 
 const INDEX_VARIABLE: &str = "JOB_COMPLETION_INDEX";
 
-/// The same for the same try at a task, so that creating it twice makes one pod. At most 63 characters, as a host name.
-pub fn pod_name(job: &Job, (index, attempt): PodKey) -> String {
+/// What the names of all of a job's pods begin with.
+pub fn stem(job: &Job) -> String {
     let uid: String = job.uid.chars().filter(char::is_ascii_alphanumeric).take(8).collect();
     let name: String = job.name.chars().take(36).collect();
-    format!("{}-{uid}-{index}-{attempt}", name.trim_end_matches(['.', '-']))
+    format!("{}-{uid}", name.trim_end_matches(['.', '-']))
+}
+
+/// The same for the same try at a task, so that creating it twice makes one pod. At most 63 characters, as a host name.
+pub fn pod_name(job: &Job, (index, attempt): PodKey) -> String {
+    format!("{}-{index}-{attempt}", stem(job))
 }
 
 /// Sets variables, replacing any of the same name. New ones go first or last; `$(NAME)` sees only earlier ones.
@@ -61,7 +66,9 @@ pub fn pod(job: &Job, key: PodKey) -> Value {
         }
     }
     let owner = json!({"apiVersion": API_VERSION, "kind": "BagOfTasksJob", "name": job.name, "uid": job.uid, "controller": true});
-    let metadata =
-        json!({"name": pod_name(job, key), "labels": labels, "annotations": annotations, "ownerReferences": [owner]});
+    let metadata = json!({
+        "name": pod_name(job, key), "namespace": job.namespace,
+        "labels": labels, "annotations": annotations, "ownerReferences": [owner],
+    });
     json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec})
 }

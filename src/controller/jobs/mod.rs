@@ -20,7 +20,7 @@ pub use planning::HostsView;
 
 use super::change::{Change, is_newer};
 use super::cluster::Cluster;
-use super::effects::{Effect, Event};
+use super::effects::{Effect, Event, PodKey};
 use super::pod::Pod;
 use super::replies::JobReply;
 use super::reports::Report;
@@ -39,6 +39,8 @@ pub struct Jobs {
     /// Oldest first.
     by_id: BTreeMap<JobId, Job>,
     ids: HashMap<String, JobId>,
+    /// By namespace, and by what their pods' names begin with.
+    by_stem: HashMap<(String, String), JobId>,
     next_id: JobId,
 }
 
@@ -89,6 +91,7 @@ impl Jobs {
             listed => self.ids.keys().filter(|uid| listed.removes(uid)).cloned().collect(),
         };
         for job in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
+            self.by_stem.remove(&(job.namespace.clone(), manifest::stem(&job)));
             // The garbage collector deletes its pods. Until then they are another workload.
             for (uid, node) in job.live_pods().filter_map(|(_, pod)| pod.uid.clone().zip(pod.node.clone())) {
                 step.report(Report::PodDisowned { uid, node, requests: job.demand.clone() });
@@ -110,6 +113,7 @@ impl Jobs {
         match Job::new(self.next_id, object) {
             Ok(job) => {
                 self.ids.insert(uid, self.next_id);
+                self.by_stem.insert((job.namespace.clone(), manifest::stem(&job)), self.next_id);
                 self.by_id.insert(self.next_id, job);
                 self.next_id += 1;
             }
@@ -120,24 +124,28 @@ impl Jobs {
         }
     }
 
+    /// The job and the task that a pod is named for.
+    fn named_by(&mut self, pod: &Pod) -> Option<(&mut Job, PodKey)> {
+        let (stem, key) = pod.task()?;
+        let job = self.by_id.get_mut(self.by_stem.get(&(pod.namespace()?, stem.to_owned()))?)?;
+        (key.0 < job.total()).then_some((job, key))
+    }
+
     /// Says whether the change concerns only a job's task. `startup` is what pods usually take to begin.
     pub fn observe_pod(&mut self, change: &Change<Pod>, cluster: &Cluster, startup: Millis, step: &mut Step) -> bool {
         match change {
             Change::Applied(pod) => {
-                if let Some((owner, index, attempt)) = pod.task()
-                    && let Some(job) = self.by_uid_mut(owner).filter(|job| index < job.total())
-                {
+                if let Some((job, key)) = self.named_by(pod).filter(|(job, key)| job.owns(*key, pod)) {
                     let speed = pod.node().and_then(|node| cluster.node(node)).map(|node| node.speed);
-                    job.observe_pod((index, attempt), pod, results::Source::Watch { speed, startup }, step);
+                    job.observe_pod(key, pod, results::Source::Watch { speed, startup }, step);
                     return true;
                 }
             }
             Change::Deleted { uid, last } => {
-                if let Some((owner, index, attempt)) = last.as_ref().and_then(Pod::task)
-                    && let Some(job) = self.by_uid_mut(owner)
-                    && job.pods.get(&(index, attempt)).is_some_and(|known| known.uid.as_ref() == Some(uid))
+                if let Some((job, key)) = last.as_ref().and_then(|last| self.named_by(last))
+                    && job.pods.get(&key).is_some_and(|known| known.uid.as_ref() == Some(uid))
                 {
-                    job.forget_pod((index, attempt));
+                    job.forget_pod(key);
                 }
             }
             Change::Listed(_) => self.by_id.values_mut().for_each(|job| job.forget_pods(|uid| change.removes(uid))),

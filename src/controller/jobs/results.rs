@@ -26,8 +26,28 @@ pub enum Source {
 }
 
 impl Job {
+    /// For a pod with the task's name, in the job's namespace. One that is known stays ours, whatever is edited.
+    pub(super) fn owns(&self, key: PodKey, pod: &Pod) -> bool {
+        pod.owner() == Some(&self.uid)
+            || self.pods.get(&key).is_some_and(|known| known.uid.is_some() && known.uid == pod.metadata.uid)
+    }
+
+    /// Moves on to the next attempt, and so to another name.
+    pub(super) fn give_up_name(&mut self, key: PodKey, now: Millis) {
+        self.forget_pod(key);
+        self.enter(key, Outcome::Lost, now);
+    }
+
     pub(super) fn observe_pod(&mut self, key: PodKey, pod: &Pod, source: Source, step: &mut Step) {
         let now = step.now;
+        let is_replaced = |known: &TaskPod| {
+            known.uid.is_some()
+                && known.uid != pod.metadata.uid
+                && is_newer(&pod.metadata.resource_version, &known.version)
+        };
+        if self.pods.get(&key).is_some_and(is_replaced) {
+            self.forget_pod(key);
+        }
         let created = pod.creation_timestamp().map_or(now, |time| time.0.as_millisecond());
         let is_new = !self.pods.contains_key(&key);
         let known = self.pods.entry(key).or_insert_with(|| TaskPod { since: now, ..TaskPod::new(None, created) });

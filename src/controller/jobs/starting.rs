@@ -48,6 +48,7 @@ impl Job {
             }
         }
         match (pod, self.pods.get_mut(&key)) {
+            (Some(pod), Some(_)) if pod.owner() != Some(&self.uid) => self.give_up_name(key, step.now),
             (Some(pod), Some(_)) => {
                 self.adopt_shape(pod);
                 self.observe_pod(key, pod, Source::OwnWrite, step);

@@ -4,6 +4,7 @@ mod api_server;
 mod calls;
 mod estimates;
 mod manifests;
+mod ownership;
 mod planned;
 mod story;
 mod summary;
