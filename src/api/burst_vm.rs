@@ -43,6 +43,9 @@ pub struct VmStatus {
     /// The cloud's name for it, as in its Node's spec.providerID.
     #[serde(rename = "providerID")]
     pub provider_id: Option<String>,
+    /// The UID in the VM's tags. It is this record's, unless the record has been restored from a backup.
+    #[serde(rename = "launchUID")]
+    pub launch_uid: Option<String>,
     /// Its Node.
     pub node_name: Option<String>,
     /// When the cloud began to bill.

@@ -229,6 +229,9 @@ impl Outside {
                     let doomed = cloud.vms.iter_mut().filter(|(_, vm)| orphans.contains(vm));
                     doomed.for_each(|(_, vm)| vm.state = State::Gone);
                 });
+                for orphan in orphans.iter().filter(|_| deleted.is_ok()) {
+                    let _ = self.api.delete(NODE, &orphan.record_name, &Value::Null);
+                }
                 SweepReply::Deleted(if deleted.is_ok() { orphans.len() as u32 } else { 0 }, deleted.err())
             }
         }

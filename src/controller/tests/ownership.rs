@@ -2,11 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::api_server::{JOB, POD};
+use super::api_server::{JOB, POD, VM};
 use super::calls::Fault;
-use super::manifests::{job, merged, node, text};
+use super::manifests::{job, merged, node, text, vm_type};
 use super::story::Cue::*;
 use super::story::Story;
+use super::world::World;
+use crate::planner::{HOUR, MINUTE};
 
 fn running() -> Story {
     Story::with([node("a", 1), job(1, json!({}))])
@@ -69,4 +71,23 @@ fn a_job_restored_from_a_backup_goes_on_from_its_record() {
         (9.0, Start, "dry run, start 1-0 on a"),
         (20.0, PodPhase("1-0", "Succeeded"), "job Completed done 0-1"),
     ]);
+}
+
+#[test]
+fn a_vm_whose_record_is_restored_from_a_backup_neither_leaks_nor_hangs_its_job() {
+    // Whole, it keeps its VM and its bill. Otherwise that VM is swept, and another does the work.
+    for (loss, vms) in [(json!({}), 1), (json!({"status": {"launchUID": null}}), 2), (json!({"status": null}), 2)] {
+        let urgent = job(0, json!({"deadline": "30m", "tasks": [{"runtime": "20m"}]}));
+        let mut story = Story::with([vm_type("small", json!({})), urgent]);
+        story.world.is_automatic = true;
+        story.skip(Start, 2 * MINUTE);
+        let restored = copy_of(&story, VM, loss);
+        [Kill, Delete(VM, "vm"), Create(restored)].into_iter().for_each(|cue| story.skip(cue, 0));
+        story.skip(Start, 2 * HOUR);
+        let World { outside, .. } = &story.world;
+        let status = outside.api.get(JOB, "job").unwrap()["status"].take();
+        assert_eq!((text(&status["state"]), outside.cloud.vms.len()), ("Completed", vms));
+        assert_eq!((outside.cloud.existing().count(), outside.api.all(VM).count()), (0, 0));
+        assert!(vms > 1 || status["cost"] == 1.0, "{status}");
+    }
 }

@@ -19,6 +19,7 @@ impl Vm {
         self.cloud_backoff.succeed(0);
         self.begin_billing(instance.launched.unwrap_or(step.now), step.now);
         (self.status.provider_id, self.status.message) = (instance.provider_id.clone(), None);
+        self.status.launch_uid = self.launch_uid().map(String::from);
         self.unanswered_launch = None;
         self.status.phase = self.status.phase.max(Phase::Booting);
         self.schedule_poll(step.now);

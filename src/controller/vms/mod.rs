@@ -82,7 +82,7 @@ impl Vms {
 
     /// The UID, the type and the charges of each record.
     pub fn stored_charges(&self) -> impl Iterator<Item = (&str, &str, &[Charge])> {
-        self.iter().filter_map(|vm| Some((vm.uid.as_deref()?, vm.terms.name.as_str(), &vm.stored.charges[..])))
+        self.iter().filter_map(|vm| Some((vm.launch_uid()?, vm.terms.name.as_str(), &vm.stored.charges[..])))
     }
 
     /// What has been charged and is in no record yet, by job's UID.

@@ -7,8 +7,8 @@ use tracing::{info, warn};
 
 use super::vm::Vm;
 use super::{Admission, JobsView};
-use crate::api::Invalid;
 use crate::api::burst_vm::{BurstVm, Phase, VmSpec, VmStatus};
+use crate::api::{Invalid, timestamp};
 use crate::controller::change::is_newer;
 use crate::controller::cluster::HostIds;
 use crate::controller::effects::VmCall;
@@ -16,10 +16,16 @@ use crate::controller::replies::Failure;
 use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis};
 
+/// Some backup tools drop the status. No one pays for such a record, so it must not launch; the sweep finds its VM.
+fn without_a_past(now: Millis) -> VmStatus {
+    let (reason, release_time) = (Some("Restored".into()), Some(timestamp(now)));
+    VmStatus { phase: Phase::Releasing, reason, release_time, ..VmStatus::default() }
+}
+
 impl Vm {
     /// From a record that an earlier leader made.
     pub(super) fn resume(record: &BurstVm, ids: &mut HostIds, now: Millis) -> Result<Self, Invalid> {
-        let (spec, status) = (&record.spec, record.status.clone().unwrap_or_default());
+        let (spec, status) = (&record.spec, record.status.clone().unwrap_or_else(|| without_a_past(now)));
         let terms = Arc::new(spec.terms.check(&spec.vm_type)?);
         let requested = status.launch_time.map_or(now, |time| time.as_millisecond());
         let vm = Self::new(ids.take(), record.name_any(), terms, spec.install.clone(), spec.subnet, requested);
@@ -85,7 +91,7 @@ impl Vm {
     }
 
     pub(super) fn delete_record(&mut self, jobs: &impl JobsView, step: &mut Step) {
-        if jobs.are_stored(self.uid.as_deref().unwrap_or_default(), &self.stored.charges) {
+        if jobs.are_stored(self.launch_uid().unwrap_or_default(), &self.stored.charges) {
             self.call(VmCall::DeleteRecord { name: self.name.clone() }, step);
         }
     }

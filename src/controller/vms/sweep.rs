@@ -34,7 +34,9 @@ fn is_recorded(instance: &Instance, record: &BurstVm) -> bool {
     let status = record.status.clone().unwrap_or_default();
     let is_another =
         status.provider_id.zip(instance.provider_id.as_ref()).is_some_and(|(recorded, found)| recorded != *found);
-    record.uid().as_ref() == Some(&instance.record_uid) && status.phase != Phase::Released && !is_another
+    status.launch_uid.or(record.uid()).as_ref() == Some(&instance.record_uid)
+        && status.phase != Phase::Released
+        && !is_another
 }
 
 impl Sweeper {

@@ -86,6 +86,11 @@ impl Vm {
         self.id
     }
 
+    /// What its tags, its payers and the ledger know it by. None until the record exists.
+    pub(super) fn launch_uid(&self) -> Option<&str> {
+        self.status.launch_uid.as_deref().or(self.uid.as_deref())
+    }
+
     pub fn terms(&self) -> &Catalogued {
         &self.terms
     }
@@ -147,7 +152,7 @@ impl Vm {
         self.last_asked = step.now;
         let order = Order {
             name: self.name.clone(),
-            uid: self.uid.clone().unwrap_or_default(),
+            uid: self.launch_uid().unwrap_or_default().into(),
             install: self.install.clone(),
             subnet: self.subnet,
             terms: self.terms.clone(),
