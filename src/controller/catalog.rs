@@ -20,6 +20,14 @@ use crate::{cloud, duration};
 
 /// Rounds of failures after which a type counts as paused, not just cooling off.
 const STRIKES: u32 = 3;
+/// Each time that a size is forgotten may cost a VM, so the next is kept four times as long.
+const SIZE_MEMORY: Millis = HOUR;
+const BOOT_MEMORY: Millis = 7 * DAY;
+
+/// A Node joins only once it has its devices, so one with none has lost them for the moment.
+fn is_absent_device(name: &str, amount: i64) -> bool {
+    name.contains('/') && amount == 0
+}
 
 /// Waiting costs nothing, but each VM that is of no use costs its shortest bill.
 fn pause_after(failure: LaunchFailure, failures: u32) -> Millis {
@@ -51,6 +59,11 @@ pub struct VmType {
     subnets_tried: u32,
     /// Launches asked for before this belong to a round that has been counted.
     last_failure: Millis,
+    /// What the Nodes reported in this pass have less of than expected, if there are any.
+    lacking_now: Option<Amounts>,
+    /// When one of its Nodes was last seen, or else the type itself first was.
+    last_seen: Millis,
+    sizes_forgotten: u32,
     backoff: Backoff,
 }
 
@@ -73,7 +86,8 @@ impl VmType {
     }
 
     fn observed_allocatable(&self) -> Amounts {
-        self.status.observed_allocatable.as_ref().and_then(|observed| amounts("", observed).ok()).unwrap_or_default()
+        let observed = self.status.observed_allocatable.as_ref().and_then(|observed| amounts("", observed).ok());
+        observed.into_iter().flatten().filter(|(name, amount)| !is_absent_device(name, *amount)).collect()
     }
 
     fn note_join(&mut self, took: Millis) {
@@ -95,14 +109,31 @@ impl VmType {
     }
 
     /// So that a Node that is smaller than its type says is not rented again and again for a task that it cannot hold.
-    fn note_size(&mut self, actual: &Amounts, expected: &Amounts) {
-        let mut observed = self.observed_allocatable();
+    fn note_size(&mut self, actual: &Amounts, expected: &Amounts, now: Millis) {
+        let lacking = self.lacking_now.get_or_insert_default();
         for (name, expected) in expected {
             let actual = actual.get(name).copied().unwrap_or(0);
-            if actual < *expected && observed.get(name).is_none_or(|observed| actual < *observed) {
-                observed.insert(name.clone(), actual);
-                self.status.observed_allocatable = Some(to_quantities(&observed));
+            if actual < *expected && !is_absent_device(name, actual) {
+                lacking.entry(name.clone()).and_modify(|least| *least = actual.min(*least)).or_insert(actual);
             }
+        }
+        self.last_seen = now;
+    }
+
+    /// The Nodes that run now replace what earlier ones showed. With none, what was seen is in time forgotten, or a
+    /// type that seems too small or too slow would never get the chance to show otherwise.
+    fn review_observations(&mut self, step: &mut Step) {
+        if let Some(lacking) = self.lacking_now.take() {
+            self.status.observed_allocatable = (!lacking.is_empty()).then(|| to_quantities(&lacking));
+            return;
+        }
+        let memory = SIZE_MEMORY << (2 * self.sizes_forgotten).min(8);
+        if self.status.observed_allocatable.is_some() && step.is_due(self.last_seen + memory) {
+            (self.status.observed_allocatable, self.sizes_forgotten) = (None, self.sizes_forgotten + 1);
+        }
+        let is_slow = self.boot_time().zip(self.terms.as_ref().ok()).is_some_and(|(seen, terms)| seen > terms.boot);
+        if is_slow && step.is_due(self.last_seen + BOOT_MEMORY) {
+            self.status.observed_boot_time = None;
         }
     }
 
@@ -223,8 +254,23 @@ impl Catalog {
         let status = object.status.clone().filter(|status| status.observed_generation == observed_generation);
         let status = status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() });
         let (last_failure, backoff) = (if status.failures > 0 { step.now } else { 0 }, Backoff::default());
+        step.report(Report::TypeEdited(name.clone()));
         step.report(Report::ProviderSeen(Box::new(object.spec.provider.clone())));
-        self.types.insert(name, VmType { object, terms, status, subnet: 0, subnets_tried: 0, last_failure, backoff });
+        self.types.insert(
+            name,
+            VmType {
+                object,
+                terms,
+                status,
+                subnet: 0,
+                subnets_tried: 0,
+                last_failure,
+                lacking_now: None,
+                last_seen: step.now,
+                sizes_forgotten: 0,
+                backoff,
+            },
+        );
     }
 
     /// What a VM does says nothing of a spec that has been edited since it was rented.
@@ -236,7 +282,7 @@ impl Catalog {
             TypeNews::Joined { took } => vm_type.note_join(took),
             TypeNews::Running { .. } if vm_type.terms.is_err() => {}
             TypeNews::Running { actual, expected, proven } => {
-                vm_type.note_size(&actual, &expected);
+                vm_type.note_size(&actual, &expected, now);
                 proven.into_iter().for_each(|requested| vm_type.note_success(requested));
             }
             TypeNews::Served { requested } => vm_type.note_success(requested),
@@ -244,6 +290,11 @@ impl Catalog {
                 vm_type.note_failure(failure, &cause, subnet, requested, now);
             }
         }
+    }
+
+    /// After the VMs have reported, and before the policy is told.
+    pub fn review(&mut self, step: &mut Step) {
+        self.types.values_mut().for_each(|vm_type| vm_type.review_observations(step));
     }
 
     pub fn write_statuses(&mut self, vms_of: impl Fn(&str) -> u32, step: &mut Step) {

@@ -185,8 +185,8 @@ impl Cluster {
     }
 
     /// What a Node has left once the pods that come with it are there.
-    pub fn after_daemons(&self, node: &NodeView) -> Amounts {
-        less(node.allocatable.clone(), self.used.get(&node.name).map_or(&Amounts::new(), |used| &used.by_daemons))
+    pub fn after_daemons(&self, node: &str, allocatable: Amounts) -> Amounts {
+        less(allocatable, self.used.get(node).map_or(&Amounts::new(), |used| &used.by_daemons))
     }
 
     /// The same for a VM that is not rented yet.

@@ -22,6 +22,8 @@ pub enum Report {
     NodePatched(Box<Node>),
     /// For the cluster's view: a live pod whose job is gone, and which is now another workload.
     PodDisowned { uid: String, node: String, requests: Amounts },
+    /// For the jobs: what they hold against the type of this name is out of date.
+    TypeEdited(String),
     /// For the VMs: a place to sweep.
     ProviderSeen(Box<ProviderSpec>),
     /// For the metrics.

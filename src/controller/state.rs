@@ -115,6 +115,7 @@ impl State {
         self.jobs.review(&self.cluster, step);
         self.vms.review(&self.cluster, self.led_since, step);
         self.deliver_reports(step);
+        self.catalog.review(step);
         // Before the snapshot, which must show every stored charge against its job's cap.
         let bills = self.vms.stored_charges().map(|(vm, vm_type, charges)| Bill { vm, vm_type, charges });
         let bills: Vec<Bill> = bills.collect();
@@ -205,6 +206,7 @@ impl State {
                 Report::PodDisowned { uid, node, requests } => {
                     self.cluster.set_usage(&uid, Some(Usage { node, requests, is_daemon: false }));
                 }
+                Report::TypeEdited(name) => self.jobs.forgive_type(&name),
                 Report::ProviderSeen(provider) => self.vms.remember_place(&provider),
                 Report::Counted(count) => self.sampler.count(&count),
             }

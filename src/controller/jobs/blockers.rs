@@ -136,6 +136,10 @@ impl Blockers {
         self.types.insert(vm_type.to_owned(), until);
     }
 
+    pub fn forgive_type(&mut self, vm_type: &str) {
+        self.types.remove(vm_type);
+    }
+
     pub fn avoided_nodes(&self) -> impl Iterator<Item = &String> {
         self.nodes.iter().filter(|(_, (until, _))| *until > 0).map(|(node, _)| node)
     }

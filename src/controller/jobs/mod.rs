@@ -219,6 +219,10 @@ impl Jobs {
         }
     }
 
+    pub fn forgive_type(&mut self, vm_type: &str) {
+        self.by_id.values_mut().for_each(|job| job.blockers.forgive_type(vm_type));
+    }
+
     /// Stops whatever has landed on a node that is leaving, and hurries the results of what has run there.
     pub fn clear_node(&mut self, node: &str, step: &mut Step) {
         self.by_id.values_mut().for_each(|job| job.clear(node, step));

@@ -10,7 +10,7 @@ use crate::api::burst_vm::{Phase, VmStatus};
 use crate::cloud::ErrorKind;
 use crate::controller::CONTROL;
 use crate::controller::effects::{Effect, JobCall, VmCall};
-use crate::planner::{MINUTE, SECOND};
+use crate::planner::{HOUR, MINUTE, SECOND};
 
 fn started(objects: impl IntoIterator<Item = Value>) -> World {
     let mut world = World::with(objects);
@@ -148,6 +148,9 @@ fn no_vm_outlives_its_max_lifetime_and_none_more_is_rented_for_a_task_that_would
     world.run_for(2 * MINUTE);
     assert!((15.0..20.0).contains(&only_vm(&world).1), "{:?}", only_vm(&world));
     assert_eq!(status(&world, JOB, "job")["state"], "NothingFits");
+    world.outside.api.patch(TYPE, "small", json!({"spec": {"maxLifetime": "1h"}})).unwrap();
+    world.run_for(15 * MINUTE);
+    assert_eq!(status(&world, JOB, "job")["state"], "Completed");
 }
 
 #[test]
@@ -179,6 +182,31 @@ fn a_node_that_is_smaller_than_its_type_says_is_rented_once_even_across_a_restar
     assert_eq!((rented(&world).len(), world.outside.api.all(VM).count()), (1, 0));
     assert_eq!(status(&world, TYPE, "small")["observedAllocatable"], json!({"cpu": "2"}));
     assert_eq!(status(&world, JOB, "job")["state"], "NothingFits");
+    // Once the image is mended, the type gets another chance by itself.
+    world.joins_with = None;
+    world.run_for(HOUR);
+    assert_eq!((world.count("start"), &status(&world, TYPE, "small")["observedAllocatable"]), (1, &Value::Null));
+}
+
+#[test]
+fn a_gpu_that_vanishes_for_a_moment_is_not_held_against_its_type() {
+    let gpus = |count: u32| json!({"allocatable": {"example.com/gpu": count}});
+    let container = json!({"name": "task", "resources": {"limits": {"example.com/gpu": 2}}});
+    let gpu_job = |name| named(name, bag(1, "20s", "40s", json!({"template": {"spec": {"containers": [container]}}})));
+    for dip in [0, 1] {
+        let mut world = World::with([merged(billed_by("10s"), json!({"spec": gpus(2)})), gpu_job("first")]);
+        (world.is_automatic, world.joins_with) = (true, Some(json!({"status": gpus(2)})));
+        world.start();
+        world.run_for(15 * SECOND);
+        let node = text(&world.outside.api.all(NODE).next().unwrap()["metadata"]["name"]).to_owned();
+        for (count, time) in [(dip, 4 * SECOND), (2, MINUTE)] {
+            world.outside.api.patch(NODE, &node, json!({"status": gpus(count)})).unwrap();
+            world.run_for(time);
+        }
+        world.create(gpu_job("next"));
+        world.run_for(MINUTE);
+        assert_on_time(&world, "next");
+    }
 }
 
 #[test]

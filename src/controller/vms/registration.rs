@@ -8,6 +8,7 @@ use super::release::Reason;
 use super::vm::Vm;
 use crate::api::burst_vm::Phase;
 use crate::api::nodes::NodeView;
+use crate::api::quantity::combine;
 use crate::cloud::{Instance, State};
 use crate::controller::cluster::{Cluster, KnownNode};
 use crate::controller::effects::CloudCall;
@@ -109,7 +110,10 @@ impl Vm {
         let Some(node) = self.node(cluster).filter(|node| !node.is_lost(step)) else {
             return self.note_loss("its Node went away", step);
         };
-        let (actual, expected) = (cluster.after_daemons(&node.view), cluster.expected_after_daemons(&self.terms));
+        // Devices vanish for a while when their plugin restarts, which says nothing of the type.
+        combine(&mut self.largest, &node.view.allocatable, i64::max);
+        let actual = cluster.after_daemons(&node.view.name, self.largest.clone());
+        let expected = cluster.expected_after_daemons(&self.terms);
         let proven = self.has_lasted(step.now).then_some(self.requested);
         self.tell_catalog(TypeNews::Running { actual, expected, proven }, step);
     }

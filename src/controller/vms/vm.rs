@@ -7,6 +7,7 @@ use tracing::warn;
 
 use crate::api::burst_vm::{Phase, VmStatus};
 use crate::api::nodes::Node;
+use crate::api::quantity::Amounts;
 use crate::api::timestamp;
 use crate::api::vm_type::Catalogued;
 use crate::cloud::{CloudError, Order};
@@ -44,6 +45,8 @@ pub struct Vm {
     /// When the cloud was last asked about it, and when it next is.
     pub(super) last_asked: Millis,
     pub(super) next_poll: Millis,
+    /// The most of each resource that its Node has reported.
+    pub(super) largest: Amounts,
     /// The cloud has confirmed that it is gone.
     pub(super) is_gone: bool,
     /// Calls to the API server, and to the cloud. A slow cloud must not keep the bill from being written.
@@ -76,6 +79,7 @@ impl Vm {
             unanswered_launch: None,
             last_asked: 0,
             next_poll: 0,
+            largest: Amounts::new(),
             is_gone: false,
             backoff: Backoff::default(),
             cloud_backoff: Backoff::default(),
