@@ -46,7 +46,8 @@ pub struct JobSpec {
     /// The pod that runs each task. Its restartPolicy is Never, and it may not set nodeName.
     #[schemars(with = "PodTemplateSpec")]
     pub template: serde_json::Value,
-    /// How often a failed task is tried again. Evictions and lost nodes do not count.
+    /// How often a failed task is tried again. Evictions and lost nodes do not count, unless one task keeps
+    /// causing them.
     #[serde(default = "three")]
     #[schemars(range(max = 1000))]
     pub backoff_limit_per_task: u32,

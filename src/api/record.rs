@@ -29,6 +29,8 @@ pub struct StoredRecord {
     /// Unfinished tasks that have had a pod before.
     #[serde(default)]
     pub retries: Vec<Retry>,
+    /// Why a loss was last counted as a task's failure.
+    pub last_fault: Option<String>,
     /// How many run times have been measured.
     #[serde(default)]
     pub measured: u32,
@@ -54,6 +56,10 @@ pub struct StoredRecord {
     pub open_costs: Vec<OpenCost>,
 }
 
+fn is_zero(count: &u32) -> bool {
+    *count == 0
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Retry {
@@ -63,6 +69,9 @@ pub struct Retry {
     pub attempt: u32,
     /// How many of its pods have failed.
     pub failures: u32,
+    /// How strongly its lost pods point at the task itself. Past 9, each further loss of that kind is a failure.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub strikes: u32,
     /// When its back-off ends.
     pub not_before: Timestamp,
 }
@@ -80,6 +89,7 @@ pub struct Record {
     pub succeeded: FixedBitSet,
     pub failed: FixedBitSet,
     pub retries: BTreeMap<u32, Retry>,
+    pub last_fault: Option<String>,
     pub errors: Histogram,
     pub judged_generation: Option<i64>,
     pub hope: Hope,
@@ -106,6 +116,7 @@ impl Record {
                 .filter(|retry| retry.index < tasks)
                 .map(|retry| (retry.index, *retry))
                 .collect(),
+            last_fault: stored.last_fault.clone(),
             errors: stored.errors(),
             judged_generation: stored.judged_generation,
             hope: match (stored.earliest_finish.map(|time| time.as_millisecond()), stored.unproven) {
@@ -122,6 +133,7 @@ impl Record {
             succeeded: encode(&self.succeeded),
             failed: encode(&self.failed),
             retries: self.retries.values().copied().collect(),
+            last_fault: self.last_fault.clone(),
             measured: self.errors.weight().round() as u32,
             error_sum: self.errors.moment(1),
             error_squares: self.errors.moment(2),

@@ -84,6 +84,14 @@ pub enum Outcome {
     Rejected,
 }
 
+/// As a number of strikes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Blame {
+    None = 0,
+    Possible = 1,
+    Likely = 3,
+}
+
 pub const UNSCHEDULABLE: &str = "Unschedulable";
 pub const CANNOT_PULL: &str = "ImagePullFailed";
 pub const CANNOT_START: &str = "PodCannotStart";
@@ -132,6 +140,18 @@ impl Pod {
     /// Why the kubelet ended it.
     pub fn cause(&self) -> String {
         format!("{}: {}", self.status.reason, self.status.message)
+    }
+
+    /// How strongly the way that it ended points at the task itself, for a pod that did not simply fail.
+    pub fn blame(&self) -> Blame {
+        let Status { reason, message, .. } = &self.status;
+        match reason.as_str() {
+            "Evicted" if message.contains(" was using ") || message.contains("request") => Blame::Likely,
+            // A kubelet under pressure turns new pods away with the same reason.
+            "Evicted" if message.contains("had condition") => Blame::None,
+            "Evicted" | "NodeLost" => Blame::Possible,
+            _ => Blame::None,
+        }
     }
 
     /// To the second.

@@ -7,10 +7,13 @@ use crate::api::record::Retry;
 use crate::api::timestamp;
 use crate::controller::change::is_newer;
 use crate::controller::effects::PodKey;
-use crate::controller::pod::{Outcome, Pod, Progress};
+use crate::controller::pod::{Blame, Outcome, Pod, Progress};
 use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis, SECOND};
+
+/// Three evictions for using more than was asked for are free, or nine losses whose cause is unknown.
+const FREE_STRIKES: u32 = 9;
 
 /// Where news of a pod comes from.
 #[derive(Clone, Copy, PartialEq)]
@@ -91,8 +94,27 @@ impl Job {
                 self.blockers.note_rejection(&node, pod.cause(), self.record.cost() > 0.0, now);
                 self.placed_at = None;
             }
-            self.enter(key, outcome, pod.finished_at().filter(|_| is_new).unwrap_or(now));
+            let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
+            match outcome {
+                Outcome::Lost => self.enter_loss(key, pod.blame(), &pod.cause(), at),
+                _ => self.enter(key, outcome, at),
+            }
         }
+    }
+
+    /// A loss is free, unless the task keeps causing them.
+    pub(super) fn enter_loss(&mut self, key: PodKey, blame: Blame, cause: &str, at: Millis) {
+        if self.record.covers(key.0, key.1) || self.has_ended() {
+            return;
+        }
+        let strikes = self.record.retries.get(&key.0).map_or(0, |retry| retry.strikes).saturating_add(blame as u32);
+        let is_at_fault = blame != Blame::None && strikes > FREE_STRIKES;
+        if is_at_fault {
+            let cause: String = cause.trim().chars().take(500).collect();
+            self.record.last_fault = Some(format!("Task {} lost its pod again and again. {cause}", key.0));
+        }
+        self.enter(key, if is_at_fault { Outcome::Failed } else { Outcome::Lost }, at);
+        self.record.retries.entry(key.0).and_modify(|retry| retry.strikes = strikes);
     }
 
     pub(super) fn enter(&mut self, (index, attempt): PodKey, outcome: Outcome, at: Millis) {
@@ -105,8 +127,8 @@ impl Job {
         }
         self.is_dirty = true;
         self.last_result = self.last_result.max(Some(at));
-        let failures =
-            record.retries.remove(&index).map_or(0, |retry| retry.failures) + u32::from(outcome == Outcome::Failed);
+        let (failures, strikes) = record.retries.remove(&index).map_or((0, 0), |retry| (retry.failures, retry.strikes));
+        let failures = failures + u32::from(outcome == Outcome::Failed);
         let doubled = |times: u32| (SECOND << times.min(10)).min(5 * MINUTE);
         let pause = match outcome {
             Outcome::Succeeded => return record.succeeded.insert(index as usize),
@@ -119,7 +141,7 @@ impl Job {
         };
         record.retries.insert(
             index,
-            Retry { index, attempt: attempt.saturating_add(1), failures, not_before: timestamp(at + pause) },
+            Retry { index, attempt: attempt.saturating_add(1), failures, strikes, not_before: timestamp(at + pause) },
         );
         self.backoff.hurry();
     }

@@ -38,11 +38,20 @@ impl Job {
         let ending = |reason: &str, message: String, at: Millis| {
             Some(Ending { is_complete: reason == "Completed", reason: reason.into(), message, at })
         };
+        let fault = self.record.last_fault.as_ref().map(|fault| format!(" {fault}")).unwrap_or_default();
         let last_result = self.last_result.unwrap_or(now);
         if let Some(most) = self.spec.max_failed_tasks.filter(|most| failed > *most) {
-            ending("TooManyFailedTasks", format!("{failed} tasks failed, and maxFailedTasks is {most}."), last_result)
+            ending(
+                "TooManyFailedTasks",
+                format!("{failed} tasks failed, and maxFailedTasks is {most}.{fault}"),
+                last_result,
+            )
         } else if waiting + active == 0 && failed > 0 {
-            ending("TasksFailed", format!("{failed} of {total} tasks failed; see status.failedIndexes."), last_result)
+            ending(
+                "TasksFailed",
+                format!("{failed} of {total} tasks failed; see status.failedIndexes.{fault}"),
+                last_result,
+            )
         } else if waiting + active == 0 {
             ending("Completed", format!("All {total} tasks succeeded."), last_result)
         } else if self.spec.when_late == WhenLate::Fail && step.is_due(self.deadline) {

@@ -389,3 +389,24 @@ fn a_pod_has_the_labels_of_an_indexed_jobs_and_its_host_name_where_that_is_valid
         assert_eq!(pod["spec"]["hostname"], hostname);
     }
 }
+
+#[test]
+fn a_task_that_keeps_causing_its_own_eviction_fails_and_its_job_says_why() {
+    let low = "The node was low on resource: memory. ";
+    let greedy = format!("{low}Container task was using 9Gi, request is 1Gi, has larger consumption of memory. ");
+    for (message, evictions) in [(greedy.as_str(), 5), (low, 11)] {
+        let mut story = started(json!({"backoffLimitPerTask": 1}));
+        let disrupted = json!([{"type": "DisruptionTarget", "status": "True", "reason": "TerminationByKubelet"}]);
+        let evicted =
+            json!({"status": {"phase": "Failed", "reason": "Evicted", "message": message, "conditions": disrupted}});
+        for second in 0..150 {
+            let api = &mut story.world.outside.api;
+            let live = api.all(POD).find(|pod| pod["status"].is_null()).map(|pod| pod["metadata"]["name"].clone());
+            live.iter().for_each(|name| drop(api.patch(POD, name.as_str().unwrap(), evicted.clone())));
+            // The count outlives a controller.
+            story.skip(if second == 2 { Start } else { Wait }, SECOND);
+        }
+        assert_eq!(story.world.count("start"), evictions);
+        assert!(story.message(JOB, "job").contains(message.trim()), "{}", story.message(JOB, "job"));
+    }
+}
