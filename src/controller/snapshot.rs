@@ -104,13 +104,27 @@ impl<'a> Hosts<'a> {
             let position = positions.get(terms.name.as_str()).copied();
             let boot = position.map_or(terms.boot, |position| snapshot.offers[position].terms.boot);
             let rented = Some(vm.for_policy(position, boot, |uid| jobs.id_of(uid).unwrap_or(JobId::MAX)));
-            let host = Host { capacity, speed: terms.spec.speed, open, runs: Vec::new(), vm: rented };
+            let host = Host {
+                capacity,
+                preemptible: Resources::default(),
+                speed: terms.spec.speed,
+                open,
+                runs: Vec::new(),
+                vm: rented,
+            };
             snapshot.hosts.insert(vm.id(), host);
         }
         for node in self.cluster.nodes().filter(|node| node.is_own()) {
             ids.entry(&node.view.name).or_insert_with(|| {
                 let capacity = self.room_on(node, layout);
-                let host = Host { capacity, speed: node.speed, open: true, runs: Vec::new(), vm: None };
+                let host = Host {
+                    capacity,
+                    preemptible: Resources::default(),
+                    speed: node.speed,
+                    open: true,
+                    runs: Vec::new(),
+                    vm: None,
+                };
                 snapshot.hosts.insert(node.id, host);
                 node.id
             });
@@ -136,6 +150,7 @@ impl HostsView for Hosts<'_> {
         Placement {
             barred_hosts: own.chain(self.vms.iter().filter(is_barred).map(Vm::id)).collect(),
             barred_types: barred_types(self.catalog.offered().map(|(_, terms)| &**terms), rules, namespace),
+            ..Placement::default()
         }
     }
 

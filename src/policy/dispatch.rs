@@ -1,8 +1,9 @@
 //! Starts tasks from the queue on whatever is free now.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::budgets::{Budgets, lead};
+use super::limits::Occupancy;
 use super::queue::Queue;
 use super::targets::{OwnSpeeds, Targets};
 use super::{Action, Host, HostId, Job, JobId, Run, Snapshot, Vm};
@@ -30,6 +31,7 @@ struct Dispatcher<'a> {
     now: Millis,
     actions: &'a mut Vec<Action>,
     started: Started,
+    occupancy: Occupancy<'a>,
     per_job: BTreeMap<JobId, u32>,
     per_group: BTreeMap<(JobId, usize), u32>,
 }
@@ -47,16 +49,22 @@ pub fn dispatch(
     let (mut own, mut rented): (Vec<Room>, Vec<Room>) =
         rooms.filter(|room| room.free.milli_cpus() >= least_cpu).partition(|room| room.host.vm.is_none());
     let (started, per_job, per_group) = Default::default();
-    let mut dispatcher = Dispatcher { snapshot, queue, now, actions, started, per_job, per_group };
-    dispatcher.fill_own(&mut own, least_cpu);
+    let occupancy = Occupancy::new(snapshot);
+    let mut dispatcher = Dispatcher { snapshot, queue, now, actions, started, occupancy, per_job, per_group };
     rented.retain(|_| !snapshot.draining);
-    rented.iter_mut().for_each(|room| dispatcher.follow_plan(room));
-    for room in &mut rented {
-        if let Some(vm) = &room.host.vm {
-            dispatcher.fill_paid_time(room, vm, budgets);
+    loop {
+        let before = dispatcher.actions.len();
+        dispatcher.fill_own(&mut own, least_cpu);
+        rented.iter_mut().for_each(|room| dispatcher.follow_plan(room));
+        for room in &mut rented {
+            if let Some(vm) = &room.host.vm {
+                dispatcher.fill_paid_time(room, vm, budgets);
+            }
+        }
+        if dispatcher.actions.len() == before || !dispatcher.occupancy.has_skews() {
+            return dispatcher.started;
         }
     }
-    dispatcher.started
 }
 
 impl Dispatcher<'_> {
@@ -80,6 +88,14 @@ impl Dispatcher<'_> {
             && (room.host.vm.is_none() || job.may_use_vms())
     }
 
+    fn is_within_limits(&self, index: usize, room: &Room) -> bool {
+        self.occupancy.admits(self.queue.entries[index].job, room.id, room.host)
+    }
+
+    fn can_take(&self, index: usize, room: &Room) -> bool {
+        self.has_room(index, room) && self.is_within_limits(index, room)
+    }
+
     /// A host other than the planned one must not make the task later than the plan or its target.
     fn is_as_good(&self, index: usize, room: &Room) -> bool {
         let entry = &self.queue.entries[index];
@@ -100,6 +116,7 @@ impl Dispatcher<'_> {
         let (job, group) = (self.queue.entries[index].job, self.queue.entries[index].group);
         let demand = self.snapshot.jobs[&job].demand;
         room.free -= demand;
+        self.occupancy.add(job, room.id, room.host);
         self.queue.take(index);
         *self.per_job.entry(job).or_default() += 1;
         *self.per_group.entry((job, group)).or_default() += 1;
@@ -112,22 +129,29 @@ impl Dispatcher<'_> {
     /// Own cores take tasks in the plan's order, whichever core the plan had in mind.
     fn fill_own(&mut self, rooms: &mut Vec<Room>, least_cpu: i64) {
         let mut has_no_room = vec![false; self.queue.shapes.len()];
+        let mut at_limit = BTreeSet::new();
         let (Some(&first), Some(&last)) = (self.queue.for_own.front(), self.queue.for_own.back()) else { return };
         for index in first..=last {
-            let shape = self.queue.entries[index].shape;
+            let (job, shape) = (self.queue.entries[index].job, self.queue.entries[index].shape);
             if rooms.is_empty() {
                 return;
             }
-            while !has_no_room[shape] && self.is_startable(index) {
+            while !has_no_room[shape] && !at_limit.contains(&job) && self.is_startable(index) {
                 let planned = rooms.iter().position(|room| Some(room.id) == self.queue.entries[index].host);
                 let suits = |&at: &usize| {
                     let room = &rooms[at];
-                    self.has_room(index, room)
+                    self.can_take(index, room)
                         && self.is_good_enough(index, room)
                         && self.finish_on(index, room) <= room.held_from
                 };
-                let Some(at) = planned.into_iter().chain(0..rooms.len()).find(suits) else {
+                // Like the scheduler, it evicts other pods only where there is no room without.
+                let demand = &self.queue.shapes[shape].demand;
+                let evicts = |at: usize| !(rooms[at].free - rooms[at].host.preemptible).holds(demand);
+                let mut suitable = planned.into_iter().chain(0..rooms.len()).filter(suits).peekable();
+                let first = suitable.peek().copied();
+                let Some(at) = suitable.find(|at| !evicts(*at)).or(first) else {
                     has_no_room[shape] = !rooms.iter().any(|room| self.has_room(index, room));
+                    at_limit.extend((!rooms.iter().any(|room| self.can_take(index, room))).then_some(job));
                     break;
                 };
                 self.start(index, &mut rooms[at]);
@@ -139,6 +163,7 @@ impl Dispatcher<'_> {
             if entry.left > 0
                 && let Some(room) = rooms.iter_mut().find(|room| Some(room.id) == entry.host && room.held_from == NEVER)
                 && self.is_startable(index)
+                && self.is_within_limits(index, room)
             {
                 room.held_from = entry.start;
             }
@@ -149,10 +174,14 @@ impl Dispatcher<'_> {
         while let Some(&index) = self.queue.by_vm.get(&room.id).and_then(|entries| entries.front()) {
             if !self.is_startable(index) {
                 self.queue.by_vm.entry(room.id).or_default().pop_front();
-            } else if self.has_room(index, room) {
-                self.start(index, room);
-            } else {
-                return;
+                continue;
+            }
+            // A task that a limit holds back must not hold up those of other jobs.
+            let mut planned = self.queue.by_vm[&room.id].iter().copied();
+            let next = planned.find(|index| self.is_startable(*index) && self.is_within_limits(*index, room));
+            match next.filter(|index| self.has_room(*index, room)) {
+                Some(index) => self.start(index, room),
+                None => return,
             }
         }
     }
@@ -184,7 +213,7 @@ impl Dispatcher<'_> {
                         (if job.is_unproven() { work } else { longer() }) as f64 <= most_work
                     };
                     self.is_startable(index)
-                        && self.has_room(index, room)
+                        && self.can_take(index, room)
                         && self.is_as_good(index, room)
                         && fits(&self.snapshot.jobs[&entry.job])
                 };

@@ -7,7 +7,7 @@ use super::forecast::{Forecast, Forecasts};
 use super::input::TRIAL_TASKS;
 use super::replan::{Planned, Tally, replan};
 use super::runtimes::Basis;
-use super::{Hope, Job, JobId, Settings, Snapshot};
+use super::{Hope, Job, JobId, Limit, Placement, Scope, Settings, Snapshot};
 use crate::planner::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,6 +56,10 @@ pub enum Risk {
     },
     /// Own nodes are too few, and nothing more may be rented.
     Capacity,
+    /// Too few of its tasks may run at once.
+    Limited {
+        by_quota: bool,
+    },
     /// A task runs, or would run, past the deadline wherever it goes.
     Behind,
 }
@@ -71,6 +75,32 @@ impl Risk {
         }
     }
 
+    /// For a job that is late under a plan which the `binding` limits held back.
+    pub fn of_limits(placement: &Placement, binding: &BTreeSet<String>) -> Option<Self> {
+        let mut own = placement.limits.iter().filter(|limit| binding.contains(&limit.name)).peekable();
+        own.peek()?;
+        Some(Self::Limited { by_quota: own.any(|limit| limit.name.starts_with(Limit::QUOTA)) })
+    }
+
+    /// Sentences that name the rules behind it, to follow its explanation.
+    pub fn rules(&self, placement: &Placement) -> String {
+        let limit = |limit: &Limit| match (limit.least_domains, &limit.scope) {
+            (Some(_), _) => format!(" It keeps to {}, with a maxSkew of {}.", limit.name, limit.most),
+            (None, Scope::Cluster) => {
+                format!(" There is room for {} under {}.", limit.most / limit.each.max(1), limit.name)
+            }
+            (None, _) => format!(" Its tasks are kept apart by {}.", limit.name),
+        };
+        let obstacles = placement.obstacles.iter().map(|cause| format!(" Places are ruled out by {cause}."));
+        let mut limits: Vec<&Limit> = placement.limits.iter().collect();
+        limits.sort_by_key(|limit| limit.most / limit.each.max(1));
+        match self {
+            Self::NothingFits | Self::Hopeless { .. } => obstacles.collect(),
+            Self::Limited { .. } | Self::Capacity => limits.into_iter().map(limit).chain(obstacles).collect(),
+            _ => String::new(),
+        }
+    }
+
     /// As a condition's reason.
     pub fn reason(&self) -> &'static str {
         match self {
@@ -79,6 +109,8 @@ impl Risk {
             Self::Unproven { .. } => "Unproven",
             Self::Budget { .. } => "OverBudget",
             Self::Capacity => "NotEnoughCapacity",
+            Self::Limited { by_quota: true } => "QuotaExceeded",
+            Self::Limited { by_quota: false } => "Limited",
             Self::Behind => "Behind",
         }
     }
@@ -104,6 +136,7 @@ impl Risk {
             }
             Self::Budget { needed: None } => "Its maxCost keeps it from renting what the deadline needs.".into(),
             Self::Capacity => "Own nodes are too few, and maxVms, the cluster's ceiling or the catalog allows no more VMs.".into(),
+            Self::Limited { .. } => "Too few of its tasks may run at once.".into(),
             Self::Behind => "A task runs, or would run, past the deadline wherever it goes.".into(),
         }
     }
@@ -195,6 +228,11 @@ fn cause(snapshot: &Snapshot, planned: &Planned, id: JobId, job: &Job) -> Risk {
     match (soonest, job.hope) {
         (None, _) if longest.is_some() => Risk::NothingFits,
         (_, Hope::Hopeless(earliest_finish)) => Risk::Hopeless { earliest_finish },
+        _ if longest.is_some()
+            && let Some(limited) = Risk::of_limits(&job.placement, &planned.binding) =>
+        {
+            limited
+        }
         (Some(soonest), _) if longest.is_some() && problem.now + problem.startup + soonest <= job.deadline => {
             Risk::Capacity
         }

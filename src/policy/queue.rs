@@ -61,14 +61,14 @@ pub struct Queue {
 
 /// What the plan took a job to be.
 struct JobBasis {
-    terms: (Millis, Resources, Option<f64>, Hope, bool),
+    terms: (Millis, Resources, Option<f64>, Hope, [bool; 2]),
     placement: Arc<Placement>,
     waiting: u32,
     finished: u32,
 }
 
-fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, Hope, bool) {
-    (job.deadline, job.demand, job.max_cost, job.hope, job.start_limit.is_some())
+fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, Hope, [bool; 2]) {
+    (job.deadline, job.demand, job.max_cost, job.hope, [job.start_limit.is_some(), job.awaits_proof])
 }
 
 /// Tasks planned for own nodes come in order of start, and then the others. But a core that comes free sooner than
@@ -102,7 +102,7 @@ fn order_for_own_cores(
 }
 
 impl Queue {
-    pub fn new(snapshot: &Snapshot, Planned { input, plan }: Planned, launched: &Launched) -> Self {
+    pub fn new(snapshot: &Snapshot, Planned { input, plan, .. }: Planned, launched: &Launched) -> Self {
         let (now, problem) = (input.problem.now, input.problem);
         let ids: Vec<Option<HostId>> =
             input.host_ids.iter().copied().map(Some).chain(launched.ids.iter().copied()).collect();

@@ -5,12 +5,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::budgets::{Budgets, head_start};
 use super::forecast::Forecasts;
 use super::input::{PlanInput, Stance, Terms, plan_input};
+use super::limits::plan_within;
 use super::{JobId, Settings, Snapshot};
-use crate::planner::{self, Millis, Plan, Purpose, Rental};
+use crate::planner::{Millis, Plan, Purpose, Rental};
 
 pub struct Planned {
     pub input: PlanInput,
     pub plan: Plan,
+    /// The names of the limits that held it back.
+    pub binding: BTreeSet<String>,
 }
 
 /// How a plan treats one job's waiting tasks.
@@ -140,7 +143,10 @@ impl Attempt {
 impl Negotiation<'_> {
     fn attempt(&self, terms: Terms) -> Attempt {
         let input = plan_input(self.snapshot, self.forecasts, self.budgets, &terms, self.now);
-        let planned = Planned { plan: planner::plan(&input.problem, self.settings.algorithm, Purpose::Rolling), input };
+        let placements = input.sources.iter().map(|source| &*self.snapshot.jobs[&source.job].placement);
+        let method = (self.settings.algorithm, Purpose::Rolling);
+        let (plan, binding) = plan_within(&input.problem, self.snapshot, &input.host_ids, placements, method);
+        let planned = Planned { input, plan, binding };
         let tallies = planned.tallies();
         let competes = |job: &JobId| !matches!(terms.stances.get(job), Some(Stance::Yielding | Stance::Delayed(_)));
         let failed =

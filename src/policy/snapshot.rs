@@ -43,6 +43,8 @@ pub struct Job {
     pub hope: Hope,
     /// Set while the cluster refuses the job's pods: no more than this many may start, and nothing is rented.
     pub start_limit: Option<u32>,
+    /// Its pods have yet to show that they start on what it has. It is planned as usual, but no VM is launched for it.
+    pub awaits_proof: bool,
     /// Of its finished tasks.
     pub errors: Histogram,
 }
@@ -73,12 +75,84 @@ pub struct Placement {
     pub barred_hosts: BTreeSet<HostId>,
     /// By position in the offers.
     pub barred_types: BTreeSet<usize>,
+    /// VMs that the job may use although it may rent no more of their type.
+    pub kept_vms: BTreeSet<HostId>,
+    pub limits: Vec<Limit>,
+    /// What has barred hosts or types, in words, selectors and tolerations aside.
+    pub obstacles: BTreeSet<String>,
+}
+
+/// Hosts that count together under a limit.
+pub type Domain = u64;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Scope {
+    Cluster,
+    /// A host's domain is its ID.
+    Host,
+    /// A VM that is not listed is in its type's domain. The limit does not bind where there is none.
+    Zone {
+        hosts: BTreeMap<HostId, Domain>,
+        types: BTreeMap<usize, Domain>,
+    },
+}
+
+/// A bound on the tasks that run at once in each domain.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Limit {
+    /// For people to read. The tasks of all jobs with a limit of this name count together.
+    pub name: String,
+    pub scope: Scope,
+    pub most: i64,
+    /// What one of this job's tasks takes.
+    pub each: i64,
+    /// Makes `most` a skew: a bound on the lead over the emptiest domain, once there are this many.
+    pub least_domains: Option<usize>,
+    /// What other pods take. Each domain of own nodes that counts towards a skew is listed.
+    pub others: BTreeMap<Domain, i64>,
+}
+
+impl Limit {
+    /// How the name of a quota's limit begins.
+    pub const QUOTA: &str = "the ResourceQuota";
+
+    pub fn one_in(scope: Scope, name: String) -> Self {
+        Self { name, scope, most: 1, each: 1, least_domains: None, others: BTreeMap::new() }
+    }
+
+    pub fn domain_of(&self, id: HostId, host: &Host) -> Option<Domain> {
+        match &self.scope {
+            Scope::Cluster => Some(0),
+            Scope::Host => Some(id),
+            Scope::Zone { hosts, types } => hosts.get(&id).or_else(|| types.get(&host.vm.as_ref()?.vm_type?)).copied(),
+        }
+    }
+
+    pub fn domain_of_type(&self, vm_type: usize) -> Option<Domain> {
+        match &self.scope {
+            Scope::Cluster => Some(0),
+            Scope::Host => None,
+            Scope::Zone { types, .. } => types.get(&vm_type).copied(),
+        }
+    }
+
+    pub fn others_in(&self, domain: Domain) -> i64 {
+        self.others.get(&domain).copied().unwrap_or(0)
+    }
+
+    /// What `most` counts from, given what each domain holds.
+    pub fn floor(&self, held: impl Iterator<Item = i64>) -> i64 {
+        let (domains, least) = held.fold((0, i64::MAX), |(domains, least), held| (domains + 1, least.min(held)));
+        if self.least_domains.is_some_and(|needed| domains >= needed.max(1)) { least } else { 0 }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub struct Host {
     /// Less what other workloads request.
     pub capacity: Resources,
+    /// The part of that which the scheduler would have to evict other pods for.
+    pub preemptible: Resources,
     pub speed: f64,
     /// Takes tasks now.
     pub open: bool,
@@ -160,7 +234,9 @@ impl Job {
         let vm_type = host.vm.as_ref().and_then(|vm| vm.vm_type);
         host.capacity.holds(&self.demand)
             && !self.placement.barred_hosts.contains(&id)
-            && vm_type.is_none_or(|vm_type| !self.placement.barred_types.contains(&vm_type))
+            && vm_type.is_none_or(|vm_type| {
+                !self.placement.barred_types.contains(&vm_type) || self.placement.kept_vms.contains(&id)
+            })
     }
 
     pub fn fits_type(&self, index: usize, offer: &Offer) -> bool {

@@ -71,6 +71,9 @@ pub fn launch(
         // However plans differ from one pass to the next, a VM is never rented while its like stands idle.
         if let Some(at) = spare.iter().position(can_stand_in).filter(|_| is_due) {
             launched.ids.push(Some(spare.swap_remove(at)));
+        } else if uses.iter().all(|(job, ..)| snapshot.jobs[job].awaits_proof) {
+            // The proof brings on a new plan.
+            launched.ids.push(None);
         } else if is_due && budgets.first_short(&payers, billing.cost(now, until)).is_none() {
             budgets.commit(&payers, billing.cost(now, until));
             actions.push(Action::Launch { host, vm_type: vm.vm_type, until, payers });

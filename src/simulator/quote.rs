@@ -19,8 +19,8 @@ pub struct Quote {
 
 /// Tasks of one bag that are part of a group.
 struct Member {
-    /// Shape, whether it yields, deadline and work.
-    key: (usize, bool, Millis, Millis),
+    /// Shape, whether it yields, deadline, work, and the bag if it has limits of its own.
+    key: (usize, bool, Millis, Millis, Option<usize>),
     bag: usize,
     first: u32,
     count: u32,
@@ -42,7 +42,10 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
     let mut round = 0;
     loop {
         let input = quote_input(scenario, settings, &with_margin, &risks);
-        let plan = planner::plan(&input.problem, settings.algorithm, Purpose::Quote);
+        let placements = input.starts.iter().map(|start| &*scenario.bags[input.members[*start].bag].placement);
+        let (hosts, method) =
+            (Vec::from_iter(scenario.cluster.hosts.keys().copied()), (settings.algorithm, Purpose::Quote));
+        let (plan, binding) = policy::plan_within(&input.problem, &scenario.cluster, &hosts, placements, method);
         planner::verify(&input.problem, &plan)?;
         let schedule = schedule(scenario, &input, &plan);
         let late = if plan.missed(&input.problem) == 0 && settings.risk.is_none() {
@@ -75,7 +78,10 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
             }
             for bag in late {
                 let is_own_only = scenario.bags[bag].max_cost == Some(0.0);
-                risks.entry(bag).or_insert(if is_own_only { Risk::Budget { needed: None } } else { Risk::Capacity });
+                let otherwise = if is_own_only { Risk::Budget { needed: None } } else { Risk::Capacity };
+                risks
+                    .entry(bag)
+                    .or_insert(Risk::of_limits(&scenario.bags[bag].placement, &binding).unwrap_or(otherwise));
             }
             return Ok(Quote { lower_bound: planner::lower_bound(&input.problem, &plan), schedule, risks });
         }
@@ -145,7 +151,7 @@ fn quote_input(
             let (work, target) = targets.as_ref().map_or(declared, |targets| targets[at]);
             let deadline = if with_margin[index] { target.min(now + bag.deadline) } else { now + bag.deadline };
             members.push(Member {
-                key: (shape, yields, deadline, work),
+                key: (shape, yields, deadline, work, (!bag.placement.limits.is_empty()).then_some(index)),
                 bag: index,
                 first: tasks.first,
                 count: tasks.count,
@@ -156,7 +162,7 @@ fn quote_input(
     let mut starts = Vec::new();
     let mut start = 0;
     for equal in members.chunk_by(|a, b| a.key == b.key) {
-        let (shape, yields, deadline, work) = equal[0].key;
+        let (shape, yields, deadline, work, _) = equal[0].key;
         problem.groups.push(Group {
             count: equal.iter().map(|member| member.count).sum(),
             work,

@@ -53,6 +53,7 @@ impl Bag {
             cost: 0.0,
             hope: Hope::Possible,
             start_limit: None,
+            awaits_proof: false,
             errors: Histogram::default(),
         }
     }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::schedule::VmRow;
 use super::{Scenario, Schedule, TaskRow};
-use crate::planner::{MINUTE, Millis, NEVER, SECOND, run_time};
+use crate::planner::{MINUTE, Millis, NEVER, Resources, SECOND, run_time};
 use crate::policy::{
     self, Action, Decision, Forecast, Groups, Host, HostId, JobId, Payers, Run, Runtime, Settings, Snapshot, Vm,
 };
@@ -327,7 +327,14 @@ impl<'a> World<'a> {
         };
         self.snapshot.hosts.insert(
             id,
-            Host { capacity: terms.capacity, speed: terms.speed, open: false, runs: Vec::new(), vm: Some(vm) },
+            Host {
+                capacity: terms.capacity,
+                preemptible: Resources::default(),
+                speed: terms.speed,
+                open: false,
+                runs: Vec::new(),
+                vm: Some(vm),
+            },
         );
         self.sites
             .insert(id, Site { row: self.scenario.node_names.len() + self.schedule.vms.len(), ..Site::default() });

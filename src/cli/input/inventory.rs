@@ -173,7 +173,11 @@ impl Inventory {
         labels.insert("kubernetes.io/metadata.name".into(), namespace.into());
         let barred_hosts =
             (0..).zip(&self.nodes).filter(|(_, (node, _))| !node.admits(rules)).map(|(id, _)| id).collect();
-        Arc::new(Placement { barred_hosts, barred_types: barred_types(self.types.iter(), rules, &labels) })
+        Arc::new(Placement {
+            barred_hosts,
+            barred_types: barred_types(self.types.iter(), rules, &labels),
+            ..Placement::default()
+        })
     }
 
     pub fn scenario(
@@ -242,7 +246,17 @@ impl Inventory {
         for (id, (node, speed)) in (0..).zip(&self.nodes) {
             let used = self.used.get(&node.name).map(|used| layout.vector(used)).unwrap_or_default();
             let capacity = layout.vector(&node.allocatable).combine(&used, |have, used| (have - used).max(0));
-            scenario.cluster.hosts.insert(id, Host { capacity, speed: *speed, open: true, runs: Vec::new(), vm: None });
+            scenario.cluster.hosts.insert(
+                id,
+                Host {
+                    capacity,
+                    preemptible: Resources::default(),
+                    speed: *speed,
+                    open: true,
+                    runs: Vec::new(),
+                    vm: None,
+                },
+            );
             scenario.node_names.push(node.name.clone());
         }
         for vm_type in &self.types {

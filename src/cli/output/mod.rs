@@ -137,6 +137,9 @@ impl Results<'_> {
         }
         let line = |index: usize| {
             let (job, risk) = (&by_job[index], self.risks.get(&index));
+            // Bags are in the order of their jobs.
+            let bag = self.scenario.bags.get(self.scenario.bags.partition_point(|bag| bag.job < index));
+            let rules = |risk: &Risk| bag.map(|bag| risk.rules(&bag.placement)).unwrap_or_default();
             JobLine {
                 name: &self.scenario.job_names[index],
                 tasks: job.tasks,
@@ -151,7 +154,7 @@ impl Results<'_> {
                 expected_runtime_seconds: job.runtime.map(|runtime| runtime.expected as f64 / 1000.0),
                 runtime_basis: job.runtime.map(|runtime| runtime.basis),
                 reason: risk.map(Risk::reason),
-                message: risk.map(|risk| risk.explain(&|time| format!("in {}", roughly(time)))),
+                message: risk.map(|risk| risk.explain(&|time| format!("in {}", roughly(time))) + &rules(risk)),
             }
         };
         shown.into_iter().map(line).collect()

@@ -362,6 +362,7 @@ impl Job {
             cost: self.record.cost() + unstored_cost,
             hope: self.record.hope,
             start_limit: self.blockers.most_pods().map(|most| most.saturating_sub(self.live_pods().count() as u32)),
+            awaits_proof: false,
             errors: self.record.errors.clone(),
         }
     }

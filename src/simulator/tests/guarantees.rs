@@ -29,6 +29,7 @@ fn random_scenario(rng: &mut Rng) -> Scenario {
         bag.placement = Arc::new(Placement {
             barred_hosts: rng.bool().then_some(1).into_iter().collect(),
             barred_types: [rng.usize(..6)].into(),
+            ..Placement::default()
         });
     }
     scenario

@@ -2,6 +2,7 @@
 
 mod estimates;
 mod guarantees;
+mod limits;
 
 use std::sync::Arc;
 
@@ -27,10 +28,17 @@ fn scenario(own: &[i64], offers: Vec<Offer>) -> Scenario {
     };
     (scenario.cluster.offers, scenario.cluster.experience) = (offers, Experience::with_startup(0));
     for (id, cpus) in (0..).zip(own) {
-        scenario
-            .cluster
-            .hosts
-            .insert(id, Host { capacity: Resources::cpus(*cpus), speed: 1.0, open: true, runs: Vec::new(), vm: None });
+        scenario.cluster.hosts.insert(
+            id,
+            Host {
+                capacity: Resources::cpus(*cpus),
+                preemptible: Resources::default(),
+                speed: 1.0,
+                open: true,
+                runs: Vec::new(),
+                vm: None,
+            },
+        );
         scenario.node_names.push(format!("own-{id}"));
     }
     scenario
