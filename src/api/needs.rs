@@ -1,7 +1,8 @@
 //! The part of a pod's spec that planning needs. The rest is never parsed, so newer fields cannot be lost.
 
-use k8s_openapi::api::core::v1::{Affinity, Toleration};
+use k8s_openapi::api::core::v1::{Affinity, Toleration, TopologySpreadConstraint};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use super::quantity::{Amounts, Quantities, amounts, combine};
 use super::selectors::{Labels, Rules};
@@ -16,11 +17,58 @@ pub struct PodNeeds {
     overhead: Option<Quantities>,
     resources: Option<Requirements>,
     node_selector: Option<Labels>,
-    affinity: Option<Affinity>,
+    pub affinity: Option<Affinity>,
     tolerations: Option<Vec<Toleration>>,
     pub node_name: Option<String>,
     pub restart_policy: Option<String>,
     pub scheduling_gates: Option<Vec<Gate>>,
+    pub topology_spread_constraints: Option<Vec<TopologySpreadConstraint>>,
+    pub priority: Option<i32>,
+    pub priority_class_name: Option<String>,
+    pub preemption_policy: Option<String>,
+    pub active_deadline_seconds: Option<i64>,
+    pub resource_claims: Option<Vec<IgnoredAny>>,
+    pub volumes: Option<Vec<Volume>>,
+    host_network: Option<bool>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Volume {
+    #[serde(default)]
+    pub name: String,
+    pub persistent_volume_claim: Option<ClaimSource>,
+    pub ephemeral: Option<serde_json::Value>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ClaimSource {
+    pub claim_name: String,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+struct Port {
+    container_port: Option<i32>,
+    host_port: Option<i32>,
+    #[serde(rename = "hostIP")]
+    host_ip: Option<String>,
+    protocol: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct HostPort {
+    /// Such as `8080/TCP`.
+    pub name: String,
+    /// None for all of the node's.
+    address: Option<String>,
+}
+
+impl HostPort {
+    pub fn clashes_with(&self, other: &Self) -> bool {
+        self.name == other.name && (self.address.is_none() || other.address.is_none() || self.address == other.address)
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -33,6 +81,13 @@ pub struct Gate {
 pub struct Container {
     resources: Option<Requirements>,
     restart_policy: Option<String>,
+    ports: Option<Vec<Port>>,
+}
+
+impl Container {
+    fn is_sidecar(&self) -> bool {
+        self.restart_policy.as_deref() == Some("Always")
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -54,31 +109,64 @@ fn requested(requirements: &Option<Requirements>) -> Result<Amounts, Invalid> {
     Ok(requested)
 }
 
+fn limited(requirements: &Option<Requirements>) -> Result<Amounts, Invalid> {
+    let limits = requirements.as_ref().and_then(|given| given.limits.as_ref());
+    limits.map_or(Ok(Amounts::new()), |limits| amounts("resources.limits", limits))
+}
+
 impl PodNeeds {
     /// What the scheduler sets aside for the pod.
     pub fn requests(&self) -> Result<Amounts, Invalid> {
+        let mut total = self.total(requested, self.resources.as_ref().and_then(|given| given.requests.as_ref()))?;
+        total.insert("pods".into(), 1000);
+        Ok(total)
+    }
+
+    /// As a quota counts them.
+    pub fn limits(&self) -> Result<Amounts, Invalid> {
+        self.total(limited, self.resources.as_ref().and_then(|given| given.limits.as_ref()))
+    }
+
+    fn total(
+        &self,
+        of: fn(&Option<Requirements>) -> Result<Amounts, Invalid>,
+        for_the_pod: Option<&Quantities>,
+    ) -> Result<Amounts, Invalid> {
         let (mut total, mut while_starting) = (Amounts::new(), Amounts::new());
         for container in self.init_containers.iter().flatten() {
-            let mut with_sidecars = requested(&container.resources)?;
+            let mut with_sidecars = of(&container.resources)?;
             combine(&mut with_sidecars, &total, i64::saturating_add);
             combine(&mut while_starting, &with_sidecars, i64::max);
-            if container.restart_policy.as_deref() == Some("Always") {
+            if container.is_sidecar() {
                 total = with_sidecars;
             }
         }
         for container in &self.containers {
-            combine(&mut total, &requested(&container.resources)?, i64::saturating_add);
+            combine(&mut total, &of(&container.resources)?, i64::saturating_add);
         }
         combine(&mut total, &while_starting, i64::max);
-        if let Some(for_the_pod) = self.resources.as_ref().and_then(|resources| resources.requests.as_ref()) {
-            total.extend(amounts("resources.requests", for_the_pod)?);
+        if let Some(for_the_pod) = for_the_pod {
+            total.extend(amounts("resources", for_the_pod)?);
         }
         if let Some(overhead) = &self.overhead {
             combine(&mut total, &amounts("overhead", overhead)?, i64::saturating_add);
         }
         total.retain(|_, amount| *amount > 0);
-        total.insert("pods".into(), 1000);
         Ok(total)
+    }
+
+    pub fn host_ports(&self) -> Vec<HostPort> {
+        let sidecars = self.init_containers.iter().flatten().filter(|container| container.is_sidecar());
+        let ports = sidecars.chain(&self.containers).flat_map(|container| container.ports.iter().flatten());
+        let on_host = |port: &Port| {
+            let shared = port.container_port.filter(|_| self.host_network == Some(true));
+            let number = port.host_port.filter(|number| *number > 0).or(shared)?;
+            Some(HostPort {
+                name: format!("{number}/{}", port.protocol.as_deref().unwrap_or("TCP")),
+                address: port.host_ip.clone().filter(|address| !matches!(address.as_str(), "" | "0.0.0.0")),
+            })
+        };
+        ports.filter_map(on_host).collect()
     }
 
     /// What a task is planned at: its requests, and one CPU if it asks for none.

@@ -30,6 +30,10 @@ pub struct Rules {
 impl Rules {
     /// A VM that is not rented yet has no name.
     pub fn allow(&self, name: Option<&str>, labels: &Labels, taints: &[Taint]) -> bool {
+        self.select(name, labels) && self.tolerate(taints)
+    }
+
+    pub fn select(&self, name: Option<&str>, labels: &Labels) -> bool {
         let term_holds = |term: &k8s_openapi::api::core::v1::NodeSelectorTerm| {
             let expressions = term
                 .match_expressions
@@ -42,9 +46,12 @@ impl Rules {
         };
         self.node_selector.iter().all(|(key, value)| labels.get(key) == Some(value))
             && self.affinity.as_ref().is_none_or(|affinity| affinity.node_selector_terms.iter().any(term_holds))
-            && taints.iter().all(|taint| {
-                taint.effect == "PreferNoSchedule" || self.tolerations.iter().any(|rule| tolerates(rule, taint))
-            })
+    }
+
+    pub fn tolerate(&self, taints: &[Taint]) -> bool {
+        taints.iter().all(|taint| {
+            taint.effect == "PreferNoSchedule" || self.tolerations.iter().any(|rule| tolerates(rule, taint))
+        })
     }
 }
 

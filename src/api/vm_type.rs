@@ -220,10 +220,15 @@ impl Catalogued {
         self.spec.node_taints.iter().filter(|taint| taint.key != RENTED_TAINT).cloned().chain([rented]).collect()
     }
 
-    pub fn admits(&self, rules: &Rules) -> bool {
+    /// The labels that its Node is known to have.
+    pub fn expected_labels(&self) -> Labels {
         let mut labels = self.labels();
         // Nearly every DaemonSet selects it, and every kubelet sets it.
         labels.entry("kubernetes.io/os".into()).or_insert_with(|| "linux".into());
-        rules.allow(None, &labels, &self.taints())
+        labels
+    }
+
+    pub fn admits(&self, rules: &Rules) -> bool {
+        rules.allow(None, &self.expected_labels(), &self.taints())
     }
 }
