@@ -7,6 +7,7 @@ pub mod crd;
 pub mod job;
 pub mod needs;
 pub mod nodes;
+pub mod placement;
 pub mod profile;
 pub mod providers;
 pub mod quantity;
