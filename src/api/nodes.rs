@@ -1,14 +1,12 @@
 //! Nodes, present or rentable, as places for tasks.
 
-use std::collections::BTreeSet;
-
 use k8s_openapi::api::core::v1::Taint;
 use kube::api::ObjectMeta;
 use serde::Deserialize;
 
 use super::quantity::{Amounts, Quantities, amounts};
-use super::selectors::{Labels, Rules, selects};
-use super::vm_type::{Catalogued, DEFAULT_PODS, SPEEDS};
+use super::selectors::Labels;
+use super::vm_type::{DEFAULT_PODS, SPEEDS};
 use super::{Invalid, RENTED_TAINT, SPEED_LABEL};
 
 /// The fields of a Node that matter here. Images and the like are most of its size.
@@ -89,19 +87,4 @@ impl NodeView {
     pub fn is_rented(&self) -> bool {
         self.taints.iter().any(|taint| taint.key == RENTED_TAINT)
     }
-
-    pub fn admits(&self, rules: &Rules) -> bool {
-        rules.allow(Some(&self.name), &self.labels, &self.taints)
-    }
-}
-
-/// The positions of the types that a task of this namespace may not use.
-pub fn barred_types<'a>(
-    types: impl Iterator<Item = &'a Catalogued>,
-    rules: &Rules,
-    namespace: &Labels,
-) -> BTreeSet<usize> {
-    let is_allowed =
-        |vm_type: &Catalogued| selects(&vm_type.spec.namespace_selector, namespace) && vm_type.admits(rules);
-    types.enumerate().filter(|(_, vm_type)| !is_allowed(vm_type)).map(|(index, _)| index).collect()
 }

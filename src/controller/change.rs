@@ -1,6 +1,8 @@
 //! What a watch says of an object.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
+
+use kube::Resource;
 
 /// Objects are known by UID, so one that is made again under its name is another.
 pub enum Change<K> {
@@ -20,6 +22,20 @@ impl<K> Change<K> {
             Self::Applied(_) => false,
             Self::Deleted { uid, .. } => uid == known,
             Self::Listed(uids) => !uids.contains(known),
+        }
+    }
+}
+
+impl<K: Resource> Change<K> {
+    /// For objects that are kept as they come.
+    pub fn apply_to<Key: Ord>(self, objects: &mut BTreeMap<Key, K>, key: impl Fn(&K) -> Key) {
+        match self {
+            Self::Applied(mut object) => {
+                object.meta_mut().managed_fields = None;
+                objects.insert(key(&object), object);
+            }
+            Self::Deleted { last: Some(last), .. } => drop(objects.remove(&key(&last))),
+            _ => objects.retain(|_, object| !self.removes(object.meta().uid.as_deref().unwrap_or_default())),
         }
     }
 }

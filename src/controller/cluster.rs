@@ -1,8 +1,9 @@
-//! The cluster's view: nodes, namespaces and other workloads, which Burstline works around, and the drain switch.
+//! The cluster's view: nodes, namespaces, other workloads, quotas, volumes and the drain switch.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
+use k8s_openapi::api::storage::v1::StorageClass;
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
 use serde::Deserialize;
@@ -11,9 +12,13 @@ use tracing::warn;
 use super::change::{Change, is_newer};
 use super::pod::Pod;
 use super::step::Step;
+use super::workloads::{Other, Workloads};
 use crate::api::VM_TYPE_LABEL;
 use crate::api::needs::PodNeeds;
 use crate::api::nodes::{Node, NodeView};
+use crate::api::placement::quotas::Quota;
+use crate::api::placement::volumes::{Claim, Storage, Volume};
+use crate::api::profile::Profile;
 use crate::api::quantity::{Amounts, combine};
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
@@ -52,9 +57,10 @@ pub struct Cluster {
     /// UID and labels, by name.
     namespaces: BTreeMap<String, (String, Labels)>,
     daemon_sets: BTreeMap<String, DaemonSet>,
-    /// Pods that are not tasks, by UID, and their requests summed by node.
-    others: HashMap<String, Usage>,
-    used: HashMap<String, Used>,
+    workloads: Workloads,
+    /// By namespace and name.
+    quotas: BTreeMap<(String, String), Quota>,
+    storage: Storage,
     /// The UID of the ConfigMap that says to drain.
     drain: Option<String>,
     revision: u64,
@@ -78,18 +84,6 @@ impl KnownNode {
     pub fn is_lost(&self, step: &mut Step) -> bool {
         self.unready_since.is_some_and(|since| step.is_due(since + NODE_GRACE))
     }
-}
-
-pub struct Usage {
-    pub node: String,
-    pub requests: Amounts,
-    pub is_daemon: bool,
-}
-
-#[derive(Default)]
-struct Used {
-    by_all: Amounts,
-    by_daemons: Amounts,
 }
 
 #[derive(Clone, Debug, Deserialize, kube::Resource)]
@@ -166,27 +160,34 @@ impl Cluster {
         Some(name.trim_end_matches('-').to_owned())
     }
 
-    pub fn set_usage(&mut self, uid: &str, usage: Option<Usage>) {
-        let before = self.others.remove(uid);
-        for (usage, sign) in before.iter().map(|usage| (usage, -1)).chain(usage.iter().map(|usage| (usage, 1))) {
-            let used = self.used.entry(usage.node.clone()).or_default();
-            for sum in [Some(&mut used.by_all), usage.is_daemon.then_some(&mut used.by_daemons)].into_iter().flatten() {
-                combine(sum, &usage.requests, |sum, amount| sum.saturating_add(sign * amount));
-            }
-            if used.by_all.get("pods") == Some(&0) {
-                self.used.remove(&usage.node);
-            }
-        }
-        self.others.extend(usage.map(|usage| (uid.to_owned(), usage)));
+    pub fn workloads(&self) -> &Workloads {
+        &self.workloads
     }
 
-    pub fn used_on(&self, node: &str) -> Option<&Amounts> {
-        self.used.get(node).map(|used| &used.by_all)
+    pub fn quotas(&self) -> impl Iterator<Item = &Quota> {
+        self.quotas.values()
+    }
+
+    pub fn storage(&self) -> &Storage {
+        &self.storage
+    }
+
+    /// Whether the pod bears on jobs that have no rules about other pods.
+    pub fn concerns_all(&self, pod: &Profile) -> bool {
+        !pod.anti_affinity.is_empty() || self.quotas().any(|quota| quota.namespace() == pod.namespace)
+    }
+
+    pub fn set_other(&mut self, uid: &str, other: Option<Other>) {
+        let known = self.workloads.get(uid);
+        if known != other.as_ref() {
+            self.revision += u64::from(known.into_iter().chain(&other).any(|other| self.concerns_all(&other.pod)));
+            self.workloads.set(uid, other);
+        }
     }
 
     /// What a Node has left once the pods that come with it are there.
     pub fn after_daemons(&self, node: &str, allocatable: Amounts) -> Amounts {
-        less(allocatable, self.used.get(node).map_or(&Amounts::new(), |used| &used.by_daemons))
+        less(allocatable, self.workloads.daemons_on(node).unwrap_or(&Amounts::new()))
     }
 
     /// The same for a VM that is not rented yet.
@@ -197,20 +198,33 @@ impl Cluster {
     /// For pods that are no job's tasks.
     pub fn observe_pod(&mut self, change: &Change<Pod>) {
         match change {
-            Change::Applied(pod) => {
-                let usage = pod.spec.node_name.clone().filter(|_| !pod.has_ended()).map(|node| Usage {
-                    node,
-                    requests: pod.spec.requests().unwrap_or_default(),
-                    is_daemon: pod.is_daemon(),
-                });
-                self.set_usage(&pod.uid().unwrap_or_default(), usage);
-            }
-            Change::Deleted { uid, .. } => self.set_usage(uid, None),
+            Change::Applied(pod) => self.set_other(&pod.uid().unwrap_or_default(), Some(Other::of(pod))),
+            Change::Deleted { uid, .. } => self.set_other(uid, None),
             Change::Listed(_) => {
-                let gone: Vec<String> = self.others.keys().filter(|uid| change.removes(uid)).cloned().collect();
-                gone.iter().for_each(|uid| self.set_usage(uid, None));
+                let gone: Vec<String> = self.workloads.uids().filter(|uid| change.removes(uid)).cloned().collect();
+                gone.iter().for_each(|uid| self.set_other(uid, None));
             }
         }
+    }
+
+    pub fn observe_quota(&mut self, change: Change<Quota>) {
+        // Its status changes with every pod, and is not read.
+        let name = |quota: &Quota| (quota.namespace().to_owned(), quota.name_any());
+        let is_same = |quota: &Quota| self.quotas.get(&name(quota)).is_some_and(|known| known.has_terms_of(quota));
+        self.revision += u64::from(!matches!(&change, Change::Applied(quota) if is_same(quota)));
+        change.apply_to(&mut self.quotas, name);
+    }
+
+    pub fn observe_claim(&mut self, change: Change<Claim>) {
+        change.apply_to(&mut self.storage.claims, Claim::key);
+    }
+
+    pub fn observe_volume(&mut self, change: Change<Volume>) {
+        change.apply_to(&mut self.storage.volumes, ResourceExt::name_any);
+    }
+
+    pub fn observe_storage_class(&mut self, change: Change<StorageClass>) {
+        change.apply_to(&mut self.storage.classes, ResourceExt::name_any);
     }
 
     pub fn observe_control(&mut self, change: &Change<ConfigMap>) {

@@ -25,6 +25,7 @@ mod term;
 mod tests;
 mod vms;
 mod watches;
+mod workloads;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -39,6 +40,7 @@ pub use cluster::DaemonSet;
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
+pub use workloads::{Other, Workloads};
 
 use crate::policy::Settings;
 use executor::Executor;

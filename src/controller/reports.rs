@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::api::nodes::Node;
+use crate::api::profile::Profile;
 use crate::api::providers::ProviderSpec;
 use crate::api::quantity::Amounts;
 use crate::api::vm_type::Catalogued;
@@ -21,7 +22,7 @@ pub enum Report {
     /// For the cluster's view: what a patch returned.
     NodePatched(Box<Node>),
     /// For the cluster's view: a live pod whose job is gone, and which is now another workload.
-    PodDisowned { uid: String, node: String, requests: Amounts },
+    PodDisowned { uid: String, node: String, pod: Box<Profile> },
     /// For the jobs: what they hold against the type of this name is out of date.
     TypeEdited(String),
     /// For the VMs: a place to sweep.

@@ -7,12 +7,11 @@ use super::cluster::{Cluster, KnownNode};
 use super::jobs::{HostsView, Jobs};
 use super::step::Step;
 use super::vms::{Vm, Vms};
-use crate::api::nodes::barred_types;
+use crate::api::placement::{Site, Surroundings};
 use crate::api::quantity::Layout;
-use crate::api::selectors::{Labels, Rules, selects};
 use crate::api::vm_type::Catalogued;
 use crate::planner::Resources;
-use crate::policy::{Host, HostId, JobId, Offer, Placement, Snapshot};
+use crate::policy::{Host, HostId, JobId, Offer, Snapshot};
 
 /// Every place that a task might run: own nodes, VMs, and types to rent.
 pub struct Hosts<'a> {
@@ -31,7 +30,7 @@ impl<'a> Hosts<'a> {
             nodes.chain(types).any(|amounts| amounts.contains_key(resource))
         };
         let demands = jobs.admit_to(&mut layout, is_offered);
-        jobs.place(self);
+        jobs.place(self.cluster, self);
         snapshot.offers = self.offers(&layout, step);
         let ids = self.add_hosts(&mut snapshot, jobs, &layout);
         let unstored = self.vms.unstored_costs();
@@ -77,12 +76,14 @@ impl<'a> Hosts<'a> {
     }
 
     /// A node that takes no new pods stays, with no room, for the sake of those that it has.
-    fn room_on(&self, node: &KnownNode, layout: &Layout) -> Resources {
-        if node.unready_since.is_some() || node.view.is_cordoned {
-            return Resources::default();
+    fn host_on(&self, node: &KnownNode, preempts_below: i32, layout: &Layout) -> Host {
+        let host = self.cluster.workloads().host_on(&node.view, node.speed, preempts_below, layout);
+        let is_closed = node.unready_since.is_some() || node.view.is_cordoned;
+        if is_closed {
+            Host { capacity: Resources::default(), preemptible: Resources::default(), ..host }
+        } else {
+            host
         }
-        let used = self.cluster.used_on(&node.view.name).map(|used| layout.vector(used)).unwrap_or_default();
-        (layout.vector(&node.view.allocatable) - used).combine(&used, |left, _| left.max(0))
     }
 
     fn node_named_by(&self, vm: &Vm) -> Option<&'a KnownNode> {
@@ -97,7 +98,7 @@ impl<'a> Hosts<'a> {
             let (node, terms, open) = (self.node_named_by(vm), vm.terms(), vm.is_ready());
             ids.extend(node.map(|node| (node.view.name.as_str(), vm.id())));
             let capacity = if open {
-                node.map(|node| self.room_on(node, layout)).unwrap_or_default()
+                node.map(|node| self.host_on(node, i32::MIN, layout).capacity).unwrap_or_default()
             } else {
                 self.expected_capacity(terms, layout)
             };
@@ -114,18 +115,14 @@ impl<'a> Hosts<'a> {
             };
             snapshot.hosts.insert(vm.id(), host);
         }
+        let preemptors = jobs.preemptors();
         for node in self.cluster.nodes().filter(|node| node.is_own()) {
             ids.entry(&node.view.name).or_insert_with(|| {
-                let capacity = self.room_on(node, layout);
-                let host = Host {
-                    capacity,
-                    preemptible: Resources::default(),
-                    speed: node.speed,
-                    open: true,
-                    runs: Vec::new(),
-                    vm: None,
-                };
-                snapshot.hosts.insert(node.id, host);
+                // The scheduler evicts the lowest priorities first, so below every job's, it never picks a task.
+                let lowest = preemptors.iter().find(|(placement, _)| !placement.barred_hosts.contains(&node.id));
+                snapshot
+                    .hosts
+                    .insert(node.id, self.host_on(node, lowest.map_or(i32::MIN, |(_, below)| *below), layout));
                 node.id
             });
         }
@@ -138,19 +135,21 @@ impl HostsView for Hosts<'_> {
         self.cluster.revision() + self.catalog.revision() + self.vms.revision()
     }
 
-    fn placement(&self, namespace: &str, rules: &Rules) -> Placement {
-        let no_labels = Labels::new();
-        let namespace = self.cluster.labels_of(namespace).unwrap_or(&no_labels);
-        let own = self.cluster.nodes().filter(|node| node.is_own() && !node.view.admits(rules)).map(|node| node.id);
-        let is_barred = |vm: &&Vm| {
-            !selects(&vm.terms().spec.namespace_selector, namespace)
-                || !vm.terms().admits(rules)
-                || self.node_named_by(vm).is_some_and(|node| vm.is_ready() && !node.view.admits(rules))
-        };
-        Placement {
-            barred_hosts: own.chain(self.vms.iter().filter(is_barred).map(Vm::id)).collect(),
-            barred_types: barred_types(self.catalog.offered().map(|(_, terms)| &**terms), rules, namespace),
-            ..Placement::default()
+    fn surroundings(&self) -> Surroundings<'_> {
+        let own = self.cluster.nodes().filter(|node| node.is_own()).map(|node| Site::own(node.id, &node.view));
+        let vms = self.vms.iter().filter(|vm| !vm.is_leaving()).map(|vm| {
+            Site::vm(vm.id(), vm.terms(), self.node_named_by(vm).filter(|_| vm.is_ready()).map(|node| &node.view))
+        });
+        let types = self.catalog.offered().enumerate().map(|(position, (_, terms))| Site::of_type(position, terms));
+        Surroundings {
+            sites: own.chain(vms).chain(types).collect(),
+            namespaces: self
+                .cluster
+                .namespaces()
+                .filter_map(|name| Some((name, self.cluster.labels_of(name)?)))
+                .collect(),
+            quotas: self.cluster.quotas().collect(),
+            storage: self.cluster.storage(),
         }
     }
 

@@ -1,13 +1,14 @@
 //! The parts, and what passes between them. Nothing here or in them waits, reads a clock or calls out.
 
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
+use k8s_openapi::api::storage::v1::StorageClass;
 
 use super::Options;
 use super::accounting::ledger::Unreadable;
 use super::accounting::{Accounting, Bill};
 use super::catalog::Catalog;
 use super::change::Change;
-use super::cluster::{Cluster, DaemonSet, HostIds, Usage};
+use super::cluster::{Cluster, DaemonSet, HostIds};
 use super::jobs::Jobs;
 use super::pod::Pod;
 use super::replies::Reply;
@@ -16,9 +17,12 @@ use super::sampler::{Sampler, Sources};
 use super::snapshot::Hosts;
 use super::step::Step;
 use super::vms::{Admission, JobsView, Payer, Vms};
+use super::workloads::Other;
 use crate::api::burst_vm::{BurstVm, Charge};
 use crate::api::job::BagOfTasksJob;
 use crate::api::nodes::Node;
+use crate::api::placement::quotas::Quota;
+use crate::api::placement::volumes::{Claim, Volume};
 use crate::api::vm_type::CloudVmType;
 use crate::planner::Millis;
 use crate::policy::{Action, Decision, HostId, Payers, Settings, Snapshot};
@@ -35,6 +39,10 @@ pub enum Observation {
     Node(Box<Change<Node>>),
     Namespace(Box<Change<Namespace>>),
     DaemonSet(Box<Change<DaemonSet>>),
+    Quota(Box<Change<Quota>>),
+    Claim(Box<Change<Claim>>),
+    Volume(Box<Change<Volume>>),
+    StorageClass(Box<Change<StorageClass>>),
     Control(Box<Change<ConfigMap>>),
     Ledger(Box<Change<ConfigMap>>),
 }
@@ -85,6 +93,10 @@ impl State {
             Observation::Node(change) => self.cluster.observe_node(*change, &mut self.host_ids, step.now),
             Observation::Namespace(change) => self.cluster.observe_namespace(*change),
             Observation::DaemonSet(change) => self.cluster.observe_daemon_set(*change),
+            Observation::Quota(change) => self.cluster.observe_quota(*change),
+            Observation::Claim(change) => self.cluster.observe_claim(*change),
+            Observation::Volume(change) => self.cluster.observe_volume(*change),
+            Observation::StorageClass(change) => self.cluster.observe_storage_class(*change),
             Observation::Control(change) => self.cluster.observe_control(&change),
             Observation::Ledger(change) => self.accounting.observe(*change),
         }
@@ -203,8 +215,9 @@ impl State {
                 Report::OfType(terms, news) => self.catalog.note(&terms, news, step.now),
                 Report::NodeLeaving(node) => self.jobs.clear_node(&node, step),
                 Report::NodePatched(node) => self.cluster.refresh_node(*node, &mut self.host_ids, step.now),
-                Report::PodDisowned { uid, node, requests } => {
-                    self.cluster.set_usage(&uid, Some(Usage { node, requests, is_daemon: false }));
+                Report::PodDisowned { uid, node, pod } => {
+                    let other = Other { pod: *pod, node: Some(node), has_ended: false, is_daemon: false };
+                    self.cluster.set_other(&uid, Some(other));
                 }
                 Report::TypeEdited(name) => self.jobs.forgive_type(&name),
                 Report::ProviderSeen(provider) => self.vms.remember_place(&provider),

@@ -122,6 +122,10 @@ impl Controller {
         self.watches.all(Observation::VmType);
         self.watches.all(Observation::Namespace);
         self.watches.all(Observation::DaemonSet);
+        self.watches.all(Observation::Quota);
+        self.watches.all(Observation::Claim);
+        self.watches.all(Observation::Volume);
+        self.watches.all(Observation::StorageClass);
         self.watches.config_map(CONTROL, Observation::Control);
         self.watches.config_map(ledger::NAME, Observation::Ledger);
         self.await_lists().await?;

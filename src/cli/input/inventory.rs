@@ -1,31 +1,34 @@
 //! The objects that have been read, and the scenario that they make.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Namespace;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use serde_json::Value;
 
+use super::setting::{Objects, Setting, or_none};
 use super::split_by_size;
 use super::strict::{self, parse};
 use crate::api::API_VERSION;
 use crate::api::job::{BagOfTasksJob, Checked};
 use crate::api::needs::PodNeeds;
-use crate::api::nodes::{Node, NodeView, barred_types};
-use crate::api::quantity::{Amounts, Layout, combine};
-use crate::api::selectors::{Labels, Rules};
+use crate::api::nodes::{Node, NodeView};
+use crate::api::placement::{Site, Surroundings};
+use crate::api::profile::TaskProfile;
+use crate::api::quantity::Layout;
+use crate::api::selectors::{Labels, pod_labels};
 use crate::api::vm_type::{Catalogued, CloudVmType};
 use crate::cli::connection::{Connection, list};
 use crate::cli::ledger;
 use crate::cli::output::note;
+use crate::controller::DaemonSet;
 use crate::controller::ledger::Ledger;
-use crate::controller::{DaemonSet, Pod};
 use crate::planner::{Millis, Resources};
-use crate::policy::{Host, Placement, Workload};
+use crate::policy::{Placement, Workload};
 use crate::simulator::{Bag, Scenario, Tasks};
 use crate::trace::{MOST_TASKS, Trace};
 
@@ -34,8 +37,7 @@ pub struct Inventory {
     namespace: Option<String>,
     now: Millis,
     nodes: Vec<(NodeView, f64)>,
-    /// What other pods request, by node.
-    used: BTreeMap<String, Amounts>,
+    objects: Objects,
     daemon_sets: Vec<DaemonSet>,
     namespaces: BTreeMap<String, Labels>,
     types: Vec<Catalogued>,
@@ -47,12 +49,12 @@ pub struct Inventory {
 
 impl Inventory {
     pub fn new(namespace: Option<String>) -> Self {
-        let (nodes, used, daemon_sets, namespaces, types, jobs) = Default::default();
+        let (nodes, objects, daemon_sets, namespaces, types, jobs) = Default::default();
         Self {
             namespace,
             now: Timestamp::now().as_millisecond(),
             nodes,
-            used,
+            objects,
             daemon_sets,
             namespaces,
             types,
@@ -71,21 +73,19 @@ impl Inventory {
         self.jobs.iter().find(|(_, (.., checked))| lacks(checked)).map(|((_, name), _)| name.as_str())
     }
 
-    /// Other kinds do not bear on a plan.
     pub fn add(&mut self, kind: &str, object: Value) -> anyhow::Result<()> {
         match kind {
             "Node" => self.add_node(parse(object)?)?,
-            "Pod" => self.add_pod(&parse(object)?),
             "DaemonSet" => self.daemon_sets.push(parse(object)?),
             "Namespace" => self.add_namespace(&parse(object)?),
             "CloudVmType" => self.add_type(&strict::vm_type(object)?)?,
             "BagOfTasksJob" => self.add_job(strict::job(object)?)?,
             "BurstVm" => {}
             "Job" => note("skipped a Job; only a BagOfTasksJob can be planned"),
-            _ => ensure!(
-                object["apiVersion"] != API_VERSION,
-                "is no kind of Burstline's; they are BagOfTasksJob and CloudVmType"
-            ),
+            _ if object["apiVersion"] == API_VERSION => {
+                bail!("is no kind of Burstline's; they are BagOfTasksJob and CloudVmType")
+            }
+            _ => self.objects.add(kind, object)?,
         }
         Ok(())
     }
@@ -98,12 +98,6 @@ impl Inventory {
         let speed = view.speed()?;
         self.nodes.push((view, speed));
         Ok(())
-    }
-
-    fn add_pod(&mut self, pod: &Pod) {
-        if let Some(node) = pod.spec.node_name.clone().filter(|_| !pod.has_ended() && pod.owner().is_none()) {
-            combine(self.used.entry(node).or_default(), &pod.spec.requests().unwrap_or_default(), i64::saturating_add);
-        }
     }
 
     fn add_namespace(&mut self, namespace: &Namespace) {
@@ -147,10 +141,11 @@ impl Inventory {
                     .unwrap_or_else(|error| note(&format!("left out the VM type {}: {error}", vm_type.name_any())));
             }
         }
-        fn or_none<K>(listed: anyhow::Result<Vec<K>>) -> Vec<K> {
-            listed.inspect_err(|error| note(&format!("{error}; planning without them"))).unwrap_or_default()
-        }
-        or_none(list(&Api::<Pod>::all(client.clone()), &all).await).iter().for_each(|pod| self.add_pod(pod));
+        let mut objects = std::mem::take(&mut self.objects);
+        let namespaces: BTreeSet<&str> = self.jobs.keys().map(|(namespace, _)| self.or_default(namespace)).collect();
+        let has_volumes = self.jobs.values().any(|(.., checked)| checked.needs.volumes.is_some());
+        objects.add_cluster(&client, namespaces.into_iter().collect(), has_volumes).await;
+        self.objects = objects;
         or_none(list(&Api::<Namespace>::all(client.clone()), &all).await)
             .iter()
             .for_each(|namespace| self.add_namespace(namespace));
@@ -167,17 +162,24 @@ impl Inventory {
         Some(namespace).filter(|name| !name.is_empty()).or(self.namespace.as_deref()).unwrap_or("default")
     }
 
-    fn placement(&self, rules: &Rules, namespace: &str) -> Arc<Placement> {
-        let namespace = self.or_default(namespace);
-        let mut labels = self.namespaces.get(namespace).cloned().unwrap_or_default();
-        labels.insert("kubernetes.io/metadata.name".into(), namespace.into());
-        let barred_hosts =
-            (0..).zip(&self.nodes).filter(|(_, (node, _))| !node.admits(rules)).map(|(id, _)| id).collect();
-        Arc::new(Placement {
-            barred_hosts,
-            barred_types: barred_types(self.types.iter(), rules, &labels),
-            ..Placement::default()
-        })
+    /// Gives each namespace that a job names the label that the API server would.
+    fn label_namespaces(&mut self, trace: &Trace) {
+        let named = self.jobs.keys().map(|(namespace, _)| namespace).chain(trace.jobs.iter().map(|job| &job.namespace));
+        let names: BTreeSet<&str> = named.map(|namespace| self.or_default(namespace)).collect();
+        for name in names.into_iter().map(String::from).collect::<Vec<_>>() {
+            self.namespaces.entry(name.clone()).or_default().insert("kubernetes.io/metadata.name".into(), name);
+        }
+    }
+
+    fn surroundings<'a>(&'a self, setting: &'a Setting) -> Surroundings<'a> {
+        let own = (0..).zip(&self.nodes).map(|(id, (node, _))| Site::own(id, node));
+        let types = self.types.iter().enumerate().map(|(position, terms)| Site::of_type(position, terms));
+        Surroundings {
+            sites: own.chain(types).collect(),
+            namespaces: self.namespaces.iter().map(|(name, labels)| (name.as_str(), labels)).collect(),
+            quotas: setting.quotas.iter().collect(),
+            storage: &setting.storage,
+        }
     }
 
     pub fn scenario(
@@ -187,6 +189,8 @@ impl Inventory {
         has_estimates: bool,
     ) -> anyhow::Result<Scenario> {
         self.nodes.retain(|(node, _)| node.is_ready != Some(false) && !node.is_cordoned && !node.is_rented());
+        self.label_namespaces(&trace);
+        let setting = std::mem::take(&mut self.objects).settle(self.or_default(""));
         let (mut scenario, mut layout) = (Scenario::default(), Layout::default());
         // A quote is for now. A replay's time zero is the top of an hour, so that it is the same every time.
         scenario.clock = if follows_submit_times { 0 } else { self.now };
@@ -201,14 +205,20 @@ impl Inventory {
             .map(|(node, _)| &node.allocatable)
             .chain(self.types.iter().map(|vm_type| &vm_type.allocatable));
         let is_offered = |name: &str| offered.clone().any(|amounts| amounts.contains_key(name));
-        let mut placements: Vec<(Rules, &String, Arc<Placement>)> = Vec::new();
-        for ((namespace, name), (_, job, checked)) in jobs {
-            let rules = checked.needs.task_rules();
-            let known =
-                placements.iter().find(|known| (&known.0, known.1) == (&rules, namespace)).map(|known| known.2.clone());
-            let placement = known.unwrap_or_else(|| {
-                placements.push((rules.clone(), namespace, self.placement(&rules, namespace)));
-                placements[placements.len() - 1].2.clone()
+        let (around, neighbours) = (self.surroundings(&setting), Vec::from_iter(setting.workloads.neighbours()));
+        let mut shared: Vec<(TaskProfile, Arc<Placement>)> = Vec::new();
+        // The scheduler evicts the lowest priorities first, so below every job's, it never picks a task.
+        let mut preempts_below = if trace.jobs.is_empty() { i32::MAX } else { 0 };
+        for ((namespace, name), (order, job, checked)) in jobs {
+            let labels = pod_labels(&job.spec.template, name, &order.to_string());
+            let profile = setting.profile(self.or_default(namespace), &labels, checked.needs.clone());
+            preempts_below = preempts_below.min(profile.preempts_below());
+            let is_plain = around.is_plain(&profile, &neighbours);
+            let known = shared.iter().find(|(other, _)| is_plain && other.has_rules_of(&profile));
+            let placement = known.map(|(_, placement)| placement.clone()).unwrap_or_else(|| {
+                let placement = Arc::new(around.placement(&profile, &neighbours));
+                shared.extend(is_plain.then(|| (profile, placement.clone())));
+                placement
             });
             let tasks = checked.groups.iter().scan(0, |next, group| {
                 *next += group.count;
@@ -241,22 +251,17 @@ impl Inventory {
         if !has_estimates {
             trace.jobs.iter_mut().flat_map(|job| &mut job.tasks).for_each(|tasks| tasks.estimate = None);
         }
-        self.add_trace(trace, follows_submit_times, &layout, &mut scenario)?;
+        // A trace's tasks have no template, and their sizes differ, so no quota is applied to them.
+        let unlimited = Surroundings { quotas: Vec::new(), ..around };
+        let placement_in = |namespace: &str| {
+            Arc::new(
+                unlimited.placement(&TaskProfile::new(namespace, &Labels::new(), &PodNeeds::default()), &neighbours),
+            )
+        };
+        self.add_trace(trace, follows_submit_times, &layout, placement_in, &mut scenario)?;
 
         for (id, (node, speed)) in (0..).zip(&self.nodes) {
-            let used = self.used.get(&node.name).map(|used| layout.vector(used)).unwrap_or_default();
-            let capacity = layout.vector(&node.allocatable).combine(&used, |have, used| (have - used).max(0));
-            scenario.cluster.hosts.insert(
-                id,
-                Host {
-                    capacity,
-                    preemptible: Resources::default(),
-                    speed: *speed,
-                    open: true,
-                    runs: Vec::new(),
-                    vm: None,
-                },
-            );
+            scenario.cluster.hosts.insert(id, setting.workloads.host_on(node, *speed, preempts_below, &layout));
             scenario.node_names.push(node.name.clone());
         }
         for vm_type in &self.types {
@@ -273,6 +278,7 @@ impl Inventory {
         trace: Trace,
         follows_submit_times: bool,
         layout: &Layout,
+        placement_in: impl Fn(&str) -> Arc<Placement>,
         scenario: &mut Scenario,
     ) -> anyhow::Result<()> {
         let mut namespaces: HashMap<String, (Arc<str>, Arc<Placement>)> = HashMap::new();
@@ -286,9 +292,9 @@ impl Inventory {
                 "the job {:?} is in both the manifests and the trace",
                 job.name
             );
-            let (namespace, placement) = namespaces.entry(job.namespace.clone()).or_insert_with_key(|name| {
-                (self.or_default(name).into(), self.placement(&PodNeeds::default().task_rules(), name))
-            });
+            let (namespace, placement) = namespaces
+                .entry(job.namespace.clone())
+                .or_insert_with_key(|name| (self.or_default(name).into(), placement_in(self.or_default(name))));
             let longest = job.tasks.iter().filter_map(|tasks| tasks.estimate).max();
             let workload = Workload::new(namespace.clone(), job.workload.as_deref(), "", longest);
             let submit = if follows_submit_times { job.submit } else { 0 };

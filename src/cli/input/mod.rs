@@ -2,6 +2,7 @@
 
 mod inventory;
 mod manifests;
+mod setting;
 mod strict;
 
 use std::collections::BTreeMap;

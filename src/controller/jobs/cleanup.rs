@@ -5,6 +5,7 @@ use tracing::warn;
 use super::job::Job;
 use super::manifest;
 use super::results::Source;
+use crate::controller::cluster::Cluster;
 use crate::controller::effects::{AsSeen, JobCall, PodKey};
 use crate::controller::pod::{Outcome, Pod, Progress};
 use crate::controller::replies::Failure;
@@ -25,8 +26,9 @@ enum Cleanup {
 }
 
 impl Job {
-    pub(super) fn clean_up_pods(&mut self, step: &mut Step) {
-        for (key, cleanup) in self.due_cleanups(step) {
+    pub(super) fn clean_up_pods(&mut self, cluster: &Cluster, step: &mut Step) {
+        let may_keep = !cluster.quotas().any(|quota| quota.counts_ended(&self.profile.pod));
+        for (key, cleanup) in self.due_cleanups(may_keep, step) {
             let name = manifest::pod_name(self, key);
             let Some(pod) = self.pods.get_mut(&key) else { continue };
             pod.backoff.begin();
@@ -43,7 +45,7 @@ impl Job {
         }
     }
 
-    fn due_cleanups(&self, step: &mut Step) -> Vec<(PodKey, Cleanup)> {
+    fn due_cleanups(&self, may_keep: bool, step: &mut Step) -> Vec<(PodKey, Cleanup)> {
         let (mut due, mut done) = (Vec::new(), Vec::new());
         for (key, pod) in &self.pods {
             if !pod.backoff.is_free(step) {
@@ -61,6 +63,7 @@ impl Job {
         done.sort_unstable_by_key(|(since, key, _)| std::cmp::Reverse((*since, *key)));
         let (mut succeeded, mut failed) = (0..KEPT_SUCCEEDED, 0..KEPT_FAILED);
         done.retain(|(.., outcome)| match outcome {
+            _ if !may_keep => true,
             Outcome::Succeeded => succeeded.next().is_none(),
             Outcome::Failed => failed.next().is_none(),
             Outcome::Lost | Outcome::Rejected => true,

@@ -8,9 +8,10 @@ use kube::{Resource, ResourceExt};
 
 use super::blockers::Blockers;
 use crate::api::job::{BagOfTasksJob, JobSpec, JobStatus};
+use crate::api::profile::TaskProfile;
 use crate::api::quantity::Amounts;
 use crate::api::record::Record;
-use crate::api::selectors::Rules;
+use crate::api::selectors::pod_labels;
 use crate::api::{Condition, Invalid};
 use crate::controller::backoff::Backoff;
 use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
@@ -39,8 +40,8 @@ pub struct Job {
     offsets: Vec<u32>,
     /// In each group, the tasks before this have all had a pod.
     cursors: Vec<u32>,
-    pub(super) rules: Rules,
     /// As admitted, once a pod has been.
+    pub(super) profile: TaskProfile,
     pub(super) demand: Amounts,
     pub(super) placement: Arc<Placement>,
     /// The hosts' revision for which the placement holds.
@@ -137,6 +138,7 @@ impl Job {
             message: condition.message.clone(),
             at: stored.finish_time.unwrap_or(condition.last_transition_time).as_millisecond(),
         });
+        let labels = pod_labels(&object.spec.template, &object.name_any(), &object.uid().unwrap_or_default());
         Ok(Self {
             id,
             uid: object.uid().unwrap_or_default(),
@@ -152,7 +154,7 @@ impl Job {
             groups: checked.groups,
             cursors: offsets.clone(),
             offsets,
-            rules: checked.needs.task_rules(),
+            profile: TaskProfile::new(&object.namespace().unwrap_or_default(), &labels, &checked.needs),
             demand: checked.needs.demand()?,
             placement: Arc::default(),
             placed_at: None,

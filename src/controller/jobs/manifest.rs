@@ -72,3 +72,14 @@ pub fn pod(job: &Job, key: PodKey) -> Value {
     });
     json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec})
 }
+
+/// To the scheduler a pinned pod has one domain, which would be too few for ever. The policy keeps `minDomains`.
+pub fn for_one_node(mut pod: Value) -> Value {
+    let constraints = pod["spec"].get_mut("topologySpreadConstraints").and_then(Value::as_array_mut);
+    for constraint in
+        constraints.into_iter().flatten().filter(|constraint| constraint["nodeAffinityPolicy"] != "Ignore")
+    {
+        constraint.as_object_mut().map(|fields| fields.remove("minDomains"));
+    }
+    pod
+}

@@ -4,6 +4,7 @@ mod blockers;
 mod cleanup;
 mod job;
 mod manifest;
+mod placing;
 mod planning;
 mod results;
 mod review;
@@ -16,7 +17,7 @@ use kube::{Resource, ResourceExt};
 use tracing::warn;
 
 pub use job::Job;
-pub use planning::HostsView;
+pub use placing::HostsView;
 
 use super::change::{Change, is_newer};
 use super::cluster::Cluster;
@@ -27,6 +28,7 @@ use super::reports::Report;
 use super::step::Step;
 use crate::api::burst_vm::Charge;
 use crate::api::job::BagOfTasksJob;
+use crate::api::profile::Profile;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
 use crate::policy::JobId;
@@ -94,7 +96,11 @@ impl Jobs {
             self.by_stem.remove(&(job.namespace.clone(), manifest::stem(&job)));
             // The garbage collector deletes its pods. Until then they are another workload.
             for (uid, node) in job.live_pods().filter_map(|(_, pod)| pod.uid.clone().zip(pod.node.clone())) {
-                step.report(Report::PodDisowned { uid, node, requests: job.demand.clone() });
+                step.report(Report::PodDisowned {
+                    uid,
+                    node,
+                    pod: Box::new(Profile { requests: job.demand.clone(), ..job.profile.pod.clone() }),
+                });
             }
         }
     }
@@ -175,7 +181,7 @@ impl Jobs {
             job.end_if_due(step);
             job.review_live_pods(cluster, step);
             job.wake_for_retries(step);
-            job.clean_up_pods(step);
+            job.clean_up_pods(cluster, step);
             job.dry_run_if_due(step);
             job.delete_if_expired(step);
         }

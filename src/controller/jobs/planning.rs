@@ -1,26 +1,11 @@
 //! What the jobs give the policy, and what they keep of its answers.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::Jobs;
 use crate::api::quantity::Layout;
-use crate::api::selectors::Rules;
 use crate::planner::{Millis, Resources, SECOND};
-use crate::policy::{Forecast, HostId, JobId, Outlook, Placement, Settings, Snapshot, judge, judge_again};
-
-/// What jobs may know of own nodes, VMs and their types.
-pub trait HostsView {
-    /// Changes whenever an answer below may have.
-    fn revision(&self) -> u64;
-
-    fn placement(&self, namespace: &str, rules: &Rules) -> Placement;
-
-    fn host_of(&self, node: &str) -> Option<HostId>;
-
-    /// In the order of the offers.
-    fn type_names(&self) -> impl Iterator<Item = &str>;
-}
+use crate::policy::{Forecast, JobId, Outlook, Settings, Snapshot, judge, judge_again};
 
 impl Jobs {
     /// The jobs that the policy must know of, oldest first, with their tasks' demands.
@@ -60,27 +45,6 @@ impl Jobs {
             if !job.outlook.as_ref().is_some_and(is_alike) {
                 (job.outlook, job.is_dirty) = (Some(*outlook), true);
             }
-        }
-    }
-
-    /// Works out where each job may run, for those whose answer may have changed. Jobs with the same rules share it.
-    pub fn place(&mut self, hosts: &impl HostsView) {
-        let revision = Some(hosts.revision());
-        let mut shared: Vec<(&str, &Rules, Arc<Placement>)> = Vec::new();
-        for job in self.by_id.values_mut().filter(|job| job.ending.is_none() && job.placed_at != revision) {
-            let known = shared.iter().find(|(namespace, rules, _)| *namespace == job.namespace && **rules == job.rules);
-            let mut placement = known.map(|(.., placement)| placement.clone()).unwrap_or_else(|| {
-                let placement = Arc::new(hosts.placement(&job.namespace, &job.rules));
-                shared.push((&job.namespace, &job.rules, placement.clone()));
-                placement
-            });
-            for node in job.blockers.avoided_nodes() {
-                Arc::make_mut(&mut placement).barred_hosts.extend(hosts.host_of(node));
-            }
-            for (position, _) in hosts.type_names().enumerate().filter(|(_, name)| job.blockers.avoids_type(name)) {
-                Arc::make_mut(&mut placement).barred_types.insert(position);
-            }
-            (job.placement, job.placed_at) = (placement, revision);
         }
     }
 

@@ -1,11 +1,13 @@
 //! Starts task pods, and asks admission beforehand whether it would take them.
 
+use kube::ResourceExt;
 use tracing::warn;
 
 use super::blockers::{QUOTA, REFUSED};
 use super::job::{Job, TaskPod};
 use super::manifest;
 use super::results::Source;
+use crate::api::profile::TaskProfile;
 use crate::controller::effects::{JobCall, PodKey, PodStart};
 use crate::controller::pod::{Pod, Progress};
 use crate::controller::replies::Failure;
@@ -24,7 +26,7 @@ impl Job {
         self.pods.insert(key, pod);
         self.is_dirty = true;
         let start = PodStart {
-            manifest: manifest::pod(self, key),
+            manifest: manifest::for_one_node(manifest::pod(self, key)),
             node: node.into(),
             expected: self.groups[group].declared().map(|declared| run_time(declared, speed)),
             demand: self.demand.clone(),
@@ -50,7 +52,7 @@ impl Job {
         match (pod, self.pods.get_mut(&key)) {
             (Some(pod), Some(_)) if pod.owner() != Some(&self.uid) => self.give_up_name(key, step.now),
             (Some(pod), Some(_)) => {
-                self.adopt_shape(pod);
+                self.adopt_shape(pod, false);
                 self.observe_pod(key, pod, Source::OwnWrite, step);
             }
             // If it was made after all, the watch will show it. Until it is looked for, its core stays taken.
@@ -82,7 +84,7 @@ impl Job {
         let Some((index, sent)) = self.sent_dry_run.take() else { return };
         match admitted {
             Ok(pod) => {
-                self.adopt_shape(&pod);
+                self.adopt_shape(&pod, true);
                 self.blockers.note_admitted(sent);
                 self.blockers.dry_run.succeed(if self.blockers.current.is_some() { sent + 2 * SECOND } else { 0 });
                 self.is_dirty = true;
@@ -97,10 +99,14 @@ impl Job {
     }
 
     /// Plans from now on for the pod as admission left it.
-    fn adopt_shape(&mut self, admitted: &Pod) {
-        let rules = admitted.spec.task_rules();
-        if admitted.node().is_none() && rules != self.rules {
-            (self.rules, self.placed_at) = (rules, None);
+    fn adopt_shape(&mut self, admitted: &Pod, is_dry_run: bool) {
+        let mut profile = TaskProfile::new(&self.namespace, admitted.labels(), &admitted.spec);
+        if !is_dry_run {
+            // Pinning has changed these.
+            (profile.rules, profile.spread) = (self.profile.rules.clone(), self.profile.spread.clone());
+        }
+        if profile != self.profile {
+            (self.profile, self.placed_at) = (profile, None);
         }
         if let Ok(demand) = admitted.spec.demand() {
             self.demand = demand;

@@ -9,6 +9,7 @@ use crate::api::record::ranges;
 use crate::api::{Condition, Invalid, money, whole_seconds};
 use crate::controller::change::is_newer;
 use crate::controller::effects::{Effect, Event, JobCall};
+use crate::controller::pod::UNSCHEDULABLE;
 use crate::controller::replies::Failure;
 use crate::controller::reports::{Count, Report};
 use crate::controller::step::Step;
@@ -59,7 +60,9 @@ impl Job {
         };
         let explanation = risk.explain(&|time| whole_seconds(time).to_string());
         let catalog = if matches!(risk, Risk::Capacity | Risk::NothingFits) { catalog } else { "" };
-        at_risk(risk.reason(), format!("{explanation}{finish}{catalog}"))
+        let is_ruled_out = risk == Risk::NothingFits && !self.placement.obstacles.is_empty();
+        let (reason, rules) = (if is_ruled_out { UNSCHEDULABLE } else { risk.reason() }, risk.rules(&self.placement));
+        at_risk(reason, format!("{explanation}{rules}{finish}{catalog}"))
     }
 
     fn status(&self, catalog: &str, now: Millis) -> JobStatus {

@@ -18,6 +18,8 @@ pub const POD: &str = "Pod";
 pub const VM: &str = "BurstVm";
 pub const TYPE: &str = "CloudVmType";
 pub const NODE: &str = "Node";
+pub const QUOTA: &str = "ResourceQuota";
+pub const CLAIM: &str = "PersistentVolumeClaim";
 pub const CONFIG_MAP: &str = "ConfigMap";
 
 #[derive(Default)]
@@ -54,6 +56,9 @@ fn observation(kind: &str, name: &str, change: Change<Value>) -> Observation {
         (NODE, _) => Observation::Node(of(change)),
         ("Namespace", _) => Observation::Namespace(of(change)),
         ("DaemonSet", _) => Observation::DaemonSet(of(change)),
+        (QUOTA, _) => Observation::Quota(of(change)),
+        (CLAIM, _) => Observation::Claim(of(change)),
+        ("PersistentVolume", _) => Observation::Volume(of(change)),
         (CONFIG_MAP, CONTROL) => Observation::Control(of(change)),
         (CONFIG_MAP, ledger::NAME) => Observation::Ledger(of(change)),
         _ => panic!("nothing watches the {kind} {name}"),
@@ -101,7 +106,7 @@ impl ApiServer {
     /// What the watches deliver when they start, or start again, in place of the events that they missed.
     pub fn list_afresh(&mut self) {
         let mut events = Vec::new();
-        for kind in [JOB, NODE, TYPE, "Namespace", "DaemonSet", CONFIG_MAP, VM, POD] {
+        for kind in [JOB, NODE, TYPE, "Namespace", "DaemonSet", QUOTA, CLAIM, "PersistentVolume", CONFIG_MAP, VM, POD] {
             let mut uids = HashSet::new();
             for object in self.all(kind) {
                 uids.insert(text(&object["metadata"]["uid"]).to_owned());

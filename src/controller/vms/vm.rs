@@ -118,7 +118,7 @@ impl Vm {
         self.status.phase == Phase::Released
     }
 
-    pub(super) fn is_leaving(&self) -> bool {
+    pub fn is_leaving(&self) -> bool {
         self.status.phase >= Phase::Releasing
     }
 

@@ -1,0 +1,95 @@
+//! Keeps each job's placement up to date.
+
+use std::cell::LazyCell;
+use std::sync::Arc;
+
+use super::Jobs;
+use super::job::Job;
+use crate::api::placement::{Neighbour, Surroundings};
+use crate::controller::cluster::Cluster;
+use crate::policy::{HostId, JobId, Placement};
+
+/// What jobs may know of own nodes, VMs and their types.
+pub trait HostsView {
+    /// Changes whenever a placement may have, for a job that does not mind its neighbours.
+    fn revision(&self) -> u64;
+
+    fn surroundings(&self) -> Surroundings<'_>;
+
+    fn host_of(&self, node: &str) -> Option<HostId>;
+
+    /// In the order of the offers.
+    fn type_names(&self) -> impl Iterator<Item = &str>;
+}
+
+impl Job {
+    fn tasks_as_neighbours(&self) -> impl Iterator<Item = Neighbour<'_>> {
+        let (pod, task) = (&self.profile.pod, Some(&self.profile));
+        self.live_pods().map(move |(_, known)| Neighbour { pod, node: known.node.as_deref(), task, has_ended: false })
+    }
+
+    /// Adds what experience has shown to what the rules say.
+    fn narrow(&self, placement: &mut Arc<Placement>, hosts: &impl HostsView) {
+        for node in self.blockers.avoided_nodes() {
+            Arc::make_mut(placement).barred_hosts.extend(hosts.host_of(node));
+        }
+        for (position, _) in hosts.type_names().enumerate().filter(|(_, name)| self.blockers.avoids_type(name)) {
+            Arc::make_mut(placement).barred_types.insert(position);
+        }
+    }
+}
+
+impl Jobs {
+    /// Works out where each job may run, for those whose answer may have changed.
+    pub fn place(&mut self, cluster: &Cluster, hosts: &impl HostsView) {
+        for (id, placement, holds_at) in self.new_placements(cluster, hosts) {
+            self.by_id.entry(id).and_modify(|job| {
+                job.placed_at = holds_at;
+                if job.placement != placement {
+                    (job.placement, job.is_dirty) = (placement, true);
+                }
+            });
+        }
+    }
+
+    /// Each with the revision for which it holds, unless it depends on pods that come and go.
+    fn new_placements(&self, cluster: &Cluster, hosts: &impl HostsView) -> Vec<(JobId, Arc<Placement>, Option<u64>)> {
+        let (revision, around) = (Some(hosts.revision()), LazyCell::new(|| hosts.surroundings()));
+        let everyone = || cluster.workloads().neighbours().chain(self.iter().flat_map(Job::tasks_as_neighbours));
+        let all = LazyCell::new(|| everyone().collect::<Vec<_>>());
+        let of_concern =
+            LazyCell::new(|| everyone().filter(|other| cluster.concerns_all(other.pod)).collect::<Vec<_>>());
+        let wary: Vec<&Job> = self
+            .iter()
+            .filter(|job| !job.profile.pod.anti_affinity.is_empty() && job.live_pods().next().is_some())
+            .collect();
+        let (mut placements, mut shared) = (Vec::new(), Vec::<(&Job, Arc<Placement>)>::new());
+        for (id, job) in self.by_id.iter().filter(|(_, job)| !job.has_ended()) {
+            let (profile, minds) = (&job.profile, job.profile.minds_neighbours());
+            let is_fluid = minds || wary.iter().any(|other| around.repels(&other.profile.pod, &profile.pod));
+            if !is_fluid && job.placed_at == revision {
+                continue;
+            }
+            let is_plain = around.is_plain(profile, &of_concern);
+            let mut placement = match shared.iter().find(|(other, _)| is_plain && other.profile.has_rules_of(profile)) {
+                Some((_, placement)) => placement.clone(),
+                None => {
+                    let placement = Arc::new(around.placement(profile, if minds { &all } else { &of_concern }));
+                    shared.extend(is_plain.then(|| (job, placement.clone())));
+                    placement
+                }
+            };
+            job.narrow(&mut placement, hosts);
+            placements.push((*id, placement, revision.filter(|_| !is_fluid)));
+        }
+        placements
+    }
+
+    /// Each job that has or wants pods: where it may run, and the priority below which its pods evict others.
+    pub fn preemptors(&self) -> Vec<(&Placement, i32)> {
+        let active = self.iter().filter(|job| !job.is_stopped() || job.live_pods().next().is_some());
+        let mut preemptors: Vec<_> = active.map(|job| (&*job.placement, job.profile.preempts_below())).collect();
+        preemptors.sort_by_key(|(_, priority)| *priority);
+        preemptors
+    }
+}
