@@ -215,6 +215,11 @@ impl Catalog {
         self.types.values().filter_map(|vm_type| Some((vm_type, vm_type.terms.as_ref().ok()?)))
     }
 
+    pub fn boot_time(&self, name: &str) -> Option<Millis> {
+        let vm_type = self.types.get(name)?;
+        vm_type.boot_time().or(Some(vm_type.terms.as_ref().ok()?.boot))
+    }
+
     /// Each type, and whether it can be rented.
     pub fn availability(&self) -> impl Iterator<Item = (&str, bool)> {
         self.types.iter().map(|(name, vm_type)| (name.as_str(), vm_type.complaint().is_none()))

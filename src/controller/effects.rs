@@ -74,6 +74,8 @@ pub enum JobCall {
 pub struct PodStart {
     pub manifest: Value,
     pub node: String,
+    /// The scheduler may choose any own node instead.
+    pub is_loose: bool,
     /// The declared run time at the node's speed.
     pub expected: Option<Millis>,
     pub demand: Amounts,

@@ -5,9 +5,9 @@ use kube::api::ObjectMeta;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::effects::PodStart;
 use crate::api::needs::PodNeeds;
-use crate::api::quantity::Amounts;
-use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE};
+use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE, VM_TYPE_LABEL};
 use crate::duration;
 use crate::planner::Millis;
 
@@ -30,6 +30,7 @@ struct Status {
     phase: String,
     reason: String,
     message: String,
+    nominated_node_name: String,
     conditions: Vec<Condition>,
     init_container_statuses: Vec<ContainerStatus>,
     container_statuses: Vec<ContainerStatus>,
@@ -66,7 +67,11 @@ struct Terminated {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Progress {
+    /// By our own gate.
     Gated,
+    /// No scheduler has answered yet.
+    Queued,
+    /// The kubelet is at work on it, or the scheduler is making room.
     Starting,
     /// With a condition's reason, and the cause.
     Stuck(&'static str, String),
@@ -93,6 +98,8 @@ pub enum Blame {
 }
 
 pub const UNSCHEDULABLE: &str = "Unschedulable";
+pub const GATED: &str = "SchedulingGated";
+pub const AWAITS_VOLUME: &str = "VolumePending";
 pub const CANNOT_PULL: &str = "ImagePullFailed";
 pub const CANNOT_START: &str = "PodCannotStart";
 
@@ -166,7 +173,7 @@ impl Pod {
 
     /// The strategic merge patch that sends a gated pod to its node. There is none for a pod that admission has
     /// resized, since it may not fit where it was planned.
-    pub fn pin(&self, node: &str, expected: Option<Millis>, planned: &Amounts) -> Option<Value> {
+    pub fn pin(&self, &PodStart { ref node, is_loose, expected, demand: ref planned, .. }: &PodStart) -> Option<Value> {
         if self.progress() != Progress::Gated || self.spec.demand().as_ref() != Ok(planned) {
             return None;
         }
@@ -175,7 +182,11 @@ impl Pod {
             if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
         // Terms are alternatives, so the pin goes into each.
         for term in &mut terms {
-            push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
+            if is_loose {
+                push(&mut term["matchExpressions"], json!({"key": VM_TYPE_LABEL, "operator": "DoesNotExist"}));
+            } else {
+                push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
+            }
         }
         let mut annotations = json!({NODE_ANNOTATION: node});
         if let Some(expected) = expected {
@@ -207,11 +218,17 @@ impl Pod {
                 _ => Outcome::Rejected,
             });
         }
-        if self.spec.scheduling_gates.iter().flatten().any(|gate| gate.name == GATE) {
+        let gates: Vec<&str> = self.spec.scheduling_gates.iter().flatten().map(|gate| gate.name.as_str()).collect();
+        if gates.contains(&GATE) {
             return Progress::Gated;
+        } else if !gates.is_empty() {
+            return Progress::Stuck(GATED, format!("Its pods wait for the scheduling gate {}.", gates.join(" and ")));
         }
-        if let Some(unscheduled) = condition("PodScheduled", "False").filter(|found| found.reason == UNSCHEDULABLE) {
-            return Progress::Stuck(UNSCHEDULABLE, unscheduled.message.clone());
+        let unscheduled = condition("PodScheduled", "False").filter(|found| found.reason == UNSCHEDULABLE);
+        if let Some(Condition { message, .. }) = unscheduled.filter(|_| status.nominated_node_name.is_empty()) {
+            let is_volume =
+                ["unbound immediate", "ephemeral volume controller"].iter().any(|sign| message.contains(sign));
+            return Progress::Stuck(if is_volume { AWAITS_VOLUME } else { UNSCHEDULABLE }, message.clone());
         }
         // A sidecar that restarts is not a task that cannot start.
         if status.phase == "Running" {
@@ -231,7 +248,9 @@ impl Pod {
             Some(Progress::Stuck(reason, format!("{}: {}", waiting.reason, waiting.message)))
         });
         let has_begun = states().any(|state| state.running.is_some() || state.terminated.is_some());
-        stuck.unwrap_or(if has_begun { Progress::Running } else { Progress::Starting })
+        let is_placed = self.spec.node_name.is_some() || !status.nominated_node_name.is_empty();
+        let pending = if is_placed { Progress::Starting } else { Progress::Queued };
+        stuck.unwrap_or(if has_begun { Progress::Running } else { pending })
     }
 }
 

@@ -9,7 +9,7 @@ use super::accounting::{Accounting, Bill};
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::{Cluster, DaemonSet, HostIds};
-use super::jobs::Jobs;
+use super::jobs::{Jobs, Target};
 use super::pod::Pod;
 use super::replies::Reply;
 use super::reports::Report;
@@ -124,7 +124,7 @@ impl State {
     /// The first step of a pass: brings jobs, VMs and their bills up to date. An error ends the controller.
     pub fn review(&mut self, step: &mut Step) -> Result<(), Unreadable> {
         self.accounting.check_format()?;
-        self.jobs.review(&self.cluster, step);
+        self.jobs.review(&self.cluster, |vm_type| self.catalog.boot_time(vm_type), step);
         self.vms.review(&self.cluster, self.led_since, step);
         self.deliver_reports(step);
         self.catalog.review(step);
@@ -168,7 +168,8 @@ impl State {
                 Action::Start { job, group, host } => {
                     let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
                     if let Some((node, speed)) = hosts.node_of(host) {
-                        self.jobs.start_task(job, group, node, speed, step);
+                        let is_vm = self.vms.get(host).is_some();
+                        self.jobs.start_task(job, group, Target { node, speed, is_vm }, step);
                     }
                 }
                 Action::Launch { host, vm_type, until, payers } => self.rent(host, vm_type, until, &payers, step),
@@ -243,6 +244,7 @@ impl JobsView for JobsOfVms<'_> {
     fn admission(&self, job: &str, since: Millis) -> Admission {
         match self.jobs.by_uid(job).filter(|job| job.may_rent()) {
             None => Admission::Unwanted,
+            Some(job) if job.awaits_proof() => Admission::Unproven,
             Some(job) if job.was_admitted_since(since) => Admission::Granted,
             Some(_) => Admission::Awaited,
         }

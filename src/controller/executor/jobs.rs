@@ -86,7 +86,7 @@ async fn create_and_pin(executor: &Executor, namespace: &str, start: &PodStart) 
         Ok(someone_elses) => return (Some(someone_elses), None),
         Err(failure) => return (None, Some(failure)),
     };
-    let Some(pin) = pod.pin(&start.node, start.expected, &start.demand) else { return (Some(pod), None) };
+    let Some(pin) = pod.pin(start) else { return (Some(pod), None) };
     match executor.limiter.call(Queue::Start, api.patch(name, &PatchParams::default(), &Patch::Strategic(pin))).await {
         Ok(pinned) => (Some(pinned), None),
         Err(failure) => (Some(pod), Some(failure)),

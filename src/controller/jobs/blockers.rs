@@ -4,16 +4,21 @@ use std::collections::BTreeMap;
 
 use crate::api::Condition;
 use crate::controller::backoff::Backoff;
-use crate::controller::pod::{CANNOT_PULL, CANNOT_START, UNSCHEDULABLE};
+use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, UNSCHEDULABLE};
 use crate::controller::step::Step;
 use crate::planner::{HOUR, MINUTE, Millis, SECOND};
 
 pub const QUOTA: &str = "QuotaExceeded";
 pub const REFUSED: &str = "PodRefused";
+/// Stands for them all among the avoided nodes. No node can have this name.
+const OWN_NODES: &str = "*";
+const LOOSE_FOR: Millis = 10 * MINUTE;
 
 #[derive(Default)]
 pub struct Blockers {
     pub current: Option<Blocker>,
+    /// A blocker that has expired before any pod has run. One task at a time may try again, on a VM if need be.
+    pub on_trial: Option<Blocker>,
     /// When the last dry run that admission accepted was sent.
     pub admitted_at: Option<Millis>,
     /// A VM waits for a dry run from this time on.
@@ -25,6 +30,7 @@ pub struct Blockers {
     /// Until when, and how often it has been.
     nodes: BTreeMap<String, (Millis, u32)>,
     types: BTreeMap<String, Millis>,
+    loose_until: Millis,
 }
 
 #[derive(Clone, Debug)]
@@ -48,8 +54,9 @@ impl Blockers {
     /// Without this, each restart would rent again for an image that cannot be pulled.
     pub fn resume(on_track: Option<&Condition>) -> Self {
         let blocker = on_track.and_then(|condition| {
-            let reason =
-                [CANNOT_PULL, CANNOT_START, UNSCHEDULABLE].into_iter().find(|reason| *reason == condition.reason)?;
+            let reason = [CANNOT_PULL, CANNOT_START, UNSCHEDULABLE, GATED, AWAITS_VOLUME]
+                .into_iter()
+                .find(|reason| *reason == condition.reason)?;
             let since = condition.last_transition_time.as_millisecond();
             Some(Blocker { reason, message: condition.message.clone(), index: None, most_pods: 1, since })
         });
@@ -59,7 +66,7 @@ impl Blockers {
     /// An edit is the user's way of asking for another try.
     pub fn forgive(&mut self) {
         self.current.take_if(|blocker| !blocker.is_at_admission());
-        self.costly = 0;
+        (self.costly, self.on_trial) = (0, None);
         self.nodes.clear();
         self.types.clear();
     }
@@ -80,6 +87,7 @@ impl Blockers {
 
     pub fn block(&mut self, reason: &'static str, message: String, most_pods: u32, has_spent: bool, now: Millis) {
         self.costly += u32::from(has_spent && self.current.is_none());
+        self.on_trial = None;
         // Messages name the pod, so the first one stays, or each try would mean a write.
         let earlier = self.current.take().filter(|earlier| earlier.reason == reason);
         self.current = Some(Blocker {
@@ -108,9 +116,35 @@ impl Blockers {
         }
     }
 
-    pub fn note_pod_ran(&mut self) {
+    /// Says whether the job's placement changes.
+    pub fn note_pod_ran(&mut self, node: &str, is_on_vm: bool) -> bool {
         self.rejections = 0;
+        // While it is avoided, a pod that was sent there earlier proves little.
+        self.nodes.retain(|name, (until, _)| name != node || *until > 0);
+        self.note_cause_gone() | (!is_on_vm && self.nodes.remove(OWN_NODES).is_some())
+    }
+
+    /// Says whether the job's placement changes.
+    pub fn note_cause_gone(&mut self) -> bool {
         self.current.take_if(|blocker| !blocker.is_at_admission());
+        self.on_trial.take().is_some()
+    }
+
+    /// The scheduler knows a rule that the plan does not, so for a while it chooses among the own nodes.
+    pub fn loosen(&mut self, now: Millis) {
+        self.loose_until = now + LOOSE_FOR;
+    }
+
+    pub fn is_loose(&self, now: Millis) -> bool {
+        now < self.loose_until
+    }
+
+    pub fn avoid_own_nodes(&mut self, now: Millis) {
+        self.nodes.insert(OWN_NODES.into(), (now + LOOSE_FOR, 1));
+    }
+
+    pub fn avoids_own_nodes(&self) -> bool {
+        self.nodes.get(OWN_NODES).is_some_and(|(until, _)| *until > 0)
     }
 
     pub fn avoid_node(&mut self, node: &str, now: Millis) {
@@ -148,15 +182,19 @@ impl Blockers {
         self.types.contains_key(vm_type)
     }
 
-    /// Ends what has lasted long enough, and says whether anything did. A blocker of a pod's start ends by itself
-    /// only for a job whose pods have run before, since it may have no own node on which to show that they do again.
-    pub fn expire(&mut self, may_recover: bool, step: &mut Step) -> bool {
+    /// Ends what has lasted long enough, and says whether anything did. A blocker of a pod's start ends if it
+    /// `may_recover`: soon if only VMs are left to try, and later for each time that money has been lost.
+    pub fn expire(&mut self, may_recover: bool, has_run: bool, is_left_to_vms: bool, step: &mut Step) -> bool {
         let count = |this: &Self| this.avoided_nodes().count() + this.types.len() + usize::from(this.current.is_some());
-        let (before, hold_off) = (count(self), self.hold_off().max(MINUTE));
+        let (before, hold_off) = (count(self), self.hold_off() * if has_run { 1 } else { 2 });
+        let hold_off = if is_left_to_vms { hold_off } else { hold_off.max(MINUTE) };
         self.nodes.values_mut().filter(|(until, _)| step.is_due(*until)).for_each(|(until, _)| *until = 0);
         self.types.retain(|_, until| !step.is_due(*until));
-        self.current
-            .take_if(|blocker| may_recover && !blocker.is_at_admission() && step.is_due(blocker.since + hold_off));
+        let is_over =
+            |blocker: &mut Blocker| may_recover && !blocker.is_at_admission() && step.is_due(blocker.since + hold_off);
+        if let Some(expired) = self.current.take_if(is_over) {
+            self.on_trial = (!has_run).then_some(expired);
+        }
         count(self) != before
     }
 }

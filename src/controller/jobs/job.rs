@@ -7,6 +7,7 @@ use k8s_openapi::api::core::v1::ObjectReference;
 use kube::{Resource, ResourceExt};
 
 use super::blockers::Blockers;
+use super::proof::Proof;
 use crate::api::job::{BagOfTasksJob, JobSpec, JobStatus};
 use crate::api::profile::TaskProfile;
 use crate::api::quantity::Amounts;
@@ -47,6 +48,7 @@ pub struct Job {
     /// The hosts' revision for which the placement holds.
     pub(super) placed_at: Option<u64>,
     pub(super) blockers: Blockers,
+    pub(super) proof: Proof,
     pub(super) unplannable: Option<String>,
     pub(super) pods: BTreeMap<PodKey, TaskPod>,
     pub(super) record: Record,
@@ -88,7 +90,19 @@ pub struct TaskPod {
     pub is_seen: bool,
     pub is_unwanted: bool,
     pub is_deleting: bool,
+    pub is_on_vm: bool,
+    /// It is not pinned, so `node` is a guess until it is bound.
+    pub is_loose: bool,
+    /// Set on the one pod that is kept past its grace, to show when the cause is gone.
+    pub witness: Option<Witness>,
     pub backoff: Backoff,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Witness {
+    OnItsNode,
+    /// It is not bound, and holds neither a core nor a VM.
+    Parked,
 }
 
 #[derive(Clone, Debug)]
@@ -112,8 +126,16 @@ impl TaskPod {
             is_seen: false,
             is_unwanted: false,
             is_deleting: false,
+            is_on_vm: false,
+            is_loose: false,
+            witness: None,
             backoff: Backoff::default(),
         }
+    }
+
+    /// Where it takes room.
+    pub fn place(&self) -> Option<&str> {
+        self.node.as_deref().filter(|_| self.witness != Some(Witness::Parked))
     }
 
     pub fn is_live(&self) -> bool {
@@ -159,6 +181,7 @@ impl Job {
             placement: Arc::default(),
             placed_at: None,
             blockers: Blockers::resume(Condition::find(&stored.conditions, "OnTrack")),
+            proof: Proof::default(),
             unplannable: None,
             pods: BTreeMap::new(),
             stored_record: record.clone(),
@@ -230,6 +253,10 @@ impl Job {
 
     pub fn may_rent(&self) -> bool {
         !self.is_stopped() && self.blockers.current.is_none()
+    }
+
+    pub fn awaits_proof(&self) -> bool {
+        self.proof.is_awaited
     }
 
     /// Whether admission has accepted a dry run that was sent at this time or later.
@@ -347,7 +374,7 @@ impl Job {
             let job = if pod.is_unwanted || pod.is_deleting { JobId::MAX } else { self.id };
             // A pod that has not begun has all its work ahead of it.
             let started = if pod.progress == Progress::Running { pod.started } else { pod.started.max(now - 5_000) };
-            Some((pod.node.as_deref()?, Run { job, group: self.group_of(*index), started, demand }))
+            Some((pod.place()?, Run { job, group: self.group_of(*index), started, demand }))
         })
     }
 
@@ -364,7 +391,7 @@ impl Job {
             cost: self.record.cost() + unstored_cost,
             hope: self.record.hope,
             start_limit: self.blockers.most_pods().map(|most| most.saturating_sub(self.live_pods().count() as u32)),
-            awaits_proof: false,
+            awaits_proof: self.proof.is_awaited,
             errors: self.record.errors.clone(),
         }
     }

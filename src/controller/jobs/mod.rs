@@ -4,8 +4,10 @@ mod blockers;
 mod cleanup;
 mod job;
 mod manifest;
+mod pending;
 mod placing;
 mod planning;
+mod proof;
 mod results;
 mod review;
 mod starting;
@@ -18,6 +20,7 @@ use tracing::warn;
 
 pub use job::Job;
 pub use placing::HostsView;
+pub use starting::Target;
 
 use super::change::{Change, is_newer};
 use super::cluster::Cluster;
@@ -176,10 +179,11 @@ impl Jobs {
     }
 
     /// Ends jobs, gives up pods that will not run, deletes those that are done with, and asks admission.
-    pub fn review(&mut self, cluster: &Cluster, step: &mut Step) {
+    pub fn review(&mut self, cluster: &Cluster, boot_of: impl Fn(&str) -> Option<Millis>, step: &mut Step) {
         for job in self.by_id.values_mut() {
             job.end_if_due(step);
             job.review_live_pods(cluster, step);
+            job.review_pending_pods(cluster, &boot_of, step);
             job.wake_for_retries(step);
             job.clean_up_pods(cluster, step);
             job.dry_run_if_due(step);
@@ -205,10 +209,13 @@ impl Jobs {
         }
     }
 
-    pub fn start_task(&mut self, id: JobId, group: usize, node: &str, speed: f64, step: &mut Step) {
-        if let Some(job) = self.by_id.get_mut(&id) {
-            job.start_task(group, node, speed, step);
-        }
+    pub fn start_task(&mut self, id: JobId, group: usize, target: Target, step: &mut Step) {
+        let Some(job) = self.get(id) else { return };
+        let is_loose = !target.is_vm
+            && (job.profile.has_device_claims || job.blockers.is_loose(step.now))
+            // Wherever it lands, it must not evict another job's task.
+            && self.iter().all(|other| other.has_ended() || other.profile.pod.priority >= job.profile.preempts_below());
+        self.by_id.entry(id).and_modify(|job| job.start_task(group, target, is_loose, step));
     }
 
     /// A VM is rented only on an answer from admission that is newer than the decision to rent it.

@@ -7,7 +7,7 @@ use super::Jobs;
 use super::job::Job;
 use crate::api::placement::{Neighbour, Surroundings};
 use crate::controller::cluster::Cluster;
-use crate::policy::{HostId, JobId, Placement};
+use crate::policy::{HostId, JobId, Limit, Placement, Scope};
 
 /// What jobs may know of own nodes, VMs and their types.
 pub trait HostsView {
@@ -25,11 +25,20 @@ pub trait HostsView {
 impl Job {
     fn tasks_as_neighbours(&self) -> impl Iterator<Item = Neighbour<'_>> {
         let (pod, task) = (&self.profile.pod, Some(&self.profile));
-        self.live_pods().map(move |(_, known)| Neighbour { pod, node: known.node.as_deref(), task, has_ended: false })
+        self.live_pods().map(move |(_, known)| Neighbour { pod, node: known.place(), task, has_ended: false })
     }
 
     /// Adds what experience has shown to what the rules say.
-    fn narrow(&self, placement: &mut Arc<Placement>, hosts: &impl HostsView) {
+    fn narrow(&self, placement: &mut Arc<Placement>, cluster: &Cluster, hosts: &impl HostsView) {
+        if self.blockers.on_trial.is_some() {
+            let name = format!("the trial of {}/{}", self.namespace, self.name);
+            Arc::make_mut(placement).limits.push(Limit::one_in(Scope::Cluster, name));
+        }
+        if self.blockers.avoids_own_nodes() {
+            Arc::make_mut(placement)
+                .barred_hosts
+                .extend(cluster.nodes().filter(|node| node.is_own()).map(|node| node.id));
+        }
         for node in self.blockers.avoided_nodes() {
             Arc::make_mut(placement).barred_hosts.extend(hosts.host_of(node));
         }
@@ -79,7 +88,7 @@ impl Jobs {
                     placement
                 }
             };
-            job.narrow(&mut placement, hosts);
+            job.narrow(&mut placement, cluster, hosts);
             placements.push((*id, placement, revision.filter(|_| !is_fluid)));
         }
         placements

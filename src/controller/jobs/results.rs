@@ -2,12 +2,12 @@
 
 use kube::ResourceExt;
 
-use super::job::{Job, TaskPod};
+use super::job::{Job, TaskPod, Witness};
 use crate::api::record::Retry;
 use crate::api::timestamp;
 use crate::controller::change::is_newer;
 use crate::controller::effects::PodKey;
-use crate::controller::pod::{Blame, Outcome, Pod, Progress};
+use crate::controller::pod::{AWAITS_VOLUME, Blame, CANNOT_PULL, CANNOT_START, GATED, Outcome, Pod, Progress};
 use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis, SECOND};
@@ -69,7 +69,21 @@ impl Job {
             return;
         }
         let before = std::mem::replace(&mut known.progress, progress.clone());
-        if !matches!((&before, &progress), (Progress::Stuck(..), Progress::Stuck(..))) {
+        let is_same_wait = match (&before, &progress) {
+            (Progress::Stuck(CANNOT_PULL | CANNOT_START, _), Progress::Stuck(CANNOT_PULL | CANNOT_START, _)) => true,
+            (Progress::Stuck(was, _), Progress::Stuck(is, _)) => was == is,
+            _ => false,
+        };
+        if !is_same_wait {
+            let was_for_others = matches!(before, Progress::Queued | Progress::Stuck(GATED | AWAITS_VOLUME, _));
+            if was_for_others && known.is_live() {
+                self.proof.note_wait(now - known.since);
+            }
+            // Its VM may be gone, so that it is let through is all that it can show.
+            if known.witness.take() == Some(Witness::Parked) && known.is_live() {
+                self.blockers.note_cause_gone();
+                (self.placed_at, self.is_dirty) = (None, true);
+            }
             known.since = now;
         }
         let has_run = matches!(progress, Progress::Running | Progress::Ended(Outcome::Succeeded));
@@ -77,9 +91,12 @@ impl Job {
         if progress == Progress::Running && !is_new {
             known.running_at = Some(now);
         }
-        if has_run && before != Progress::Running && !is_new {
+        if (has_run || progress == Progress::Ended(Outcome::Failed)) && before != Progress::Running && !is_new {
             self.is_dirty |= self.blockers.current.is_some();
-            self.blockers.note_pod_ran();
+            self.proof.note_start(known.is_on_vm, now);
+            if self.blockers.note_pod_ran(node.as_deref().unwrap_or_default(), known.is_on_vm) {
+                self.placed_at = None;
+            }
         }
         if let (Source::Watch { speed: Some(speed), startup }, false) = (source, is_new) {
             if progress == Progress::Running && running_at.is_none() {

@@ -17,16 +17,28 @@ use crate::planner::{Millis, SECOND, run_time};
 /// No real pod gets this far, so a dry run's name is never taken.
 const DRY_RUN_ATTEMPT: u32 = u32::MAX >> 12;
 
+/// Where the policy has sent a task.
+pub struct Target<'a> {
+    pub node: &'a str,
+    pub speed: f64,
+    pub is_vm: bool,
+}
+
 impl Job {
-    pub(super) fn start_task(&mut self, group: usize, node: &str, speed: f64, step: &mut Step) {
+    pub(super) fn start_task(&mut self, group: usize, target: Target, is_loose: bool, step: &mut Step) {
+        let Target { node, speed, is_vm } = target;
         let Some(index) = self.next_task(group, step.now) else { return };
         let key = (index, self.record.attempt(index));
-        let mut pod = TaskPod::new(Some(node.into()), step.now);
+        let mut pod = TaskPod { is_on_vm: is_vm, is_loose, ..TaskPod::new(Some(node.into()), step.now) };
         pod.backoff.begin();
         self.pods.insert(key, pod);
+        // In time for the VMs that the same decision asks for.
+        self.proof.is_awaited = self.proof.is_awaited || !self.has_run();
         self.is_dirty = true;
+        let manifest = manifest::pod(self, key);
         let start = PodStart {
-            manifest: manifest::for_one_node(manifest::pod(self, key)),
+            manifest: if is_loose { manifest } else { manifest::for_one_node(manifest) },
+            is_loose,
             node: node.into(),
             expected: self.groups[group].declared().map(|declared| run_time(declared, speed)),
             demand: self.demand.clone(),

@@ -9,7 +9,7 @@ use crate::api::record::ranges;
 use crate::api::{Condition, Invalid, money, whole_seconds};
 use crate::controller::change::is_newer;
 use crate::controller::effects::{Effect, Event, JobCall};
-use crate::controller::pod::UNSCHEDULABLE;
+use crate::controller::pod::{AWAITS_VOLUME, GATED, UNSCHEDULABLE};
 use crate::controller::replies::Failure;
 use crate::controller::reports::{Count, Report};
 use crate::controller::step::Step;
@@ -44,10 +44,18 @@ impl Job {
         if let Some(cause) = &self.unplannable {
             return at_risk("InvalidSpec", cause.clone());
         }
-        if let Some(blocker) = &self.blockers.current {
+        if let Some(blocker) = self.blockers.current.as_ref().or(self.blockers.on_trial.as_ref()) {
             return at_risk(blocker.reason, blocker.message.clone());
         }
         let outlook = self.outlook?;
+        // Pods that are slow to start are news only if that holds up VMs, or if someone else has to act.
+        let needs_more = outlook.risk.is_some() || outlook.cost > self.record.cost();
+        let waits_for = self.proof.waits_for.as_ref();
+        if let Some((reason, cause)) =
+            waits_for.filter(|(reason, _)| needs_more || [GATED, AWAITS_VOLUME].contains(reason))
+        {
+            return at_risk(reason, cause.clone());
+        }
         let finish =
             outlook.finish.map(|finish| format!(" It should finish at {}.", whole_seconds(finish))).unwrap_or_default();
         let Some(risk) = outlook.risk.or((now > self.deadline).then_some(Risk::Behind)) else {

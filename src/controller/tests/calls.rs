@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::api_server::{ApiServer, CONFIG_MAP, JOB, NODE, POD, TYPE, VM, typed};
-use super::manifests::{merged, text};
+use super::manifests::{merged, text, unschedulable};
+use crate::api::GATE;
 use crate::cloud::{CloudError, ErrorKind, Instance, Order, State};
 use crate::controller::effects::{AsSeen, CloudCall, Effect, JobCall, PodStart, SweepCall, VmCall};
 use crate::controller::ledger;
@@ -40,6 +41,8 @@ pub struct Outside {
     pub cloud: Cloud,
     /// A merge patch that admission applies to each pod.
     pub admission: Option<Value>,
+    /// The scheduler turns each new pod down with this message.
+    pub unschedulable: Option<&'static str>,
     pub now: Millis,
 }
 
@@ -151,19 +154,26 @@ impl Outside {
         }
     }
 
-    /// The scheduler binds a pod as soon as it is pinned.
+    /// The scheduler binds a pod as soon as it is pinned, unless it has another gate.
     fn start_pod(&mut self, start: PodStart, fault: Option<Fault>) -> (Option<Box<Pod>>, Option<Failure>) {
         let (name, now) = (text(&start.manifest["metadata"]["name"]).to_owned(), self.now);
-        let manifest = self.admitted(start.manifest);
+        let manifest = self.admitted(start.manifest.clone());
         let pod: Box<Pod> = match self.call(fault, |api| api.create(manifest, now).or_else(|_| api.get(POD, &name))) {
             Ok(pod) => typed(pod),
             Err(failure) => return (None, Some(failure)),
         };
-        let Some(mut pin) = pod.pin(&start.node, start.expected, &start.demand) else { return (Some(pod), None) };
+        let Some(mut pin) = pod.pin(&start) else { return (Some(pod), None) };
         if let Some(Fault::Pin(code, message)) = fault {
             return (Some(pod), Some(Failure { code: Some(code), message: message.into() }));
         }
-        (pin["spec"]["schedulingGates"], pin["spec"]["nodeName"]) = (Value::Null, start.node.into());
+        let gates = start.manifest["spec"]["schedulingGates"].as_array().into_iter().flatten();
+        let others: Vec<&Value> = gates.filter(|gate| gate["name"] != GATE).collect();
+        pin["spec"]["schedulingGates"] = if others.is_empty() { Value::Null } else { json!(others) };
+        match &self.unschedulable {
+            _ if !others.is_empty() => {}
+            Some(message) => pin["status"] = unschedulable(message),
+            None => pin["spec"]["nodeName"] = start.node.into(),
+        }
         (self.api.patch(POD, &name, pin).ok().map(typed), None)
     }
 

@@ -58,3 +58,8 @@ pub fn job(tasks: u32, spec: Value) -> Value {
 pub fn asking(cpus: u32) -> Value {
     json!({"template": {"spec": {"containers": [{"name": "task", "resources": {"requests": {"cpu": cpus}}}]}}})
 }
+
+/// A pod's status.
+pub fn unschedulable(message: &str) -> Value {
+    json!({"conditions": [{"type": "PodScheduled", "status": "False", "reason": "Unschedulable", "message": message}]})
+}

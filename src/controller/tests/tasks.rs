@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::api_server::{JOB, NODE, POD};
 use super::calls::Fault;
-use super::manifests::{asking, job, merged, node, readiness};
+use super::manifests::{asking, job, merged, node, readiness, unschedulable};
 use super::story::Cue::*;
 use super::story::{Cue, Story};
 use crate::controller::effects::{AsSeen, Effect, JobCall};
@@ -30,10 +30,6 @@ fn edit(spec: Value) -> Cue {
 
 fn waiting(reason: &str) -> Value {
     json!({"phase": "Pending", "containerStatuses": [{"state": {"waiting": {"reason": reason, "message": "no good"}}}]})
-}
-
-fn unschedulable() -> Value {
-    json!({"conditions": [{"type": "PodScheduled", "status": "False", "reason": "Unschedulable", "message": "no volume"}]})
 }
 
 fn out_of_cpu() -> Value {
@@ -150,8 +146,8 @@ fn a_task_that_was_given_up_with_its_node_may_still_succeed() {
 #[test]
 fn a_pod_that_does_not_start_is_withdrawn_after_its_grace_and_its_job_says_why() {
     for (status, seconds, effects, cause) in [
-        (unschedulable(), 13.0, "delete 0-0, job Unschedulable next 0-1", "no volume"),
-        (json!({"phase": "Pending"}), 900.0, "delete 0-0, job PodCannotStart next 0-1, start 0-1 on a", "15 minutes"),
+        (unschedulable("no volume"), 13.0, "delete 0-0, job Unschedulable next 0-1", "no volume"),
+        (json!({"phase": "Pending"}), 900.0, "delete 0-0, job PodCannotStart next 0-1", "15 minutes"),
     ] {
         let story = started(no_retries()).tell([(1.0, PodStatus("0-0", status), ""), (seconds, Wait, effects)]);
         assert!(story.message(JOB, "job").contains(cause), "{}", story.message(JOB, "job"));
@@ -363,8 +359,7 @@ fn a_pod_keeps_fields_that_are_newer_than_this_client() {
         panic!("no pod was started");
     };
     assert_eq!(start.manifest["spec"]["fieldFromTheFuture"], 1);
-    let pin =
-        serde_json::from_value::<Pod>(start.manifest.clone()).unwrap().pin("a", Some(SECOND), &start.demand).unwrap();
+    let pin = serde_json::from_value::<Pod>(start.manifest.clone()).unwrap().pin(start).unwrap();
     assert_eq!(pin["spec"].as_object().unwrap().keys().collect::<Vec<_>>(), ["affinity", "schedulingGates"]);
 }
 

@@ -50,6 +50,8 @@ pub enum Admission {
     Unwanted,
     Awaited,
     Granted,
+    /// Its pods have yet to start on what it has. A VM that another job needs too goes ahead.
+    Unproven,
 }
 
 pub struct Vms {
@@ -180,7 +182,7 @@ impl Vms {
             let is_free = vm.backoff.is_free(step);
             if vm.uid.is_none() && is_free {
                 match vm.admission(jobs) {
-                    Admission::Unwanted => {
+                    Admission::Unwanted | Admission::Unproven => {
                         step.wake_now();
                         return false;
                     }
