@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::refusals::Refusals;
 use crate::api::Condition;
 use crate::controller::backoff::Backoff;
 use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, UNSCHEDULABLE};
@@ -24,6 +25,9 @@ pub struct Blockers {
     /// A VM waits for a dry run from this time on.
     pub wanted_after: Millis,
     pub dry_run: Backoff,
+    pub groups: Refusals,
+    /// Since when a quota has refused pods that the plan knows it to have room for, and when it last did.
+    pub quota_lag: Option<(Millis, Millis)>,
     /// Blockers that came after money had been spent. Each makes the job wait longer before it rents again.
     costly: u32,
     rejections: u32,
@@ -52,7 +56,7 @@ impl Blocker {
 
 impl Blockers {
     /// Without this, each restart would rent again for an image that cannot be pulled.
-    pub fn resume(on_track: Option<&Condition>) -> Self {
+    pub fn resume(on_track: Option<&Condition>, groups: Refusals) -> Self {
         let blocker = on_track.and_then(|condition| {
             let reason = [CANNOT_PULL, CANNOT_START, UNSCHEDULABLE, GATED, AWAITS_VOLUME]
                 .into_iter()
@@ -60,7 +64,7 @@ impl Blockers {
             let since = condition.last_transition_time.as_millisecond();
             Some(Blocker { reason, message: condition.message.clone(), index: None, most_pods: 1, since })
         });
-        Self { current: blocker, ..Self::default() }
+        Self { current: blocker, groups, ..Self::default() }
     }
 
     /// An edit is the user's way of asking for another try.
@@ -73,7 +77,7 @@ impl Blockers {
 
     /// Admission has had its say, so the size of a task is known, or the reason why there is none.
     pub fn has_answer(&self) -> bool {
-        self.admitted_at.is_some() || self.current.is_some()
+        (self.admitted_at.is_some() && self.groups.unasked.is_empty()) || self.current.is_some()
     }
 
     pub fn most_pods(&self) -> Option<u32> {

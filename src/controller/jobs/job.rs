@@ -8,6 +8,7 @@ use kube::{Resource, ResourceExt};
 
 use super::blockers::Blockers;
 use super::proof::Proof;
+use super::refusals::Refusals;
 use crate::api::job::{BagOfTasksJob, JobSpec, JobStatus};
 use crate::api::profile::TaskProfile;
 use crate::api::quantity::Amounts;
@@ -180,7 +181,10 @@ impl Job {
             demand: checked.needs.demand()?,
             placement: Arc::default(),
             placed_at: None,
-            blockers: Blockers::resume(Condition::find(&stored.conditions, "OnTrack")),
+            blockers: Blockers::resume(
+                Condition::find(&stored.conditions, "OnTrack"),
+                Refusals::new(&object.spec.tasks),
+            ),
             proof: Proof::default(),
             unplannable: None,
             pods: BTreeMap::new(),
@@ -320,9 +324,10 @@ impl Job {
         Some(fresh)
     }
 
-    /// Some task that has yet to run, for asking admission about.
-    pub(super) fn any_unsettled(&self) -> Option<u32> {
-        (0..self.total()).rev().find(|index| {
+    /// Some task of the wanted groups that has yet to run, for asking admission about.
+    pub(super) fn any_unsettled(&self, is_wanted: impl Fn(usize) -> bool) -> Option<u32> {
+        let groups = (0..self.groups.len()).filter(|group| is_wanted(*group));
+        groups.flat_map(|group| self.offsets[group]..self.offsets[group + 1]).rev().find(|index| {
             !self.record.is_settled(*index) && !self.pods.contains_key(&(*index, self.record.attempt(*index)))
         })
     }
@@ -379,12 +384,14 @@ impl Job {
     }
 
     pub fn for_policy(&self, demand: Resources, unstored_cost: f64, now: Millis) -> policy::Job {
+        let mut waiting = self.waiting(now);
+        (0..waiting.len()).filter(|group| self.blockers.groups.is_refused(*group)).for_each(|group| waiting[group] = 0);
         policy::Job {
             submitted: self.created,
             deadline: self.deadline,
             workload: self.workload.clone(),
             groups: self.groups.clone(),
-            waiting: self.waiting(now),
+            waiting,
             demand,
             placement: self.placement.clone(),
             max_cost: self.spec.max_cost,

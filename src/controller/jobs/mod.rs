@@ -1,5 +1,6 @@
 //! Jobs: from their arrival to their deletion.
 
+mod admission;
 mod blockers;
 mod cleanup;
 mod job;
@@ -8,6 +9,7 @@ mod pending;
 mod placing;
 mod planning;
 mod proof;
+mod refusals;
 mod results;
 mod review;
 mod starting;

@@ -3,6 +3,7 @@
 use kube::Resource;
 use tracing::warn;
 
+use super::blockers::REFUSED;
 use super::job::{Job, SentStatus};
 use crate::api::job::{BagOfTasksJob, JobStatus};
 use crate::api::record::ranges;
@@ -46,6 +47,12 @@ impl Job {
         }
         if let Some(blocker) = self.blockers.current.as_ref().or(self.blockers.on_trial.as_ref()) {
             return at_risk(blocker.reason, blocker.message.clone());
+        }
+        if let Some((group, message)) = self.blockers.groups.first() {
+            return at_risk(
+                REFUSED,
+                format!("The pods of spec.tasks[{group}] are refused, and other groups go on: {message}"),
+            );
         }
         let outlook = self.outlook?;
         // Pods that are slow to start are news only if that holds up VMs, or if someone else has to act.
