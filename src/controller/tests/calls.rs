@@ -43,6 +43,8 @@ pub struct Outside {
     pub admission: Option<Value>,
     /// The scheduler turns each new pod down with this message.
     pub unschedulable: Option<&'static str>,
+    /// Admission refuses the pods that have it.
+    pub refused_argument: Option<&'static str>,
     pub now: Millis,
 }
 
@@ -126,6 +128,13 @@ impl Outside {
     }
 
     fn answer_job(&mut self, call: JobCall, fault: Option<Fault>) -> JobReply {
+        let fault = match &call {
+            JobCall::DryRun(manifest) | JobCall::StartPod(_, PodStart { manifest, .. }) => {
+                let refused = self.refused_argument.filter(|bad| manifest["spec"]["containers"][0]["args"][0] == *bad);
+                fault.or(refused.map(|bad| Fault::Api(403, bad)))
+            }
+            _ => fault,
+        };
         match call {
             JobCall::DryRun(manifest) => {
                 let admitted = self.admitted(manifest);

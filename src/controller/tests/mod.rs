@@ -6,6 +6,7 @@ mod estimates;
 mod manifests;
 mod ownership;
 mod planned;
+mod proof;
 mod story;
 mod summary;
 mod tasks;
