@@ -12,5 +12,6 @@ mod jobs;
 mod monitoring;
 mod refusals;
 mod support;
+mod templates;
 mod upgrade;
 mod vms;

@@ -5,6 +5,7 @@ mod controller;
 pub mod manifests;
 #[cfg(feature = "ec2")]
 pub mod moto;
+pub mod pool;
 mod proxy;
 mod witness;
 
