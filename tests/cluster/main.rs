@@ -4,6 +4,7 @@ mod bursting;
 mod caps;
 mod chart;
 mod conformance;
+mod differential;
 #[cfg(feature = "ec2")]
 mod ec2;
 mod estimates;
