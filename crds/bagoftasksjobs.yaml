@@ -50,7 +50,9 @@ spec:
             properties:
               backoffLimitPerTask:
                 default: 3
-                description: How often a failed task is tried again. Evictions and lost nodes do not count.
+                description: >-
+                  How often a failed task is tried again. Evictions and lost nodes do not count,
+                  unless one task keeps causing them.
                 format: int32
                 maximum: 1000.0
                 minimum: 0.0
@@ -4062,6 +4064,10 @@ spec:
                     format: int64
                     nullable: true
                     type: integer
+                  lastFault:
+                    description: Why a loss was last counted as a task's failure.
+                    nullable: true
+                    type: string
                   measured:
                     default: 0
                     description: How many run times have been measured.
@@ -4113,6 +4119,14 @@ spec:
                           description: When its back-off ends.
                           format: date-time
                           type: string
+                        strikes:
+                          description: >-
+                            How strongly its lost pods point at the task itself. Past 9, each further loss
+                            of that kind is a failure.
+                          format: int32
+                          maximum: 2147483647
+                          minimum: 0.0
+                          type: integer
                       required:
                       - attempt
                       - failures

@@ -453,6 +453,12 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              launchUID:
+                description: >-
+                  The UID in the VM's tags. It is this record's, unless the record has been
+                  restored from a backup.
+                nullable: true
+                type: string
               message:
                 description: The last error from the cloud.
                 nullable: true

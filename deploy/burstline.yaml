@@ -103,7 +103,7 @@ spec:
               backoffLimitPerTask:
                 default: 3
                 description: How often a failed task is tried again. Evictions and
-                  lost nodes do not count.
+                  lost nodes do not count, unless one task keeps causing them.
                 format: int32
                 maximum: 1000
                 minimum: 0
@@ -4124,6 +4124,10 @@ spec:
                     format: int64
                     nullable: true
                     type: integer
+                  lastFault:
+                    description: Why a loss was last counted as a task's failure.
+                    nullable: true
+                    type: string
                   measured:
                     default: 0
                     description: How many run times have been measured.
@@ -4175,6 +4179,13 @@ spec:
                           description: When its back-off ends.
                           format: date-time
                           type: string
+                        strikes:
+                          description: How strongly its lost pods point at the task
+                            itself. Past 9, each further loss of that kind is a failure.
+                          format: int32
+                          maximum: 2147483647
+                          minimum: 0
+                          type: integer
                       required:
                       - attempt
                       - failures
@@ -4707,6 +4718,11 @@ spec:
               launchTime:
                 description: When the cloud began to bill.
                 format: date-time
+                nullable: true
+                type: string
+              launchUID:
+                description: The UID in the VM's tags. It is this record's, unless
+                  the record has been restored from a backup.
                 nullable: true
                 type: string
               message:
@@ -5313,6 +5329,8 @@ rules:
   - {apiGroups: [burstline.dev], resources: [burstvms], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [nodes, namespaces], verbs: [list, watch]}
+  - {apiGroups: [""], resources: [resourcequotas, persistentvolumeclaims, persistentvolumes], verbs: [list, watch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [list, watch]}
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 
