@@ -6,7 +6,8 @@ use crate::support::*;
 async fn a_job_over_budget_says_what_would_do_and_rents_once_it_has_that() {
     let cluster = Cluster::with(&[node("own", 4), vm_type("small", json!({"billing": {"increment": "1h"}}))]).await;
     let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("poor", 8, "30m", "45m", json!({"maxCost": 0}))]).await;
+    // With more time, the VM would not be due yet.
+    cluster.apply(&[job("poor", 8, "30m", "31m30s", json!({"maxCost": 0}))]).await;
     assert!(cluster.await_state("poor", "OverBudget").await.contains("3.6 would meet the deadline"));
     assert_eq!(cluster.seen.vms().len(), 0);
     cluster.patch(JOBS, "poor", json!({"spec": {"maxCost": 3.6}})).await;

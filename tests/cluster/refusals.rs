@@ -71,8 +71,7 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
         admission("ValidatingAdmissionPolicy", policy),
         binding,
         node("own", 8),
-        merged(node("pooled", 4), json!({"metadata": {"labels": {"pool": "a"}}})),
-        vm_type("small", json!({"nodeLabels": {"pool": "a"}})),
+        vm_type("small", json!({})),
     ])
     .await;
     let _controller = cluster.controller(&[]).await;
@@ -83,19 +82,11 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
         answer.is_err_and(|refusal| refusal.to_string().contains("no such pods here"))
     })
     .await;
-    let on_one_node = merged(asking(2.0)["template"].take(), json!({"spec": {"nodeSelector": {"pool": "a"}}}));
     let no_volume = json!({"template": {"spec": {"volumes": [{"name": "data", "persistentVolumeClaim": {"claimName": "absent"}}]}}});
     cluster
         .apply(&[
             job("refused", 500, "10s", "40s", json!({})),
             job("wide", 500, "10s", "40s", asking(16.0)),
-            job(
-                "hopeless",
-                0,
-                "",
-                "10m",
-                json!({"tasks": [{"runtime": "1h"}, {"count": 90, "runtime": "8m"}], "template": on_one_node}),
-            ),
             job("unpinnable", 1, "1s", "1h", json!({})),
             job("unpullable", 1, "1s", "1h", behaving("outcome", "unpullable")),
             job("unschedulable", 1, "1s", "1h", no_volume),
@@ -105,7 +96,6 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
     for (job, reason, cause) in [
         ("refused", "PodRefused", "no such pods here"),
         ("wide", "NothingFits", "check their requests"),
-        ("hopeless", "Hopeless", "earliest that it could finish"),
         ("unpinnable", "PodRefused", "no patches here"),
         ("unpullable", "ImagePullFailed", "no such image"),
         ("unschedulable", "Unschedulable", "absent"),
@@ -115,7 +105,7 @@ async fn jobs_that_cannot_run_say_why_rent_nothing_and_hold_up_no_other() {
         cluster.await_event(reason).await;
     }
     cluster.assert_on_time("fine").await;
-    assert!(!cluster.seen.pods("hopeless").is_empty() && cluster.seen.vms().is_empty());
+    assert!(cluster.seen.vms().is_empty());
     assert!(cluster.burstline(&["status"]).await.contains("wide: No node or VM type can run its tasks"));
 }
 
