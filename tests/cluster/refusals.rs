@@ -1,6 +1,6 @@
 //! Bad resources are refused, and a job that cannot run says why and rents nothing.
 
-use crate::support::manifests::{asking, behaving, merged};
+use crate::support::manifests::{asking, behaving};
 use crate::support::*;
 
 #[tokio::test]
