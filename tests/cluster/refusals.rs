@@ -118,7 +118,7 @@ async fn a_quota_stops_the_renting_until_it_is_lifted() {
     );
     eventually("the quota", async || cluster.list(quotas).await[0]["status"]["used"].is_object()).await;
     let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("held", 6, "1h", "70m", json!({}))]).await;
+    cluster.apply(&[job("held", 6, "1h", "62m", json!({}))]).await;
     assert!(cluster.await_state("held", "QuotaExceeded").await.contains("few"));
     pause(6.0).await;
     assert_eq!(cluster.seen.vms().len(), 0);
@@ -130,7 +130,7 @@ async fn a_quota_stops_the_renting_until_it_is_lifted() {
 async fn pods_that_every_kubelet_turns_down_stop_the_renting() {
     let cluster = Cluster::with(&[vm_type("small", json!({"maxVms": 1}))]).await;
     let _controller = cluster.controller(&[]).await;
-    cluster.apply(&[job("forbidden", 4, "1h", "70m", behaving("outcome", "rejected"))]).await;
+    cluster.apply(&[job("forbidden", 4, "1h", "62m", behaving("outcome", "rejected"))]).await;
     assert!(cluster.await_state("forbidden", "PodCannotStart").await.contains("SysctlForbidden"));
     cluster.assert_all_released().await;
     pause(3.0).await;

@@ -97,7 +97,10 @@ async fn a_task_on_a_vm_that_is_taken_away_runs_again_at_no_cost_to_its_retries(
 async fn deleting_a_job_releases_only_its_vms_and_a_drain_releases_the_rest() {
     let cluster = Cluster::with(&[vm_type("small", json!({}))]).await;
     let _controller = cluster.controller(&["--leader-elect", "true"]).await;
-    cluster.apply(&[long_job("kept", asking(4.0)), long_job("deleted", asking(4.0))]).await;
+    // One after the other, or either might get the VM that is booting for the other.
+    cluster.apply(&[long_job("kept", asking(4.0))]).await;
+    cluster.running_pods(1).await;
+    cluster.apply(&[long_job("deleted", asking(4.0))]).await;
     cluster.running_pods(2).await;
     cluster.delete(JOBS, "deleted").await;
     eventually("one VM", async || cluster.list(VMS).await.len() == 1).await;
