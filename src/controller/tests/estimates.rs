@@ -87,3 +87,16 @@ fn a_job_becomes_hopeless_when_its_own_tasks_show_it_and_then_rents_no_more() {
     let cost = world.outside.api.get(JOB, "job").unwrap()["status"]["cost"].as_f64();
     assert_eq!((world.outside.api.all(VM).count(), cost), (0, Some(rented as f64)));
 }
+
+#[test]
+fn the_quickstart_with_pods_that_start_at_once_is_on_time_for_at_most_two_vm_minutes() {
+    let terms = json!({"allocatable": {"cpu": 8}, "pricePerHour": 6, "billing": {"increment": "1m"}, "bootTime": "4s"});
+    let mut world = World::with([node("a", 4), node("b", 4), vm_type("demo", terms)]);
+    world.is_automatic = true;
+    world.start();
+    world.create(job(0, json!({"deadline": "75s", "maxCost": 1, "tasks": [{"count": 72, "runtime": "10s"}]})));
+    world.run_for(3 * MINUTE);
+    let status = world.outside.api.get(JOB, "job").unwrap()["status"].take();
+    assert_eq!(status["conditions"][0]["reason"], "FinishedOnTime");
+    assert!((0.1..=0.2).contains(&status["cost"].as_f64().unwrap()), "{status:#}");
+}
