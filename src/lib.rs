@@ -16,6 +16,7 @@ mod policy;
 #[path = "launcher/protocol.rs"]
 mod protocol;
 mod simulator;
+mod snapshot;
 mod trace;
 
 pub use cli::main;

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::quantity::{Amounts, Quantities, amounts};
 use super::selectors::Labels;
 use super::vm_type::{DEFAULT_PODS, SPEEDS};
-use super::{Invalid, RENTED_TAINT, SPEED_LABEL};
+use super::{Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL};
 
 /// An annotation that keeps Cluster Autoscaler from removing a Node.
 pub const NO_SCALE_DOWN: &str = "cluster-autoscaler.kubernetes.io/scale-down-disabled";
@@ -92,6 +92,11 @@ impl NodeView {
             )
         };
         label.parse().ok().filter(|speed| SPEEDS.contains(speed)).ok_or_else(problem)
+    }
+
+    /// It bears no mark of having been rented by Burstline.
+    pub fn is_own(&self) -> bool {
+        !self.is_rented() && !self.labels.contains_key(VM_TYPE_LABEL)
     }
 
     pub fn is_rented(&self) -> bool {

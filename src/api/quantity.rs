@@ -66,6 +66,11 @@ pub fn to_quantities(amounts: &Amounts) -> Quantities {
     amounts.iter().map(|(name, millis)| (name.clone(), Quantity(text(*millis).into()))).collect()
 }
 
+/// A Node joins only once it has its devices, so one with none has lost them for the moment.
+pub fn is_absent_device(name: &str, amount: i64) -> bool {
+    name.contains('/') && amount == 0
+}
+
 pub fn combine(into: &mut Amounts, other: &Amounts, each: impl Fn(i64, i64) -> i64) {
     for (name, amount) in other {
         match into.get_mut(name) {
@@ -73,6 +78,11 @@ pub fn combine(into: &mut Amounts, other: &Amounts, each: impl Fn(i64, i64) -> i
             None => drop(into.insert(name.clone(), each(0, *amount))),
         }
     }
+}
+
+pub fn less(mut amounts: Amounts, used: &Amounts) -> Amounts {
+    combine(&mut amounts, used, |have, used| have.saturating_sub(used).max(0));
+    amounts
 }
 
 /// Which resource each position of [`Resources`] stands for: CPU, memory, pods, and whatever else jobs ask for.

@@ -6,15 +6,18 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::providers::{Market, ProviderSpec};
-use super::quantity::{Amounts, Layout, Quantities, amounts};
+use super::quantity::{Amounts, Layout, Quantities, amounts, is_absent_device};
 use super::selectors::{Labels, Rules};
 use super::{Condition, Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL, duration_field, positive_duration};
+use crate::duration;
 use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND, VmType};
 use crate::policy::Offer;
 
 /// What a kubelet allows unless it is told otherwise.
 pub const DEFAULT_PODS: i64 = 110_000;
 pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
+/// Rounds of failures after which a type counts as paused, not just cooling off.
+pub const STRIKES: u32 = 3;
 const NO_LOAD_BALANCERS: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
 
 /// A kind of VM that Burstline may rent. An edit applies to the VMs rented after it.
@@ -129,6 +132,32 @@ pub struct VmTypeStatus {
     pub observed_boot_time: Option<String>,
     /// What a Node of this type had left for tasks, where that was less than expected.
     pub observed_allocatable: Option<Quantities>,
+}
+
+impl VmTypeStatus {
+    /// After failures that cost money, one VM must prove the type before more are rented.
+    pub fn is_on_probation(&self) -> bool {
+        self.failures >= STRIKES
+    }
+
+    pub fn boot_time(&self) -> Option<Millis> {
+        duration::parse(self.observed_boot_time.as_ref()?).ok()
+    }
+
+    /// What its Nodes have had left for tasks, where that was less than expected.
+    pub fn allocatable(&self) -> Amounts {
+        let observed = self.observed_allocatable.as_ref().and_then(|observed| amounts("", observed).ok());
+        observed.into_iter().flatten().filter(|(name, amount)| !is_absent_device(name, *amount)).collect()
+    }
+}
+
+impl CloudVmType {
+    /// An edit of the spec clears what was learned.
+    pub fn current_status(&self) -> VmTypeStatus {
+        let observed_generation = self.metadata.generation;
+        let status = self.status.clone().filter(|status| status.observed_generation == observed_generation);
+        status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() })
+    }
 }
 
 /// A spec that has been checked and read.

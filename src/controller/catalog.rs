@@ -12,22 +12,15 @@ use super::effects::{Effect, Event};
 use super::replies::Failure;
 use super::reports::{LaunchFailure, Report, TypeNews};
 use super::step::Step;
-use crate::api::quantity::{Amounts, amounts, to_quantities};
-use crate::api::vm_type::{Catalogued, CloudVmType, VmTypeStatus};
+use crate::api::quantity::{Amounts, is_absent_device, to_quantities};
+use crate::api::vm_type::{Catalogued, CloudVmType, STRIKES, VmTypeStatus};
 use crate::api::{Condition, whole_seconds};
 use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 use crate::{cloud, duration};
 
-/// Rounds of failures after which a type counts as paused, not just cooling off.
-const STRIKES: u32 = 3;
 /// Each time that a size is forgotten may cost a VM, so the next is kept four times as long.
 const SIZE_MEMORY: Millis = HOUR;
 const BOOT_MEMORY: Millis = 7 * DAY;
-
-/// A Node joins only once it has its devices, so one with none has lost them for the moment.
-fn is_absent_device(name: &str, amount: i64) -> bool {
-    name.contains('/') && amount == 0
-}
 
 /// Waiting costs nothing, but each VM that is of no use costs its shortest bill.
 fn pause_after(failure: LaunchFailure, failures: u32) -> Millis {
@@ -76,18 +69,12 @@ impl VmType {
         self.subnet
     }
 
-    /// After failures that cost money, one VM must prove the type before more are rented.
     pub fn is_on_probation(&self) -> bool {
-        self.status.failures >= STRIKES
+        self.status.is_on_probation()
     }
 
     pub fn boot_time(&self) -> Option<Millis> {
-        duration::parse(self.status.observed_boot_time.as_ref()?).ok()
-    }
-
-    fn observed_allocatable(&self) -> Amounts {
-        let observed = self.status.observed_allocatable.as_ref().and_then(|observed| amounts("", observed).ok());
-        observed.into_iter().flatten().filter(|(name, amount)| !is_absent_device(name, *amount)).collect()
+        self.status.boot_time()
     }
 
     fn note_join(&mut self, took: Millis) {
@@ -243,7 +230,7 @@ impl Catalog {
     /// What Nodes on these terms have had left for tasks, where that was less than expected.
     pub fn observed_allocatable(&self, terms: &Catalogued) -> Amounts {
         let vm_type = self.types.get(&terms.name).filter(|vm_type| vm_type.is_offered_on(terms));
-        vm_type.map(VmType::observed_allocatable).unwrap_or_default()
+        vm_type.map(|vm_type| vm_type.status.allocatable()).unwrap_or_default()
     }
 
     pub fn observe(&mut self, change: Change<CloudVmType>, step: &mut Step) {
@@ -262,9 +249,7 @@ impl Catalog {
             Some(refusal) => Err(("ProviderDisabled", refusal)),
             None => object.spec.check(&name).map(Arc::new).map_err(|invalid| ("InvalidSpec", invalid.to_string())),
         };
-        let observed_generation = object.metadata.generation;
-        let status = object.status.clone().filter(|status| status.observed_generation == observed_generation);
-        let status = status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() });
+        let status = object.current_status();
         let (last_failure, backoff) = (if status.failures > 0 { step.now } else { 0 }, Backoff::default());
         step.report(Report::TypeEdited(name.clone()));
         step.report(Report::ProviderSeen(Box::new(object.spec.provider.clone())));

@@ -6,25 +6,21 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
 use k8s_openapi::api::storage::v1::StorageClass;
 use kube::ResourceExt;
-use kube::api::ObjectMeta;
-use serde::Deserialize;
 use tracing::warn;
 
 use super::change::{Change, is_newer};
 use super::pod::Pod;
 use super::step::Step;
-use super::workloads::{Other, Workloads};
-use crate::api::VM_TYPE_LABEL;
-use crate::api::needs::PodNeeds;
 use crate::api::nodes::{Node, NodeView};
 use crate::api::own_nodes::{OwnNodes, weight_of};
 use crate::api::placement::quotas::Quota;
 use crate::api::placement::volumes::{Claim, Storage, Volume};
-use crate::api::quantity::{Amounts, combine};
+use crate::api::quantity::{Amounts, less};
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
 use crate::policy::HostId;
+use crate::snapshot::{DaemonSet, Other, Workloads};
 
 /// A kubelet that restarts is unready for a moment while its containers run on.
 const NODE_GRACE: Millis = 15 * SECOND;
@@ -85,49 +81,12 @@ pub struct KnownNode {
 
 impl KnownNode {
     pub fn is_own(&self) -> bool {
-        !self.view.is_rented() && !self.view.labels.contains_key(VM_TYPE_LABEL)
+        self.view.is_own()
     }
 
     /// It has been unready for too long to wait for.
     pub fn is_lost(&self, step: &mut Step) -> bool {
         self.unready_since.is_some_and(|since| step.is_due(since + NODE_GRACE))
-    }
-}
-
-#[derive(Clone, Debug, Deserialize, kube::Resource)]
-#[resource(inherit = k8s_openapi::api::apps::v1::DaemonSet)]
-pub struct DaemonSet {
-    metadata: ObjectMeta,
-    spec: DaemonSetSpec,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-struct DaemonSetSpec {
-    template: Template,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-struct Template {
-    spec: PodNeeds,
-}
-
-fn less(mut amounts: Amounts, used: &Amounts) -> Amounts {
-    combine(&mut amounts, used, |have, used| have.saturating_sub(used).max(0));
-    amounts
-}
-
-impl DaemonSet {
-    /// What a VM of the type has left once the sets that select it have their pods there. A pod that does not fit takes
-    /// nothing. Small ones are taken to come first, so that no large one hides them.
-    pub fn left_by<'a>(sets: impl Iterator<Item = &'a Self>, vm_type: &Catalogued) -> Amounts {
-        let landing = sets.map(|set| &set.spec.template.spec).filter(|pod| vm_type.admits(&pod.rules()));
-        let mut requests: Vec<Amounts> = landing.filter_map(|pod| pod.requests().ok()).collect();
-        requests.sort_by_key(|asked| ["cpu", "memory"].map(|name| asked.get(name).copied()));
-        requests.iter().fold(vm_type.allocatable.clone(), |left, asked| {
-            // A type need not state its memory or its disk, but it has no device that it does not state.
-            let has = |(name, amount): (&String, &i64)| left.get(name).map_or(!name.contains('/'), |has| has >= amount);
-            if asked.iter().all(has) { less(left, asked) } else { left }
-        })
     }
 }
 
@@ -225,7 +184,7 @@ impl Cluster {
     /// For pods that are no job's tasks.
     pub fn observe_pod(&mut self, change: &Change<Pod>) {
         match change {
-            Change::Applied(pod) => self.set_other(&pod.uid().unwrap_or_default(), Some(Other::of(pod))),
+            Change::Applied(pod) => self.set_other(&pod.uid().unwrap_or_default(), Some(pod.as_other())),
             Change::Deleted { uid, .. } => self.set_other(uid, None),
             Change::Listed(_) => {
                 let gone: Vec<String> = self.workloads.uids().filter(|uid| change.removes(uid)).cloned().collect();

@@ -28,7 +28,6 @@ mod tests;
 mod unparsed;
 mod vms;
 mod watches;
-mod workloads;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -39,11 +38,9 @@ use tokio::sync::Mutex;
 use tracing::{info, warn};
 
 pub use accounting::ledger;
-pub use cluster::DaemonSet;
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
-pub use workloads::{Other, Workloads};
 
 use crate::api::own_nodes::OwnNodes;
 use crate::policy::Settings;

@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::NodeSelectorTerm;
+use kube::ResourceExt;
 use kube::api::ObjectMeta;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -9,10 +10,12 @@ use serde_json::{Value, json};
 use super::effects::PodStart;
 use crate::api::failure_policy::Fault;
 use crate::api::needs::PodNeeds;
+use crate::api::profile::Profile;
 use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASKS_ANNOTATION, VM_TYPE_LABEL};
 use crate::duration;
 use crate::planner::Millis;
 use crate::protocol::Report;
+use crate::snapshot::Other;
 
 const NO_NODE: &str = "none.burstline.invalid";
 pub const NODE_ANNOTATION: &str = "burstline.dev/node";
@@ -182,6 +185,16 @@ impl Pod {
     /// Every node of a kind gets one like it.
     pub fn is_daemon(&self) -> bool {
         self.metadata.owner_references.iter().flatten().any(|owner| matches!(owner.kind.as_str(), "DaemonSet" | "Node"))
+    }
+
+    /// For a pod that is no job's task.
+    pub fn as_other(&self) -> Other {
+        Other {
+            pod: Profile::new(&self.namespace().unwrap_or_default(), self.labels(), &self.spec),
+            node: self.spec.node_name.clone(),
+            has_ended: self.has_ended(),
+            is_daemon: self.is_daemon(),
+        }
     }
 
     pub fn has_ended(&self) -> bool {

@@ -9,7 +9,7 @@ use super::accounting::{Accounting, Bill};
 use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::change::Change;
-use super::cluster::{Cluster, DaemonSet, HostIds};
+use super::cluster::{Cluster, HostIds};
 use super::jobs::{Jobs, Target};
 use super::pod::Pod;
 use super::replies::Reply;
@@ -18,7 +18,6 @@ use super::sampler::{Sampler, Sources};
 use super::snapshot::Hosts;
 use super::step::Step;
 use super::vms::{Admission, JobsView, Payer, Vms};
-use super::workloads::Other;
 use crate::api::burst_vm::{BurstVm, Charge};
 use crate::api::job::BagOfTasksJob;
 use crate::api::nodes::Node;
@@ -30,6 +29,7 @@ use crate::api::rent_budget::RentBudget;
 use crate::api::vm_type::CloudVmType;
 use crate::planner::Millis;
 use crate::policy::{Action, Decision, HostId, Payers, Settings, Snapshot};
+use crate::snapshot::{DaemonSet, Other};
 
 /// How long a new leader waits for admission's answers before it plans without them.
 const DRY_RUN_GRACE: Millis = 5_000;

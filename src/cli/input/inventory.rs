@@ -30,11 +30,11 @@ use crate::api::vm_type::{Catalogued, CloudVmType};
 use crate::cli::connection::{Connection, list};
 use crate::cli::ledger;
 use crate::cli::output::note;
-use crate::controller::DaemonSet;
 use crate::controller::ledger::Ledger;
 use crate::planner::{Millis, Resources};
 use crate::policy::{Placement, Snapshot, Workload};
 use crate::simulator::{Bag, Scenario, Tasks};
+use crate::snapshot::DaemonSet;
 use crate::trace::{MOST_TASKS, Trace};
 
 pub struct Inventory {

@@ -14,7 +14,8 @@ use crate::api::profile::TaskProfile;
 use crate::api::selectors::Labels;
 use crate::cli::connection::list;
 use crate::cli::output::note;
-use crate::controller::{Other, Pod, Workloads};
+use crate::controller::Pod;
+use crate::snapshot::Workloads;
 
 /// As they are read.
 #[derive(Default)]
@@ -86,7 +87,7 @@ impl Objects {
         let mut workloads = Workloads::default();
         for (number, pod) in self.pods.iter_mut().enumerate().filter(|(_, pod)| !pod.seems_a_task()) {
             resolve_priority(&self.priorities, &mut pod.spec);
-            workloads.set(&number.to_string(), Some(Other::of(pod)));
+            workloads.set(&number.to_string(), Some(pod.as_other()));
         }
         let storage = Storage {
             claims: self.claims.into_iter().map(|claim| (claim.key(), claim)).collect(),

@@ -2,9 +2,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use kube::ResourceExt;
-
-use super::pod::Pod;
 use crate::api::nodes::NodeView;
 use crate::api::placement::Neighbour;
 use crate::api::profile::Profile;
@@ -33,17 +30,6 @@ struct Used {
     by_daemons: Amounts,
     /// Without daemons, which would be back at once.
     by_priority: BTreeMap<i32, Amounts>,
-}
-
-impl Other {
-    pub fn of(pod: &Pod) -> Self {
-        Self {
-            pod: Profile::new(&pod.namespace().unwrap_or_default(), pod.labels(), &pod.spec),
-            node: pod.spec.node_name.clone(),
-            has_ended: pod.has_ended(),
-            is_daemon: pod.is_daemon(),
-        }
-    }
 }
 
 impl Workloads {

@@ -1,0 +1,40 @@
+//! The pods that come with every node, and so take room on a VM before any task.
+
+use kube::api::ObjectMeta;
+use serde::Deserialize;
+
+use crate::api::needs::PodNeeds;
+use crate::api::quantity::{Amounts, less};
+use crate::api::vm_type::Catalogued;
+
+#[derive(Clone, Debug, Deserialize, kube::Resource)]
+#[resource(inherit = k8s_openapi::api::apps::v1::DaemonSet)]
+pub struct DaemonSet {
+    metadata: ObjectMeta,
+    spec: DaemonSetSpec,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct DaemonSetSpec {
+    template: Template,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+struct Template {
+    spec: PodNeeds,
+}
+
+impl DaemonSet {
+    /// What a VM of the type has left once the sets that select it have their pods there. A pod that does not fit takes
+    /// nothing. Small ones are taken to come first, so that no large one hides them.
+    pub fn left_by<'a>(sets: impl Iterator<Item = &'a Self>, vm_type: &Catalogued) -> Amounts {
+        let landing = sets.map(|set| &set.spec.template.spec).filter(|pod| vm_type.admits(&pod.rules()));
+        let mut requests: Vec<Amounts> = landing.filter_map(|pod| pod.requests().ok()).collect();
+        requests.sort_by_key(|asked| ["cpu", "memory"].map(|name| asked.get(name).copied()));
+        requests.iter().fold(vm_type.allocatable.clone(), |left, asked| {
+            // A type need not state its memory or its disk, but it has no device that it does not state.
+            let has = |(name, amount): (&String, &i64)| left.get(name).map_or(!name.contains('/'), |has| has >= amount);
+            if asked.iter().all(has) { less(left, asked) } else { left }
+        })
+    }
+}
