@@ -61,16 +61,16 @@ pub struct VmType {
 }
 
 impl VmType {
-    pub fn is_open(&self, step: &mut Step) -> bool {
+    pub fn status(&self) -> &VmTypeStatus {
+        &self.status
+    }
+
+    fn is_open(&self, step: &mut Step) -> bool {
         self.status.paused_until.is_none_or(|until| step.is_due(until.as_millisecond()))
     }
 
     pub fn next_subnet(&self) -> u32 {
         self.subnet
-    }
-
-    pub fn is_on_probation(&self) -> bool {
-        self.status.is_on_probation()
     }
 
     pub fn boot_time(&self) -> Option<Millis> {
@@ -139,7 +139,7 @@ impl VmType {
         self.status.failures += 1;
         let until = whole_seconds(now + pause_after(failure, self.status.failures));
         self.status.paused_until = Some(until);
-        let state = if self.is_on_probation() {
+        let state = if self.status.is_on_probation() {
             format!("Paused after {} failures", self.status.failures)
         } else {
             "Cooling off".into()
@@ -163,10 +163,6 @@ impl VmType {
     /// Why it cannot be rented now, if it cannot.
     fn complaint(&self) -> Option<&Condition> {
         self.status.conditions.first().filter(|ready| !ready.holds())
-    }
-
-    fn is_offered_on(&self, terms: &Catalogued) -> bool {
-        self.terms.as_deref() == Ok(terms)
     }
 
     fn write_status(&mut self, vms: u32, step: &mut Step) {
@@ -225,12 +221,6 @@ impl Catalog {
             Some(format!(" The VM type {name} is unavailable: {}.", vm_type.complaint()?.reason))
         };
         self.types.iter().filter_map(complaint).collect()
-    }
-
-    /// What Nodes on these terms have had left for tasks, where that was less than expected.
-    pub fn observed_allocatable(&self, terms: &Catalogued) -> Amounts {
-        let vm_type = self.types.get(&terms.name).filter(|vm_type| vm_type.is_offered_on(terms));
-        vm_type.map(|vm_type| vm_type.status.allocatable()).unwrap_or_default()
     }
 
     pub fn observe(&mut self, change: Change<CloudVmType>, step: &mut Step) {

@@ -20,7 +20,7 @@ use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
 use crate::policy::HostId;
-use crate::snapshot::{DaemonSet, Other, Workloads};
+use crate::snapshot::{DaemonSet, Other, SeenNode, Workloads};
 
 /// A kubelet that restarts is unready for a moment while its containers run on.
 const NODE_GRACE: Millis = 15 * SECOND;
@@ -82,6 +82,11 @@ pub struct KnownNode {
 impl KnownNode {
     pub fn is_own(&self) -> bool {
         self.view.is_own()
+    }
+
+    pub fn seen(&self) -> SeenNode<'_> {
+        let &Self { id, ref view, speed, is_off_limits, .. } = self;
+        SeenNode { id, view, speed, is_ready: self.unready_since.is_none(), is_off_limits }
     }
 
     /// It has been unready for too long to wait for.
@@ -147,6 +152,10 @@ impl Cluster {
         &self.workloads
     }
 
+    pub fn daemon_sets(&self) -> impl Iterator<Item = &DaemonSet> {
+        self.daemon_sets.values()
+    }
+
     pub fn quotas(&self) -> impl Iterator<Item = &Quota> {
         self.quotas.values()
     }
@@ -178,7 +187,7 @@ impl Cluster {
 
     /// The same for a VM that is not rented yet.
     pub fn expected_after_daemons(&self, vm_type: &Catalogued) -> Amounts {
-        DaemonSet::left_by(self.daemon_sets.values(), vm_type)
+        DaemonSet::left_by(self.daemon_sets(), vm_type)
     }
 
     /// For pods that are no job's tasks.

@@ -173,7 +173,7 @@ impl State {
                 draining: self.cluster.is_draining(),
                 ..Snapshot::default()
             };
-            let mut snapshot = hosts.fill(empty, &mut self.jobs, &self.budgets, step);
+            let mut snapshot = hosts.fill(empty, &mut self.jobs, &self.budgets, step.now);
             self.jobs.pack_runs(&mut snapshot, step.now);
             self.jobs.judge(&mut snapshot, &self.settings, step.now);
             snapshot

@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use k8s_openapi::api::core::v1::Taint;
 
 use crate::api::nodes::NodeView;
-use crate::api::own_nodes::OwnNodes;
 use crate::api::profile::{Profile, TaskProfile};
 use crate::api::quantity::Amounts;
 use crate::api::selectors::{Labels, selects};
@@ -59,8 +58,8 @@ impl<'a> Site<'a> {
         }
     }
 
-    pub fn unless_off_limits(self, own_nodes: &OwnNodes) -> Self {
-        Self { is_off_limits: !own_nodes.include(&self.labels), ..self }
+    pub fn off_limits_if(self, is_off_limits: bool) -> Self {
+        Self { is_off_limits, ..self }
     }
 
     pub fn vm(id: HostId, terms: &'a Catalogued, node: Option<&'a NodeView>) -> Self {

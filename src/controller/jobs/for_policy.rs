@@ -7,6 +7,7 @@ use crate::api::record::Pace;
 use crate::controller::pod::Progress;
 use crate::planner::{Millis, Resources};
 use crate::policy::{self, JobId, Run};
+use crate::snapshot::{Fit, Request};
 
 impl Job {
     fn waiting(&self, now: Millis) -> Vec<u32> {
@@ -54,7 +55,17 @@ impl Job {
         })
     }
 
-    pub fn for_policy(&self, demand: Resources, unstored_cost: f64, now: Millis) -> policy::Job {
+    pub fn request(&self) -> Request<'_> {
+        let has_or_wants_pods = !self.is_stopped() || self.live_pods().next().is_some();
+        Request {
+            namespace: &self.namespace,
+            amounts: &self.demand,
+            placement: self.placement.clone(),
+            preempts_below: has_or_wants_pods.then(|| self.profile.preempts_below()),
+        }
+    }
+
+    pub fn for_policy(&self, Fit { demand, placement }: Fit, unstored_cost: f64, now: Millis) -> policy::Job {
         let mut waiting = self.waiting(now);
         (0..waiting.len()).filter(|group| self.blockers.groups.is_refused(*group)).for_each(|group| waiting[group] = 0);
         policy::Job {
@@ -64,7 +75,7 @@ impl Job {
             groups: self.groups.clone(),
             waiting,
             demand,
-            placement: self.placement.clone(),
+            placement,
             max_cost: self.spec.max_cost,
             cost: self.record.cost() + unstored_cost,
             hope: self.record.hope,

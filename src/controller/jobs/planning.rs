@@ -3,15 +3,14 @@
 use std::collections::BTreeMap;
 
 use super::{Job, Jobs};
-use crate::api::quantity::Amounts;
 use crate::planner::{Millis, SECOND};
 use crate::policy::{Forecast, JobId, Outlook, Settings, Snapshot, judge, judge_again};
 
 impl Jobs {
     /// The jobs that the policy must know of. One that has ended still holds cores until its pods have stopped.
-    pub fn to_plan(&self) -> impl Iterator<Item = (JobId, &Job, &Amounts)> {
+    pub fn to_plan(&self) -> impl Iterator<Item = (JobId, &Job)> {
         let planned = self.by_id.iter().filter(|(_, job)| job.ending.is_none() || job.live_pods().next().is_some());
-        planned.map(|(id, job)| (*id, job, &job.demand))
+        planned.map(|(id, job)| (*id, job))
     }
 
     /// Small changes in a projection are not worth a write.

@@ -1,0 +1,124 @@
+//! Every place that a task might run, and the room that each has for the jobs at hand.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use super::nodes::{SeenNode, SeenVm};
+use super::vm_types::VmTypes;
+use super::workloads::Workloads;
+use crate::api::placement::Site;
+use crate::api::quantity::{Amounts, Layout};
+use crate::planner::{Millis, Resources};
+use crate::policy::{Host, HostId, Placement, Snapshot};
+
+/// What each of a job's tasks asks for.
+pub struct Request<'a> {
+    pub namespace: &'a str,
+    pub amounts: &'a Amounts,
+    pub placement: Arc<Placement>,
+    /// Its pods evict those of a priority below this. None for a job that neither has nor wants pods.
+    pub preempts_below: Option<i32>,
+}
+
+/// A request in the terms of one snapshot.
+#[derive(Clone)]
+pub struct Fit {
+    pub demand: Resources,
+    /// With a limit for each resource that the demand has no position for.
+    pub placement: Arc<Placement>,
+}
+
+pub struct Places<'a> {
+    /// Own or rented.
+    nodes: Vec<SeenNode<'a>>,
+    vms: Vec<SeenVm<'a>>,
+    types: VmTypes<'a>,
+    workloads: &'a Workloads,
+}
+
+impl<'a> Places<'a> {
+    pub fn new(nodes: Vec<SeenNode<'a>>, vms: Vec<SeenVm<'a>>, types: VmTypes<'a>, workloads: &'a Workloads) -> Self {
+        Self { nodes, vms, types, workloads }
+    }
+
+    /// For working out placements. A node that takes no pods is among them, since those that it has are neighbours.
+    pub fn sites(&self) -> Vec<Site<'a>> {
+        let own = self.own_nodes().map(|node| Site::own(node.id, node.view).off_limits_if(node.is_off_limits));
+        let staying = self.vms.iter().filter(|vm| !vm.is_leaving);
+        let vms = staying.map(|vm| Site::vm(vm.id, vm.terms, vm.node.filter(|_| vm.is_ready).map(|node| node.view)));
+        own.chain(vms).chain(self.types.sites()).collect()
+    }
+
+    /// By their nodes' names.
+    pub fn host_ids(&self) -> HashMap<&'a str, HostId> {
+        let name = |node: &SeenNode<'a>| node.view.name.as_str();
+        let rented = self.vms.iter().filter_map(|vm| Some((name(&vm.node?), vm.id)));
+        self.own_hosts().map(|node| (name(node), node.id)).chain(rented).collect()
+    }
+
+    /// Sets the hosts and the offers, and answers each request in turn. The caller adds runs, and each VM's rent.
+    pub fn fill(&self, snapshot: &mut Snapshot, requests: &[Request], now: Millis) -> Vec<Fit> {
+        let is_offered = |resource: &str| {
+            self.nodes.iter().any(|node| node.view.allocatable.contains_key(resource)) || self.types.have(resource)
+        };
+        let layout = Layout::for_jobs(requests.iter().map(|request| (request.namespace, request.amounts)), is_offered);
+        let mut preemptors = Vec::from_iter(requests.iter().filter(|request| request.preempts_below.is_some()));
+        preemptors.sort_by_key(|request| request.preempts_below);
+        let room = |layout: &Layout| (self.hosts(&preemptors, layout), self.types.offers(layout, now));
+        (snapshot.hosts, snapshot.offers) = room(&layout);
+
+        let (mut fits, mut stocks) = (Vec::with_capacity(requests.len()), BTreeMap::new());
+        for request in requests {
+            let mut placement = request.placement.clone();
+            for (name, each) in layout.beyond(request.amounts).filter(|(name, _)| is_offered(name)) {
+                let stock = stocks.entry(name).or_insert_with(|| {
+                    let (hosts, offers) = room(&Layout::of_only(name));
+                    Snapshot { hosts, offers, ..Snapshot::default() }
+                });
+                Arc::make_mut(&mut placement).ration(name, each, stock);
+            }
+            fits.push(Fit { demand: layout.demand(request.amounts, is_offered), placement });
+        }
+        fits
+    }
+
+    fn own_nodes(&self) -> impl Iterator<Item = &SeenNode<'a>> {
+        self.nodes.iter().filter(|node| node.view.is_own())
+    }
+
+    /// A VM's Node may join before it is marked as rented, and must not count twice.
+    fn own_hosts(&self) -> impl Iterator<Item = &SeenNode<'a>> {
+        let rented: HashSet<HostId> = self.vms.iter().filter_map(|vm| Some(vm.node?.id)).collect();
+        self.own_nodes().filter(move |node| !rented.contains(&node.id))
+    }
+
+    /// `preemptors` are in the order of their priorities.
+    fn hosts(&self, preemptors: &[&Request], layout: &Layout) -> BTreeMap<HostId, Host> {
+        let own = self.own_hosts().map(|node| {
+            // The scheduler evicts the lowest priorities first, so below every job's, it never picks a task.
+            let lowest = preemptors.iter().find(|request| !request.placement.barred_hosts.contains(&node.id));
+            (node.id, self.host_on(node, lowest.and_then(|request| request.preempts_below).unwrap_or(i32::MIN), layout))
+        });
+        own.chain(self.vms.iter().map(|vm| (vm.id, self.rented_host(vm, layout)))).collect()
+    }
+
+    /// A node that takes no new pods stays, with no room, for the sake of those that it has.
+    fn host_on(&self, node: &SeenNode, preempts_below: i32, layout: &Layout) -> Host {
+        let host = self.workloads.host_on(node.view, node.speed, preempts_below, layout);
+        if node.takes_pods() {
+            host
+        } else {
+            Host { capacity: Resources::default(), preemptible: Resources::default(), ..host }
+        }
+    }
+
+    fn rented_host(&self, vm: &SeenVm, layout: &Layout) -> Host {
+        let capacity = if vm.is_ready {
+            vm.node.map(|node| self.host_on(&node, i32::MIN, layout).capacity).unwrap_or_default()
+        } else {
+            self.types.expected_capacity(vm.terms, layout)
+        };
+        let (speed, open) = (vm.terms.spec.speed, vm.is_ready);
+        Host { capacity, preemptible: Resources::default(), speed, open, runs: Vec::new(), vm: None }
+    }
+}

@@ -1,0 +1,63 @@
+//! The types that can be rented, as their specs promise and as their statuses correct that.
+
+use super::daemon_sets::DaemonSet;
+use crate::api::placement::Site;
+use crate::api::quantity::Layout;
+use crate::api::vm_type::{Catalogued, VmTypeStatus};
+use crate::planner::{Millis, Resources};
+use crate::policy::Offer;
+
+#[derive(Clone, Copy)]
+pub struct SeenType<'a> {
+    pub terms: &'a Catalogued,
+    pub status: &'a VmTypeStatus,
+}
+
+pub struct VmTypes<'a> {
+    /// In the order of the offers.
+    types: Vec<SeenType<'a>>,
+    daemon_sets: Vec<&'a DaemonSet>,
+}
+
+impl<'a> VmTypes<'a> {
+    pub fn new(types: impl Iterator<Item = SeenType<'a>>, daemon_sets: impl Iterator<Item = &'a DaemonSet>) -> Self {
+        Self { types: types.collect(), daemon_sets: daemon_sets.collect() }
+    }
+
+    pub(super) fn have(&self, resource: &str) -> bool {
+        self.types.iter().any(|vm_type| vm_type.terms.allocatable.contains_key(resource))
+    }
+
+    pub(super) fn sites(&self) -> impl Iterator<Item = Site<'a>> {
+        self.types.iter().enumerate().map(|(position, vm_type)| Site::of_type(position, vm_type.terms))
+    }
+
+    pub(super) fn offers(&self, layout: &Layout, now: Millis) -> Vec<Offer> {
+        let offer = |&SeenType { terms, status }: &SeenType| {
+            let mut offer = terms.offer(layout);
+            offer.open = status.paused_until.is_none_or(|until| until.as_millisecond() <= now);
+            offer.terms.capacity = self.capacity(terms, Some(status), layout);
+            offer.terms.boot = status.boot_time().unwrap_or(terms.boot);
+            if status.is_on_probation() {
+                offer.terms.available = offer.terms.available.min(1);
+            }
+            offer
+        };
+        self.types.iter().map(offer).collect()
+    }
+
+    /// For a VM whose Node is not ready. What was seen of its type counts only if that has not been edited since.
+    pub(super) fn expected_capacity(&self, terms: &Catalogued, layout: &Layout) -> Resources {
+        let unedited = self.types.iter().find(|vm_type| vm_type.terms == terms);
+        self.capacity(terms, unedited.map(|vm_type| vm_type.status), layout)
+    }
+
+    /// Less the DaemonSets that will land there, and no more than such a Node has been seen to have.
+    fn capacity(&self, terms: &Catalogued, status: Option<&VmTypeStatus>, layout: &Layout) -> Resources {
+        let mut expected = DaemonSet::left_by(self.daemon_sets.iter().copied(), terms);
+        for (name, observed) in status.into_iter().flat_map(VmTypeStatus::allocatable) {
+            expected.entry(name).and_modify(|amount| *amount = observed.min(*amount));
+        }
+        layout.vector(&expected)
+    }
+}
