@@ -18,6 +18,8 @@ pub const DEFAULT_PODS: i64 = 110_000;
 pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
 /// Rounds of failures after which a type counts as paused, not just cooling off.
 pub const STRIKES: u32 = 3;
+/// The reason of the condition of a type whose provider the controller has not been told to use.
+pub const PROVIDER_DISABLED: &str = "ProviderDisabled";
 const NO_LOAD_BALANCERS: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
 
 /// A kind of VM that Burstline may rent. An edit applies to the VMs rented after it.
@@ -138,6 +140,14 @@ impl VmTypeStatus {
     /// After failures that cost money, one VM must prove the type before more are rented.
     pub fn is_on_probation(&self) -> bool {
         self.failures >= STRIKES
+    }
+
+    pub fn is_paused(&self, now: Millis) -> bool {
+        self.paused_until.is_some_and(|until| now < until.as_millisecond())
+    }
+
+    pub fn is_provider_disabled(&self) -> bool {
+        self.conditions.iter().any(|condition| condition.reason == PROVIDER_DISABLED)
     }
 
     pub fn boot_time(&self) -> Option<Millis> {

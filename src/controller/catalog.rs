@@ -13,7 +13,7 @@ use super::replies::Failure;
 use super::reports::{LaunchFailure, Report, TypeNews};
 use super::step::Step;
 use crate::api::quantity::{Amounts, is_absent_device, to_quantities};
-use crate::api::vm_type::{Catalogued, CloudVmType, STRIKES, VmTypeStatus};
+use crate::api::vm_type::{Catalogued, CloudVmType, PROVIDER_DISABLED, STRIKES, VmTypeStatus};
 use crate::api::{Condition, whole_seconds};
 use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 use crate::{cloud, duration};
@@ -236,7 +236,7 @@ impl Catalog {
         self.revision += 1;
         object.metadata.managed_fields = None;
         let terms = match cloud::refusal(&self.providers, &object.spec.provider) {
-            Some(refusal) => Err(("ProviderDisabled", refusal)),
+            Some(refusal) => Err((PROVIDER_DISABLED, refusal)),
             None => object.spec.check(&name).map(Arc::new).map_err(|invalid| ("InvalidSpec", invalid.to_string())),
         };
         let status = object.current_status();

@@ -35,7 +35,7 @@ impl<'a> VmTypes<'a> {
     pub(super) fn offers(&self, layout: &Layout, now: Millis) -> Vec<Offer> {
         let offer = |&SeenType { terms, status }: &SeenType| {
             let mut offer = terms.offer(layout);
-            offer.open = status.paused_until.is_none_or(|until| until.as_millisecond() <= now);
+            offer.open = !status.is_paused(now);
             offer.terms.capacity = self.capacity(terms, Some(status), layout);
             offer.terms.boot = status.boot_time().unwrap_or(terms.boot);
             if status.is_on_probation() {

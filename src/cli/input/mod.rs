@@ -1,6 +1,7 @@
 //! What `plan` and `simulate` read: manifests, a trace, and the cluster if the manifests have no Node.
 
 mod budgets;
+mod fleet;
 mod inventory;
 mod manifests;
 mod setting;
