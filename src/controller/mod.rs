@@ -24,7 +24,7 @@ mod step;
 mod streaming;
 mod term;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod unparsed;
 mod vms;
 mod watches;

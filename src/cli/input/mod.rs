@@ -6,6 +6,8 @@ mod inventory;
 mod manifests;
 mod setting;
 mod strict;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::fs::File;

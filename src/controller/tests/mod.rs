@@ -7,7 +7,7 @@ mod dispatch;
 mod estimates;
 mod failures;
 mod isolation;
-mod manifests;
+pub mod manifests;
 mod ownership;
 mod plain_jobs;
 mod planned;
@@ -19,3 +19,5 @@ mod tasks;
 mod upgrade;
 mod vms;
 mod world;
+
+pub use world::snapshot_of;

@@ -47,6 +47,8 @@ pub struct World {
     /// The real policy decides, pods run for their expected time, and VMs join once they have booted. Without this,
     /// waiting tasks start wherever they fit, and nothing else happens unless the test does it.
     pub is_automatic: bool,
+    /// No waiting task starts by itself.
+    holds_tasks: bool,
     /// A merge patch for the Node of each VM that joins.
     pub joins_with: Option<Value>,
     /// How much longer than expected each pod runs.
@@ -167,7 +169,8 @@ impl World {
                 let decision = if self.is_automatic {
                     leader.policy.decide(&snapshot, step.now)
                 } else {
-                    let actions = [first_fit(&snapshot), std::mem::take(&mut self.actions)].concat();
+                    let starts = if self.holds_tasks { Vec::new() } else { first_fit(&snapshot) };
+                    let actions = [starts, std::mem::take(&mut self.actions)].concat();
                     Decision { actions, wake_at: NEVER, outlooks: None }
                 };
                 leader.state.act(decision, &mut step);
@@ -222,6 +225,14 @@ impl World {
             alive.filter(|vm| !self.joined.contains(&vm.record_name) && has_booted(&vm.record_name, vm.launched));
         booted.map(|vm| vm.record_name.clone()).collect::<Vec<_>>().iter().for_each(|name| self.join(name));
     }
+}
+
+/// What the policy is shown of these objects once admission has answered, with no task started.
+pub fn snapshot_of(objects: Vec<Value>, own_nodes: OwnNodes) -> Snapshot {
+    let mut world = World { own_nodes, holds_tasks: true, ..World::with(objects) };
+    world.start();
+    world.run_for(SECOND);
+    world.snapshot
 }
 
 /// Starts waiting tasks on the first open hosts that have room.
