@@ -262,6 +262,48 @@ fn a_replay_keeps_to_its_budgets_and_shows_each_namespace() {
 }
 
 #[test]
+fn punctuality_and_cost_are_given_by_size_of_job() {
+    // Each size has jobs at its bounds. Those that are due in a second are late, and the last has to rent.
+    let jobs = [(1, "1h"), (1, "1h"), (1, "1"), (2, "1h"), (9, "1"), (10, "1h"), (99, "1h"), (100, "75")];
+    let rows = (0..).zip(jobs).map(|(job, (tasks, deadline))| format!("j{job},{job}h,{deadline},10\n").repeat(tasks));
+    let table = format!("job,submit,deadline,runtime\n{}", rows.collect::<String>());
+    let args = [&["simulate", "--exact", "--trace", "-"][..], &FLEET];
+    let replay = results(&args, &table);
+    let line = |least, most: Option<u32>, jobs, on_time, cost: &Value| json!({"minTasks": least, "maxTasks": most, "jobs": jobs, "jobsOnTime": on_time, "cost": cost});
+    let (free, rent) = (&json!(0.0), &replay["cost"]);
+    let expected = [
+        line(1, Some(1), 3, 2, free),
+        line(2, Some(9), 2, 1, free),
+        line(10, Some(99), 2, 2, free),
+        line(100, None, 1, 1, rent),
+    ];
+    assert!(rent.as_f64() > Some(0.0));
+    assert_eq!(replay["bySize"], json!(expected));
+
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("report.html");
+    let text_and_report = |args: &[&[&str]], input: &str| {
+        let out = burstline(&[args, &[&["--report", path.to_str().unwrap()]]].concat(), input).1;
+        (out, std::fs::read_to_string(&path).unwrap())
+    };
+    let (out, report) = text_and_report(&args, &table);
+    let top = "SIZE         JOBS  ON TIME  PERCENT  COST\n1 task       3     2        66.6%    0.00\n";
+    assert!(out.contains(top) && out.contains("\n100 or more  1     1        100.0%"), "{out}");
+    assert!(report.contains("<td>2 to 9</td><td>2</td><td>1</td><td>50.0%</td>"), "{report}");
+
+    let one_size = [&["plan", "--exact", "-f", "examples/quickstart"][..]];
+    let (out, report) = text_and_report(&one_size, "");
+    assert!(out.contains("On time") && !out.contains("SIZE") && !report.contains("SIZE"), "{out}");
+    let expected = [
+        line(1, Some(1), 0, 0, free),
+        line(2, Some(9), 0, 0, free),
+        line(10, Some(99), 1, 1, &json!(0.1)),
+        line(100, None, 0, 0, free),
+    ];
+    assert_eq!(results(&one_size, "")["bySize"], json!(expected));
+}
+
+#[test]
 fn a_bad_budget_is_refused_with_its_cause() {
     for (input, complaint) in [
         (BUDGET.replace("0.05", "-1"), "spec.perMonth must be from 0"),

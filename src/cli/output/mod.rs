@@ -2,6 +2,7 @@
 
 mod report;
 mod schedule;
+mod sizes;
 mod table;
 mod teams;
 
@@ -215,6 +216,7 @@ impl Outputs {
             json["cost"] = money(results.summary.cost).into();
             json["vmsByType"] = serde_json::to_value(results.vms_by_type())?;
             json["byJob"] = serde_json::to_value(jobs)?;
+            json["bySize"] = serde_json::to_value(sizes::by_size(results.summary))?;
             json["byNamespace"] = serde_json::to_value(teams::by_namespace(results))?;
             json["byBudget"] = serde_json::to_value(teams::by_budget(results))?;
             results.extra.as_object().into_iter().flatten().for_each(|(key, value)| json[key] = value.clone());
@@ -229,6 +231,7 @@ impl Outputs {
         for (name, message) in jobs.iter().filter_map(|job| Some((job.name, job.message.as_ref()?))) {
             text += &format!("\n{}: {message}\n", plain(name));
         }
+        text += &sizes::text(results.summary);
         text += &teams::text(results);
         text.push('\n');
         for (label, figure, remark) in results.headlines() {

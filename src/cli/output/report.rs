@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{JOB_COLUMNS, Results, price};
+use super::{JOB_COLUMNS, Results, price, sizes};
 use crate::duration::roughly;
 use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 use crate::simulator::TaskRow;
@@ -54,6 +54,11 @@ pub fn render(results: &Results) -> String {
     let row = |tag: &str, cells: Vec<String>| {
         format!("<tr>{}</tr>", cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell))).collect::<String>())
     };
+    let by_size = sizes::rows(results.summary).map_or(String::new(), |rows| {
+        let (head, body) =
+            (row("th", sizes::COLUMNS.map(String::from).into()), rows.into_iter().map(|cells| row("td", cells)));
+        format!("<h2>By size of job</h2><table>{head}{}</table>", body.collect::<String>())
+    });
     let jobs = results.jobs(false);
     let risks = jobs
         .iter()
@@ -71,7 +76,7 @@ pub fn render(results: &Results) -> String {
          <title>Burstline: {title}</title><style>{style}</style><h1>Burstline: {title}</h1><section>{cards}</section>\
          <h2>Timeline</h2><p>{legend}{scale}</p>{timeline}<h2>Spend</h2>{spend}\
          <h2>Utilization</h2><p>The share of cores that are busy: <i style=\"background:{OWN}\"></i>own nodes \
-         <i style=\"background:{RENTED}\"></i>VMs, over their billed time.</p>{utilization}\
+         <i style=\"background:{RENTED}\"></i>VMs, over their billed time.</p>{utilization}{by_size}\
          <h2>Jobs</h2><p>{shown}</p><table>{head}{body}</table>{risks}</html>\n",
         title = results.title,
         style = include_str!("report.css"),
