@@ -4337,6 +4337,12 @@ spec:
                     default: ""
                     description: One bit for each succeeded task, lowest first, compressed with zlib, in base64.
                     type: string
+                  times:
+                    description: >-
+                      The same for the times themselves, each ln(1 + seconds), if the groups declare
+                      different ones.
+                    nullable: true
+                    type: string
                   unproven:
                     description: Whether that verdict awaits more measurements.
                     nullable: true

@@ -197,7 +197,11 @@ impl JobSpec {
     pub fn parallel_limit(&self, namespace: &str, name: &str) -> Option<Limit> {
         let most = self.max_parallel.filter(|most| *most < self.tasks.iter().map(Tasks::size).sum())?;
         let field = if self.plain.is_some() { "parallelism" } else { "maxParallel" };
-        Some(Limit { most: most.into(), ..Limit::one_in(Scope::Cluster, format!("the {field} of {namespace}/{name}")) })
+        Some(Limit {
+            most: most.into(),
+            is_own: true,
+            ..Limit::one_in(Scope::Cluster, format!("the {field} of {namespace}/{name}"))
+        })
     }
 }
 

@@ -48,6 +48,9 @@ pub struct StoredRecord {
     pub error_squares: f64,
     /// The errors as bin:weight pairs. A bin is 0.125 wide, and a task weighs 1000.
     pub errors: Option<String>,
+    /// The same for the times themselves, each ln(1 + seconds), if the groups declare different ones.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub times: Option<String>,
     /// The generation of the spec that was last judged for being hopeless.
     pub judged_generation: Option<i64>,
     /// The earliest that it could finish, if that was found to be past its deadline.
@@ -114,6 +117,7 @@ pub struct Record {
     pub memory: Option<i64>,
     pub pace: Option<Pace>,
     pub errors: Histogram,
+    pub times: Histogram,
     pub judged_generation: Option<i64>,
     pub hope: Hope,
     pub closed_cost: f64,
@@ -144,6 +148,7 @@ impl Record {
             memory: stored.memory,
             pace: stored.pace,
             errors: stored.errors(),
+            times: stored.times.as_ref().and_then(|text| text.parse().ok()).unwrap_or_default(),
             judged_generation: stored.judged_generation,
             hope: match (stored.earliest_finish.map(|time| time.as_millisecond()), stored.unproven) {
                 (finish, Some(true)) => Hope::Unproven(finish),
@@ -167,6 +172,7 @@ impl Record {
             error_sum: self.errors.moment(1),
             error_squares: self.errors.moment(2),
             errors: (self.errors.bins() > 0).then(|| self.errors.to_string()),
+            times: (self.times.bins() > 0).then(|| self.times.to_string()),
             judged_generation: self.judged_generation,
             earliest_finish: self.hope.earliest_finish().map(timestamp),
             unproven: matches!(self.hope, Hope::Unproven(_)).then_some(true),

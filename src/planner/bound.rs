@@ -57,7 +57,8 @@ fn on_time_tasks(problem: &Problem, plan: &Plan) -> Vec<Tasks> {
     let mut counts = vec![0_u32; problem.groups.len()];
     plan.assignments.iter().filter(|task| task.is_on_time(problem)).for_each(|task| counts[task.group] += 1);
     let groups = problem.groups.iter().zip(counts).filter(|(_, count)| *count > 0);
-    let mut keyed: Vec<_> = groups.map(|(group, count)| ((group.shape, group.deadline, group.work), count)).collect();
+    let mut keyed: Vec<_> =
+        groups.map(|(group, count)| ((problem.sets[group.set].shape, group.deadline, group.work), count)).collect();
     keyed.sort_unstable();
     let merge = |equal: &[((usize, i64, i64), u32)]| {
         let (shape, deadline, work) = equal[0].0;

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use super::plan::Rental;
 use super::slots::Slots;
-use super::{Assignment, Millis, NEVER, Plan, Problem, Rent};
+use super::{Assignment, Group, Host, Millis, NEVER, Plan, Problem, Rent};
 
 #[derive(Clone)]
 pub struct Draft<'a> {
@@ -31,7 +31,7 @@ impl Site {
     }
 }
 
-/// What may still be rented. It is never given back, so the caps hold however the VMs are moved in time.
+/// What may still be rented. Packing never gives it back, so the caps hold however its VMs are moved in time.
 #[derive(Clone)]
 pub struct Quota {
     vms: Vec<u32>,
@@ -44,7 +44,7 @@ impl Quota {
     }
 
     pub fn take(&mut self, problem: &Problem, vm_type: usize) {
-        self.vms[vm_type] -= 1;
+        self.vms[vm_type] = self.vms[vm_type].saturating_sub(1);
         self.rent_per_hour -= problem.vm_types[vm_type].billing.price_per_hour;
     }
 
@@ -56,8 +56,17 @@ impl Quota {
 
 impl<'a> Draft<'a> {
     pub fn new(problem: &'a Problem) -> Self {
-        let site =
-            |host: &super::Host| Site { speed: host.speed, slots: Slots::of(host, problem.now), rent: host.rent };
+        Self::with_room_on(problem, |_| true)
+    }
+
+    /// The VMs that are rented have no room in it.
+    pub fn of_own_nodes(problem: &'a Problem) -> Self {
+        Self::with_room_on(problem, |host| host.rent.is_none())
+    }
+
+    fn with_room_on(problem: &'a Problem, has_room: impl Fn(&Host) -> bool) -> Self {
+        let slots = |host: &Host| if has_room(host) { Slots::of(host, problem.now) } else { Slots::default() };
+        let site = |host: &Host| Site { speed: host.speed, slots: slots(host), rent: host.rent };
         Self {
             problem,
             sites: problem.hosts.iter().map(site).collect(),
@@ -68,6 +77,34 @@ impl<'a> Draft<'a> {
             },
             plan: Plan::default(),
         }
+    }
+
+    /// Goes on from a plan whose assignments are in order of start, with the groups that are `still_open`.
+    pub fn after(problem: &'a Problem, plan: Plan, still_open: impl Fn(&Group) -> bool) -> Self {
+        let mut draft = Self::new(problem);
+        for task in &plan.assignments {
+            draft.left[task.group] -= 1;
+        }
+        draft
+            .left
+            .iter_mut()
+            .zip(&problem.groups)
+            .filter(|(_, group)| !still_open(group))
+            .for_each(|(left, _)| *left = 0);
+        if draft.left.iter().any(|left| *left > 0) {
+            plan.vms.iter().for_each(|vm| draft.add_site(vm));
+            for task in &plan.assignments {
+                let (site, demand) = (&mut draft.sites[task.host], *problem.demand(task.group));
+                site.slots.give(task.finish, demand);
+                site.slots.take(task.start, demand);
+                site.rent.iter_mut().for_each(|rent| rent.held_until = rent.held_until.max(task.finish));
+            }
+        }
+        Self { plan, ..draft }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.left.iter().all(|left| *left == 0)
     }
 
     pub fn admits(&self, shape: usize, site: usize) -> bool {
@@ -102,15 +139,20 @@ impl<'a> Draft<'a> {
 
     /// Rents a VM now, and returns its site. The quota must allow it.
     pub fn rent(&mut self, vm_type: usize) -> usize {
-        let (now, offer) = (self.problem.now, &self.problem.vm_types[vm_type]);
+        let vm = Rental { vm_type, launch: self.problem.now };
+        self.add_site(&vm);
+        self.plan.vms.push(vm);
+        self.sites.len() - 1
+    }
+
+    fn add_site(&mut self, &Rental { vm_type, launch: now }: &Rental) {
+        let offer = &self.problem.vm_types[vm_type];
         self.quota.take(self.problem, vm_type);
-        self.plan.vms.push(Rental { vm_type, launch: now });
         self.sites.push(Site {
             speed: offer.speed,
             slots: Slots::empty_host(now + offer.boot, offer.capacity),
             rent: Some(Rent { billing: offer.billing, launched: now, held_until: now, expires: now + offer.lifetime }),
         });
-        self.sites.len() - 1
     }
 
     /// Starts one task of the group at one of the site's possible start times.

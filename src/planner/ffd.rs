@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 
 use super::draft::Draft;
-use super::{Millis, NEVER, Plan, Problem, late};
+use super::{Millis, NEVER, Plan, late};
 
-pub fn plan(problem: &Problem) -> Plan {
-    let mut draft = Draft::new(problem);
+pub fn plan(mut draft: Draft) -> Plan {
+    let problem = draft.problem;
     let mut groups: Vec<usize> = problem.punctual_groups().collect();
     groups.sort_by_key(|&group| Reverse(problem.groups[group].work));
     // Each site in order, with a time before which nothing can start on it.
@@ -44,5 +44,5 @@ fn first_core(draft: &Draft, group: usize, site: usize) -> Option<Millis> {
     let (problem, host) = (draft.problem, &draft.sites[site]);
     let latest = problem.groups[group].deadline.min(host.expires()) - problem.duration(group, host.speed);
     let starts = host.slots.starts(problem.demand(group));
-    starts.take_while(|start| *start <= latest).last().filter(|_| draft.admits(problem.groups[group].shape, site))
+    starts.take_while(|start| *start <= latest).last().filter(|_| draft.admits(problem.set_of(group).shape, site))
 }

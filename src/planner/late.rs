@@ -17,7 +17,7 @@ pub fn finish(mut draft: Draft) -> Plan {
     });
     let mut by_shape: BTreeMap<usize, Vacancies> = BTreeMap::new();
     for group in groups {
-        let (shape, deadline) = (problem.groups[group].shape, problem.groups[group].deadline);
+        let (shape, deadline) = (problem.set_of(group).shape, problem.groups[group].deadline);
         while draft.left[group] > 0 {
             let vacancies =
                 by_shape.entry(shape).or_insert_with(|| Vacancies::new(&draft, shape, 0..draft.sites.len()));

@@ -5,10 +5,9 @@
 use std::cmp::Reverse;
 
 use super::draft::Draft;
-use super::{Millis, Plan, Problem, late};
+use super::{Millis, Plan, late};
 
-pub fn plan(problem: &Problem) -> Plan {
-    let mut draft = Draft::new(problem);
+pub fn plan(mut draft: Draft) -> Plan {
     let mut indexes: Vec<SpeedIndex> = Vec::new();
     for site in draft.hosts_by_capacity() {
         fill(&mut draft, &mut indexes, site);
@@ -67,7 +66,7 @@ impl SpeedIndex {
         let problem = draft.problem;
         let mut by_shape: Vec<Queue> = problem.shapes.iter().map(|_| Queue::default()).collect();
         for group in problem.punctual_groups().filter(|&group| draft.left[group] > 0) {
-            by_shape[problem.groups[group].shape].by_latest_start.push((problem.latest_start(group, speed), group));
+            by_shape[problem.set_of(group).shape].by_latest_start.push((problem.latest_start(group, speed), group));
         }
         for queue in &mut by_shape {
             queue

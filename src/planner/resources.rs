@@ -34,7 +34,7 @@ impl Resources {
     }
 
     pub fn is_zero(&self) -> bool {
-        *self == Self::default()
+        self.0.iter().fold(0, |all, amount| all | amount) == 0
     }
 
     pub fn combine(&self, other: &Self, each: impl Fn(i64, i64) -> i64) -> Self {

@@ -3,7 +3,7 @@ use super::{Host, Millis, Resources};
 /// When a host's resources come free for good, earliest first.
 ///
 /// For one-core tasks these are the paper's cores and their finish times. A wider task takes from several.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Slots(Vec<(Millis, Resources)>);
 
 impl Slots {
@@ -13,11 +13,13 @@ impl Slots {
 
     pub fn of(host: &Host, now: Millis) -> Self {
         let ready = host.ready.max(now);
-        let taken = host.running.iter().fold(Resources::default(), |sum, (_, demand)| sum + *demand);
-        let mut slots = Self::empty_host(ready, host.capacity - taken);
-        for (end, demand) in &host.running {
-            slots.give((*end).max(ready), *demand);
-        }
+        let taken = host.running.iter().fold(Resources::default(), |sum, run| sum + run.demand);
+        let mut ends: Vec<(Millis, &Resources)> =
+            host.running.iter().map(|run| (run.end.max(ready), &run.demand)).collect();
+        ends.sort_unstable_by_key(|(end, _)| *end);
+        let mut slots = Self(Vec::with_capacity(ends.len() + 1));
+        slots.give(ready, host.capacity - taken);
+        ends.into_iter().for_each(|(end, demand)| slots.give(end, *demand));
         slots
     }
 
@@ -55,7 +57,30 @@ impl Slots {
         }
     }
 
+    /// Takes room for up to `most` tasks of this demand, earliest first, and says when each comes free.
+    pub fn take_lanes(&mut self, demand: &Resources, most: usize) -> Vec<Millis> {
+        let (mut lanes, mut free, mut used) = (Vec::new(), Resources::default(), 0);
+        for (time, freed) in &self.0 {
+            if lanes.len() == most {
+                break;
+            }
+            (free, used) = (free + *freed, used + 1);
+            while lanes.len() < most && free.holds(demand) {
+                free -= *demand;
+                lanes.push(*time);
+            }
+        }
+        if let Some(last) = usize::checked_sub(used, 1) {
+            self.0[last].1 = free;
+            self.0.drain(..last + usize::from(free.is_zero()));
+        }
+        lanes
+    }
+
     pub fn give(&mut self, time: Millis, freed: Resources) {
+        if self.0.last().is_none_or(|(last, _)| *last < time) {
+            return self.0.push((time, freed));
+        }
         match self.0.binary_search_by_key(&time, |(time, _)| *time) {
             Ok(index) => self.0[index].1 += freed,
             Err(index) => self.0.insert(index, (time, freed)),

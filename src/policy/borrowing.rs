@@ -5,10 +5,11 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::hosts::JobId;
 use super::input::{PlanInput, Source};
 use super::shares::{Member, Shares, Team};
-use super::snapshot::{JobId, Snapshot};
-use crate::planner::{Group, Millis, Problem, left_by_own_nodes};
+use super::snapshot::Snapshot;
+use crate::planner::{Group, Millis, Problem, Running, TaskSet, left_by_own_nodes};
 
 /// The fewest tasks to take cores from are found by halving, at most this often.
 const MOST_HALVINGS: u32 = 10;
@@ -33,8 +34,8 @@ type Held = (Millis, f64);
 fn claims(input: &PlanInput, snapshot: &Snapshot, shares: &Shares) -> Vec<Vec<Claim>> {
     let problem = &input.problem;
     let mut running = vec![Vec::new(); shares.teams.len()];
-    for (id, host) in input.host_ids.iter().zip(&problem.hosts).filter(|(_, host)| host.rent.is_none()) {
-        for (run, (end, _)) in snapshot.hosts[id].runs.iter().zip(&host.running) {
+    for host in problem.hosts.iter().filter(|host| host.rent.is_none()) {
+        for (run, Running { end, .. }) in snapshot.hosts[&host.place.id].runs.iter().zip(&host.running) {
             shares.of(run.job).into_iter().for_each(|job| running[job.team].push((end - problem.now, job.size)));
         }
     }
@@ -105,6 +106,9 @@ fn shortfall_with_time_in_hand(problem: &mut Problem, claims: &[Vec<Claim>]) -> 
     times.iter().for_each(|(group, time)| problem.groups[*group].deadline -= time);
     let early = shortfall(problem, claims);
     times.iter().for_each(|(group, time)| problem.groups[*group].deadline += time);
+    if early.teams.is_empty() {
+        return early;
+    }
     // The planner sees the true deadlines, and may choose other tasks by them.
     let mut total = shortfall(problem, claims);
     total.teams.extend(early.teams);
@@ -116,7 +120,7 @@ fn can_rent(problem: &Problem, group: usize) -> bool {
 }
 
 fn may_rent(problem: &Problem, group: usize) -> bool {
-    !problem.shapes[problem.groups[group].shape].vm_types.is_clear()
+    !problem.shape_of(group).vm_types.is_clear()
 }
 
 /// Leaves the first `tasks` of the borrowed ones out of the problem.
@@ -180,23 +184,36 @@ fn recall_for(input: &mut PlanInput, claims: &[Vec<Claim>]) {
 
 /// Puts the tasks that were left out back: for VMs only, or if they can rent none, after all others.
 fn displace(PlanInput { problem, sources, .. }: &mut PlanInput, borrowers: &[&Claim], until: Millis) {
-    let mut for_vms = BTreeMap::new();
+    let (mut for_vms, mut off_own) = (BTreeMap::new(), BTreeMap::<usize, u32>::new());
     for claim in borrowers {
         let kept = problem.groups[claim.group];
         let mut group = Group { count: claim.count - kept.count, yields: !can_rent(problem, claim.group), ..kept };
         if group.count == 0 {
             continue;
         }
+        // A chain must stay in one piece, or its tasks could not start in order.
+        if !group.yields && !problem.sets[kept.set].claims.is_empty() {
+            (problem.groups[claim.group].count, sources[claim.group].behind) = (claim.count, until);
+            *off_own.entry(kept.set).or_default() += group.count;
+            continue;
+        }
         if !group.yields {
-            group.shape = *for_vms.entry(kept.shape).or_insert_with(|| {
-                let mut shape = problem.shapes[kept.shape].clone();
+            let shape = *for_vms.entry(problem.sets[kept.set].shape).or_insert_with_key(|shape| {
+                let mut shape = problem.shapes[*shape].clone();
                 let own = problem.hosts.iter().enumerate().filter(|(_, host)| host.rent.is_none());
                 own.for_each(|(at, _)| shape.hosts.remove(at));
                 problem.shapes.push(shape);
                 problem.shapes.len() - 1
             });
+            group.set = problem.sets.len();
+            problem.sets.push(TaskSet { shape, ..problem.sets[kept.set].clone() });
         }
         problem.groups.push(group);
         sources.push(Source { behind: until, ..sources[claim.group] });
     }
+    off_own.keys().for_each(|set| problem.sets[*set].most_on_own = 0);
+    for group in problem.groups.iter().filter(|group| off_own.contains_key(&group.set)) {
+        problem.sets[group.set].most_on_own += group.count;
+    }
+    off_own.into_iter().for_each(|(set, tasks)| problem.sets[set].most_on_own -= tasks);
 }

@@ -5,7 +5,9 @@
 
 use std::collections::BTreeMap;
 
-use super::snapshot::{JobId, Payers, RentBudgets, Snapshot, Vm};
+use super::hosts::{JobId, Payers, Vm};
+use super::snapshot::{RentBudgets, Snapshot};
+use super::tuning::HEAD_START;
 use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
 
 /// How long before a billing boundary a VM is kept or let go, to leave time for its release.
@@ -15,7 +17,7 @@ pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
 
 /// A VM that is due this soon goes now, to spare a new plan for each. That must not raise a bill on the clock.
 pub fn head_start(billing: &Billing, life: Millis) -> Millis {
-    if billing.on_the_clock { 0 } else { (life / 25).max(SECOND) }
+    if billing.on_the_clock { 0 } else { ((life as f64 * HEAD_START) as Millis).max(SECOND) }
 }
 
 /// What must be held past a VM's last task, for its release, and is seldom billed. Plans leave room for that within
@@ -44,6 +46,7 @@ struct Purse {
 }
 
 /// One purse for each job's `maxCost`, and one for each RentBudget.
+#[derive(Default)]
 pub struct Budgets {
     own: BTreeMap<JobId, Purse>,
     shared: Vec<Purse>,

@@ -1,13 +1,12 @@
 //! What the cluster has learned of itself: how long pods take to start, and how long interruptible VMs last.
 
-use crate::planner::{HOUR, Millis, SECOND};
+use super::tuning::{FIRST_TIME_TO_INTERRUPTION, USUAL_STARTUP};
+use crate::planner::{Millis, SECOND};
 
 /// A cluster's first guess counts for this many observations.
 const PRIOR_WEIGHT: f64 = 4.0;
 /// What was learned fades over about this many.
 const MEMORY: f64 = 50.0;
-/// The first guess is also the most that is taken as usual, so that one namespace's slow pods cost no other.
-const USUAL_STARTUP: Millis = 2 * SECOND;
 
 /// A mean that forgets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -57,7 +56,7 @@ impl Default for Experience {
 impl Experience {
     pub fn with_startup(startup: Millis) -> Self {
         let startup = Average { mean: startup as f64, weight: PRIOR_WEIGHT };
-        Self { startup, spot_time: 8.0 * HOUR as f64, interruptions: 1.0 }
+        Self { startup, spot_time: FIRST_TIME_TO_INTERRUPTION as f64, interruptions: 1.0 }
     }
 
     /// From a pod's creation to the start of its work.

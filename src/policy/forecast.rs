@@ -1,36 +1,15 @@
 //! What each job's tasks are expected to take, and how much time is kept for them in case they take longer.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::Settings;
-use super::groups::FIRST_GUESS;
-use super::runtimes::{Basis, Distribution, Evidence, Workload, error_of, from_scale, predict, to_scale};
-use super::snapshot::{Host, Job, JobId, Run, Snapshot};
+use super::hosts::{Host, JobId, Run};
+use super::job::Job;
+use super::runtimes::{Basis, Distribution, Evidence, Prediction, Workload, from_scale, predict, to_scale};
+use super::snapshot::Snapshot;
+use super::tuning::*;
 use crate::planner::{HOUR, Millis, SECOND, run_time};
-
-/// A run time that only this share of tasks would beat is the least that hope may count on.
-const LEAST_HOPE: f64 = 0.01;
-/// What a miss is worth at the default risk, in units of the rent that waiting can save.
-const PRICE_OF_MISS: f64 = 4.0;
-/// As a share of the window.
-const SHORTEST_USEFUL_WAIT: f64 = 0.02;
-/// With no own core to hope for, waiting only lets tasks share VMs.
-const WORTH_OF_WAITING_FOR_VMS: f64 = 0.1;
-const DEFAULT_RISK: f64 = 0.003;
-/// Margin is dear for long tasks, and any one of many can be late. The price follows these powers of both.
-const BY_LENGTH: f64 = -0.1;
-const BY_COUNT: f64 = 0.1;
-/// To beat a free own core, a VM must save this much in misses, and at least [`LEAST_GAIN`] of the chance to be on time.
-const MATERIAL_GAIN: f64 = 0.6;
-const LEAST_GAIN: f64 = 0.05;
-/// The share of the longest times that an expected time leaves out, until the job's own tasks show them to be real.
-const DOUBTED_TAIL: f64 = 0.35;
-/// Paid time is counted on only as far as a running task is this likely to last. Tasks that are added on more hope
-/// keep VMs alive for one another, while own cores could have run them for nothing.
-const CHANCE_TO_LAST: f64 = 0.9;
-/// A forecast's time grows with these, and the latest say the most.
-const MOST_SIBLINGS: usize = 32;
 
 /// All times are for a core of speed 1.
 #[derive(Clone, Debug)]
@@ -39,10 +18,18 @@ pub struct Forecast {
     /// None where declared times are trusted.
     errors: Option<Distribution>,
     mean_error: f64,
+    /// The typical declared time on the scale, and how far a task follows its own instead.
+    typical: f64,
+    say: f64,
+    /// The mean time by which a task outlasts the expected one, as a share of that.
+    straggle: f64,
+    spread: f64,
     /// How long the oldest running task has run, if any runs.
     longest_so_far: Option<Millis>,
-    /// What a sure miss is worth, against the time given up to avoid it.
+    /// In multiples of the rent for the job's waiting tasks.
     price_of_miss: f64,
+    /// How many independent chances to run long those tasks amount to.
+    chances: f64,
     made: Millis,
     /// The job's finished tasks, and its namespace's history, when it was made.
     seen: (u32, u64),
@@ -57,15 +44,30 @@ impl Forecast {
         basis: Basis::Declared,
         errors: None,
         mean_error: 0.0,
+        typical: 0.0,
+        say: 1.0,
         longest_so_far: None,
-        price_of_miss: f64::INFINITY,
+        straggle: 0.0,
+        spread: 0.0,
+        price_of_miss: PRICE_OF_MISS,
+        chances: 1.0,
         made: 0,
         seen: (0, 0),
     };
 
     /// `id` need not be in the snapshot.
     pub fn of(snapshot: &Snapshot, id: JobId, job: &Job, settings: &Settings, now: Millis) -> Self {
-        Forecaster::new(snapshot, settings, now).forecast(id, job)
+        let is_related = |other: &Job| other.workload == job.workload;
+        Forecaster::new(snapshot, settings.risk, is_related, now).forecast(id, job)
+    }
+
+    /// What the errors of a task that declares this are measured from.
+    fn origin(&self, declared: Millis) -> f64 {
+        self.typical + self.say * (to_scale(declared) - self.typical)
+    }
+
+    fn error_of(&self, declared: Millis, time: Millis) -> f64 {
+        to_scale(time) - self.origin(declared)
     }
 
     pub fn is_exact(&self) -> bool {
@@ -76,6 +78,10 @@ impl Forecast {
         self.longest_so_far.is_some()
     }
 
+    pub fn longest_so_far(&self) -> Millis {
+        self.longest_so_far.unwrap_or(0)
+    }
+
     /// Nothing in the job's namespace has been measured.
     pub fn lacks_evidence(&self) -> bool {
         self.basis > Basis::Namespace
@@ -83,24 +89,55 @@ impl Forecast {
 
     /// With nothing else to go by, tasks are taken to be half done. A wrong guess then doubles until it is right.
     pub fn guess(&self) -> Millis {
-        FIRST_GUESS.max(self.longest_so_far.unwrap_or(0).saturating_mul(2))
+        FIRST_GUESS.max(self.longest_so_far().saturating_mul(2))
     }
 
     pub fn expected(&self, declared: Millis) -> Millis {
         match self.basis {
             Basis::Guess => self.guess(),
-            _ if self.mean_error == 0.0 => declared,
-            _ => from_scale(to_scale(declared) + self.mean_error),
+            _ if self.mean_error == 0.0 && self.say == 1.0 => declared,
+            _ => from_scale(self.origin(declared) + self.mean_error),
         }
     }
 
     /// The time that a task passes with this chance.
     pub fn passed_with(&self, declared: Millis, chance: f64) -> Millis {
-        self.errors.as_ref().map_or(declared, |errors| from_scale(to_scale(declared) + errors.passed_with(chance)))
+        self.errors.as_ref().map_or(declared, |errors| from_scale(self.origin(declared) + errors.passed_with(chance)))
     }
 
+    pub fn price_of_miss(&self) -> f64 {
+        self.price_of_miss
+    }
+
+    /// The chance that a task takes longer than `time`.
+    pub fn chance_of_more(&self, declared: Millis, time: Millis) -> f64 {
+        self.errors
+            .as_ref()
+            .map_or(f64::from(u8::from(declared > time)), |errors| errors.chance_above(self.error_of(declared, time)))
+    }
+
+    /// The chance that something befalls any of the job's waiting tasks, given its chance for `each`.
+    pub fn chance_of_any(&self, each: f64) -> f64 {
+        self.chances * each / (1.0 + (self.chances - 1.0) * each)
+    }
+
+    /// How long a task is expected to run past `time`, with the chance that it ends before.
+    pub fn overrun(&self, declared: Millis, time: Millis) -> Millis {
+        match &self.errors {
+            Some(errors) => (errors.excess_over(self.error_of(declared, time)) * time as f64) as Millis,
+            None => (declared - time).max(0),
+        }
+    }
+
+    /// What a task is expected to add to the life of its VM by running long.
+    pub fn straggle(&self, declared: Millis) -> Millis {
+        if self.straggle == 0.0 { 0 } else { (self.expected(declared) as f64 * self.straggle) as Millis }
+    }
+
+    /// That a group declares more than the job's others may only mean that its limit is looser.
     pub fn at_best(&self, declared: Millis) -> Millis {
-        self.passed_with(declared, 1.0 - LEAST_HOPE)
+        let Some(errors) = &self.errors else { return declared };
+        from_scale(self.origin(declared).min(self.typical) + errors.passed_with(1.0 - LEAST_HOPE))
     }
 
     /// How long a task should take in all, given that it is still running after `elapsed`.
@@ -109,16 +146,14 @@ impl Forecast {
         let total = match self.basis {
             Basis::Guess => self.guess(),
             Basis::Declared | Basis::Cluster if elapsed < self.expected(declared) => self.expected(declared),
-            _ => self.passed_with(declared, errors.chance_above(error_of(declared, elapsed)) * 0.5),
+            _ => self.passed_with(declared, errors.chance_above(self.error_of(declared, elapsed)) * 0.5),
         };
         total.max(elapsed + elapsed / 50 + 1)
     }
 
     /// Roughly the deviation of the logarithm of a task's time.
     pub fn spread(&self) -> f64 {
-        self.errors
-            .as_ref()
-            .map_or(0.0, |errors| ((errors.passed_with(0.05) - errors.passed_with(0.95)) / 3.3).min(2.0))
+        self.spread
     }
 
     /// The time to keep for a task, out of a `window` in which it could have run. Keeping more lowers the chance of
@@ -126,52 +161,58 @@ impl Forecast {
     /// outlast the whole window is late whenever it starts, so it has no bearing on the choice.
     pub fn allowance(&self, declared: Millis, window: Millis, has_own_nodes: bool) -> Millis {
         let Some(errors) = &self.errors else { return declared };
-        let whole = error_of(declared, window);
+        let whole = self.error_of(declared, window);
         let lost_anyway = errors.chance_above(whole);
         let worth_of_waiting = if has_own_nodes { 1.0 } else { WORTH_OF_WAITING_FOR_VMS };
-        let price = self.price_of_miss / worth_of_waiting / (1.0 - lost_anyway).max(1e-12);
-        let rent = |error: f64| -(1.0 + SHORTEST_USEFUL_WAIT - (error - whole).exp()).ln();
-        let mut best = (rent(whole), whole);
-        for (error, above) in errors.edges().take_while(|(error, _)| *error < whole) {
-            let risk = price * (above - lost_anyway);
-            if risk < best.0 && risk + rent(error) < best.0 {
-                best = (risk + rent(error), error);
+        let (price, in_reach) = (self.price_of_miss / worth_of_waiting, (1.0 - lost_anyway).max(1e-12));
+        // The score of each choice, in rents of the job. The rent is that of a wait which is shorter by this share.
+        let rent = |share: f64| -(1.0 + SHORTEST_USEFUL_WAIT - share).ln();
+        let mut best = (rent(1.0), whole);
+        for (error, above, share) in errors.edges_below(whole) {
+            let risk = price * self.chance_of_any((above - lost_anyway) / in_reach);
+            // The first term of the rent is close enough for a small share, and far quicker.
+            let rent = if share < 0.1 { rent(0.0) + share } else { rent(share) };
+            if rent > best.0 {
+                break;
             }
+            best = if risk + rent < best.0 { (risk + rent, error) } else { best };
         }
-        from_scale(to_scale(declared) + best.1)
+        from_scale(self.origin(declared) + best.1)
     }
 
     /// Whether having `more` time for a task, and not `less`, makes it materially more likely to be on time.
     pub fn is_worth_rent(&self, declared: Millis, less: Millis, more: Millis) -> bool {
         let Some(errors) = &self.errors else { return less < declared };
-        let on_time = |time: Millis| 1.0 - errors.chance_above(error_of(declared, time));
+        let on_time = |time: Millis| 1.0 - errors.chance_above(self.error_of(declared, time));
         on_time(more) - on_time(less) > on_time(more) * (MATERIAL_GAIN / self.price_of_miss).max(LEAST_GAIN)
     }
 }
+
+/// A job's running tasks, and on the scale, what each declares and how long it has run.
+type Runs<'a> = (Vec<(&'a Host, &'a Run)>, OnceCell<Vec<(f64, f64)>>);
 
 struct Forecaster<'a> {
     snapshot: &'a Snapshot,
     risk: Option<f64>,
     now: Millis,
-    /// For each job: the errors that its running tasks would have if they ended now, and the longest's time.
-    running: BTreeMap<JobId, (Vec<f64>, Millis)>,
+    running: BTreeMap<JobId, Runs<'a>>,
     /// The jobs that have begun.
     by_workload: BTreeMap<&'a Workload, Vec<(JobId, &'a Job)>>,
 }
 
 impl<'a> Forecaster<'a> {
-    fn new(snapshot: &'a Snapshot, settings: &Settings, now: Millis) -> Self {
+    /// Looks only at the jobs that are of concern.
+    fn new(snapshot: &'a Snapshot, risk: Option<f64>, is_of_concern: impl Fn(&Job) -> bool, now: Millis) -> Self {
         let (running, by_workload) = Default::default();
-        let mut forecaster = Self { snapshot, risk: settings.risk, now, running, by_workload };
-        for host in snapshot.hosts.values().filter(|_| settings.risk.is_some()) {
-            for (run, declared) in host.runs.iter().filter_map(|run| Some((run, snapshot.declared(run)?))) {
-                let done = host.work_in(now - snapshot.begin_of(run));
-                let (errors, longest) = forecaster.running.entry(run.job).or_default();
-                errors.push(error_of(declared, done));
-                *longest = done.max(*longest);
+        let mut forecaster = Self { snapshot, risk, now, running, by_workload };
+        for host in snapshot.hosts.values().take_while(|_| risk.is_some()) {
+            for runs in host.runs.chunk_by(|a, b| a.job == b.job) {
+                if snapshot.jobs.get(&runs[0].job).is_some_and(&is_of_concern) {
+                    forecaster.running.entry(runs[0].job).or_default().0.extend(runs.iter().map(|run| (host, run)));
+                }
             }
         }
-        for (id, job) in snapshot.jobs.iter().filter(|_| settings.risk.is_some()) {
+        for (id, job) in snapshot.jobs.iter().take_while(|_| risk.is_some()).filter(|(_, job)| is_of_concern(job)) {
             if job.errors.bins() > 0 || forecaster.running.contains_key(id) {
                 forecaster.by_workload.entry(&job.workload).or_default().push((*id, job));
             }
@@ -179,14 +220,16 @@ impl<'a> Forecaster<'a> {
         forecaster
     }
 
+    fn done_by(&self, host: &Host, run: &Run) -> Millis {
+        host.work_in(self.now - self.snapshot.begin_of(run))
+    }
+
     fn evidence<'e>(&'e self, id: JobId, job: &'e Job) -> Evidence<'e> {
-        let running = self.running.get(&id).map_or(&[][..], |(errors, _)| errors);
-        Evidence {
-            typical: job.groups.typical(),
-            is_declared: job.groups.are_declared(),
-            finished: &job.errors,
-            running,
-        }
+        let times = |(host, run): &(&Host, &Run)| {
+            Some((to_scale(self.snapshot.declared(run)?), to_scale(self.done_by(host, run))))
+        };
+        let times = |(runs, known): &'e Runs| known.get_or_init(|| runs.iter().filter_map(times).collect());
+        job.evidence(self.running.get(&id).map_or(&[][..], |runs| times(runs)))
     }
 
     fn forecast(&self, id: JobId, job: &Job) -> Forecast {
@@ -199,24 +242,34 @@ impl<'a> Forecaster<'a> {
         let (history, evidence) = (&self.snapshot.history, self.evidence(id, job));
         let siblings = self.by_workload.get(&job.workload).into_iter().flatten().filter(|(other, _)| *other != id);
         let siblings = siblings.rev().take(MOST_SIBLINGS).map(|(id, job)| self.evidence(*id, job));
-        let (errors, basis) = predict(history, &job.workload, &evidence, siblings);
-        let has_overrun = evidence.running.iter().any(|error| *error > 0.0);
+        let Prediction { errors, basis, say } = predict(history, &job.workload, &evidence, siblings);
+        let has_overrun = evidence.running.iter().any(|(declared, time)| time > declared);
+        let mean = || {
+            errors.mean(DOUBTED_TAIL / (1.0 + f64::from(job.measured()) / TASKS_TO_TRUST_TAIL).min(TASKS_TO_TRUST_TAIL))
+        };
         let mean_error = match basis {
             Basis::Declared if !has_overrun => 0.0,
-            Basis::Cluster if !has_overrun => errors.passed_with(0.3).min(0.0),
-            _ => errors.mean(DOUBTED_TAIL / (1.0 + f64::from(job.measured()) / 10.0).min(10.0)),
+            Basis::Cluster if !has_overrun => errors.passed_with(CLUSTER_QUANTILE).min(0.0),
+            // Other work may say that a declared time is too long, but the mere chance of that does not.
+            Basis::Namespace if job.groups.are_declared() => mean().max(errors.passed_with(0.5).min(0.0)),
+            _ => mean(),
         };
         let caution = history.of(&job.workload.namespace).map_or(0.0, |namespace| namespace.caution);
-        let size = (evidence.typical + mean_error - to_scale(HOUR)).clamp(-2.0, 4.0);
-        let tasks = f64::from(job.waiting_tasks().clamp(1, 256)).ln();
-        let price_of_miss =
-            PRICE_OF_MISS * (DEFAULT_RISK / risk).powf(0.7) * (caution + BY_LENGTH * size + BY_COUNT * tasks).exp();
+        let size = (evidence.typical + mean_error - to_scale(HOUR)).clamp(PRICED_LENGTHS.0, PRICED_LENGTHS.1);
+        let by_risk = (risk / USUAL_RISK).powf(PRICE_BY_RISK);
+        let by_progress = (1.0 + f64::from(job.measured()) / f64::from(job.waiting_tasks().max(1))).min(MOST_AT_STAKE);
+        let runs = self.running.get(&id).into_iter().flat_map(|(runs, _)| runs);
         Forecast {
             basis,
+            straggle: errors.excess_over(mean_error) * COST_OF_STRAGGLING,
+            spread: ((errors.passed_with(0.05) - errors.passed_with(0.95)) / 3.3).min(2.0),
             errors: Some(errors),
             mean_error,
-            longest_so_far: self.running.get(&id).map(|(_, longest)| *longest),
-            price_of_miss,
+            typical: evidence.typical,
+            say,
+            longest_so_far: runs.map(|(host, run)| self.done_by(host, run).max(0)).max(),
+            price_of_miss: PRICE_OF_MISS * by_progress * by_risk * (caution + PRICE_BY_LENGTH * size).exp(),
+            chances: f64::from(job.waiting_tasks().clamp(1, MOST_TASKS_AT_RISK)).powf(CHANCES_BY_TASKS),
             made: self.now,
             seen: seen(self.snapshot, job),
         }
@@ -225,41 +278,56 @@ impl<'a> Forecaster<'a> {
     /// Most plans follow news of one job, and the others' forecasts would come out as they were.
     fn still_holds(&self, forecast: &Forecast, id: JobId, job: &Job) -> bool {
         let (measured, history) = seen(self.snapshot, job);
-        measured <= forecast.seen.0 + forecast.seen.0 / 20
+        let age = forecast.longest_so_far.unwrap_or(forecast.made - job.submitted);
+        f64::from(measured) <= f64::from(forecast.seen.0) * (1.0 + STALE_FORECAST)
             && (history == forecast.seen.1 || forecast.basis <= Basis::Workload)
             && forecast.is_running() == self.running.contains_key(&id)
-            && self.now - forecast.made <= forecast.longest_so_far.unwrap_or(forecast.made - job.submitted) / 10
+            && (self.now - forecast.made) as f64 <= age as f64 * STALE_FORECAST
     }
 }
 
-/// Every job's forecast at one moment.
-#[derive(Clone, Default)]
+/// Every job's forecast, as of the last plan.
 pub struct Forecasts {
-    by_job: BTreeMap<JobId, Arc<Forecast>>,
-    pub startup: Millis,
-    pub is_exact: bool,
+    risk: Option<f64>,
+    /// With how many of the job's tasks were running.
+    by_job: BTreeMap<JobId, (Box<Forecast>, u32)>,
 }
 
 impl Forecasts {
-    pub fn new(snapshot: &Snapshot, settings: &Settings, earlier: &Self, now: Millis) -> Self {
-        let forecaster = Forecaster::new(snapshot, settings, now);
-        let forecast = |(id, job): (&JobId, &Job)| {
-            let kept = earlier.by_job.get(id).filter(|forecast| forecaster.still_holds(forecast, *id, job));
-            (*id, kept.cloned().unwrap_or_else(|| Arc::new(forecaster.forecast(*id, job))))
-        };
-        let by_job = snapshot.jobs.iter().filter(|_| settings.risk.is_some()).map(forecast).collect();
-        Self { by_job, startup: snapshot.experience.startup(), is_exact: settings.risk.is_none() }
+    pub fn new(settings: &Settings) -> Self {
+        Self { risk: settings.risk, by_job: BTreeMap::new() }
+    }
+
+    pub fn update(&mut self, snapshot: &Snapshot, now: Millis) {
+        let forecaster = Forecaster::new(snapshot, self.risk, |_| true, now);
+        self.by_job.retain(|id, _| snapshot.jobs.contains_key(id));
+        for (id, job) in snapshot.jobs.iter().filter(|(_, job)| self.risk.is_some() || !job.groups.are_declared()) {
+            let running = forecaster.running.get(id).map_or(0, |(runs, _)| runs.len() as u32);
+            match self.by_job.get_mut(id) {
+                Some(known) if forecaster.still_holds(&known.0, *id, job) => known.1 = running,
+                _ => _ = self.by_job.insert(*id, (Box::new(forecaster.forecast(*id, job)), running)),
+            }
+        }
+    }
+
+    /// Declared times are trusted.
+    pub fn is_exact(&self) -> bool {
+        self.risk.is_none()
     }
 
     pub fn of(&self, job: JobId) -> &Forecast {
-        self.by_job.get(&job).map_or(&Forecast::EXACT, |forecast| forecast)
+        self.by_job.get(&job).map_or(&Forecast::EXACT, |(forecast, _)| forecast)
+    }
+
+    pub fn running(&self, job: JobId) -> u32 {
+        self.by_job.get(&job).map_or(0, |(_, running)| *running)
     }
 
     /// When the run has likely not ended yet. VM time up to here is as good as spent.
     pub fn early_end(&self, snapshot: &Snapshot, host: &Host, run: &Run, now: Millis) -> Millis {
         let (end, begun) = (self.end(snapshot, host, run, now), snapshot.begin_of(run));
         let Some((declared, errors)) = snapshot.declared(run).zip(self.of(run.job).errors.as_ref()) else { return end };
-        let still_running = errors.chance_above(error_of(declared, host.work_in(now - begun)));
+        let still_running = errors.chance_above(self.of(run.job).error_of(declared, host.work_in(now - begun)));
         let work = self.of(run.job).passed_with(declared, still_running * CHANCE_TO_LAST);
         (begun + run_time(work, host.speed)).clamp(now, end)
     }

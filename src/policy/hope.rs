@@ -1,21 +1,22 @@
-//! Whether a job could be on time at all: with no margin, no caps and no other job.
+//! Whether a job could be on time at all: within its own limit, but with no margin, caps or other jobs.
 
 use super::Settings;
 use super::forecast::Forecast;
+use super::hosts::JobId;
+use super::job::{Hope, Job, TaskSet};
 use super::runtimes::Basis;
-use super::snapshot::{Hope, Job, JobId, Snapshot};
+use super::snapshot::Snapshot;
 use crate::planner::{Millis, NEVER, run_time};
 
 /// Judges the job's waiting tasks as of `at`. None if no node or VM type can run them.
 pub fn judge(forecast: &Forecast, snapshot: &Snapshot, job: &Job, at: Millis) -> Option<Hope> {
-    let is_too_late = |finish: &Millis| *finish > job.deadline;
-    let expected = earliest_finish(snapshot, job, at, |declared| forecast.expected(declared));
-    if expected.is_some_and(|finish| !is_too_late(&finish)) {
-        return Some(if forecast.basis == Basis::Guess { Hope::Unproven(None) } else { Hope::Possible });
-    }
-    let at_best = earliest_finish(snapshot, job, at, |declared| forecast.at_best(declared))?;
-    let finish = expected.unwrap_or(at_best);
-    Some(if is_too_late(&at_best) { Hope::Hopeless(finish) } else { Hope::Unproven(Some(finish).filter(is_too_late)) })
+    judge_tasks(forecast, snapshot, job, &Vec::from_iter(job.waiting.bands()), true, at)
+}
+
+/// Whether the job could be on time, were it not for its own limit.
+pub fn is_possible_unlimited(forecast: &Forecast, snapshot: &Snapshot, job: &Job, at: Millis) -> bool {
+    job.sets.iter().any(|set| set.most_at_once(|limit| limit.is_own) < job.waiting_tasks().into())
+        && judge_tasks(forecast, snapshot, job, &Vec::from_iter(job.waiting.bands()), false, at) == Some(Hope::Possible)
 }
 
 /// A new verdict on a job whose hope was in doubt or lost, as evidence comes and the cluster changes. A job that was
@@ -23,11 +24,10 @@ pub fn judge(forecast: &Forecast, snapshot: &Snapshot, job: &Job, at: Millis) ->
 pub fn judge_again(snapshot: &Snapshot, id: JobId, settings: &Settings, now: Millis) -> Option<Hope> {
     let job = snapshot.jobs.get(&id).filter(|job| job.hope != Hope::Possible && job.waiting_tasks() > 0)?;
     // Running tasks count in full, since the one that made the job hopeless may be among them.
-    let mut unfinished = job.clone();
-    for run in snapshot.hosts.values().flat_map(|host| &host.runs).filter(|run| run.job == id && job.is_hopeless()) {
-        unfinished.waiting[run.group] += 1;
-    }
-    let hope = judge(&Forecast::of(snapshot, id, job, settings, now), snapshot, &unfinished, now)?;
+    let runs = snapshot.hosts.values().take_while(|_| job.is_hopeless()).flat_map(|host| &host.runs);
+    let running = runs.filter(|run| run.job == id && run.group < job.groups.len()).map(|run| (run.group, 1));
+    let tasks: Vec<_> = job.waiting.bands().chain(running).collect();
+    let hope = judge_tasks(&Forecast::of(snapshot, id, job, settings, now), snapshot, job, &tasks, true, now)?;
     let has_changed = match (job.hope, hope) {
         (Hope::Hopeless(_), Hope::Hopeless(_)) => false,
         (Hope::Unproven(was), Hope::Unproven(is)) => was.is_some() != is.is_some(),
@@ -36,22 +36,56 @@ pub fn judge_again(snapshot: &Snapshot, id: JobId, settings: &Settings, now: Mil
     has_changed.then_some(hope)
 }
 
-/// The deadline itself if that can be met. It errs towards hope.
-fn earliest_finish(snapshot: &Snapshot, job: &Job, at: Millis, work: impl Fn(Millis) -> Millis) -> Option<Millis> {
-    let nodes = snapshot.own_nodes().filter(|(id, host)| job.fits_host(*id, host));
-    let lanes: Vec<(f64, usize)> = nodes.map(|(_, host)| (host.speed, host.capacity.copies_of(&job.demand))).collect();
-    let types = || snapshot.offers.iter().enumerate().filter(|(index, offer)| job.fits_type(*index, offer));
+/// `tasks` has how many there are of some groups' bands.
+fn judge_tasks(
+    forecast: &Forecast,
+    snapshot: &Snapshot,
+    job: &Job,
+    tasks: &[(usize, u32)],
+    with_limit: bool,
+    at: Millis,
+) -> Option<Hope> {
+    let finish_with = |work: &dyn Fn(Millis) -> Millis| {
+        job.sets.iter().enumerate().try_fold(job.deadline, |last, (index, set)| {
+            let of_set = tasks.iter().filter(|(group, _)| job.groups[*group].set == index);
+            let works = of_set.map(|(group, count)| (*count, work(job.groups.shortest_like(*group))));
+            let most_at_once = set.most_at_once(|limit| with_limit && limit.is_own).max(1);
+            Some(last.max(at + least_time(snapshot, set, works, most_at_once, job.deadline - at)?))
+        })
+    };
+    let is_too_late = |finish: &Millis| *finish > job.deadline;
+    let expected = finish_with(&|declared| forecast.expected(declared));
+    if expected.is_some_and(|finish| !is_too_late(&finish)) {
+        return Some(if forecast.basis == Basis::Guess { Hope::Unproven(None) } else { Hope::Possible });
+    }
+    let at_best = finish_with(&|declared| forecast.at_best(declared))?;
+    let finish = expected.unwrap_or(at_best);
+    Some(if is_too_late(&at_best) { Hope::Hopeless(finish) } else { Hope::Unproven(Some(finish).filter(is_too_late)) })
+}
+
+/// The `window` itself if that is enough for so many tasks of each work. It errs towards hope.
+fn least_time(
+    snapshot: &Snapshot,
+    set: &TaskSet,
+    works: impl Iterator<Item = (u32, Millis)>,
+    most_at_once: i64,
+    window: Millis,
+) -> Option<Millis> {
+    let nodes = snapshot.own_nodes().filter(|(id, host)| set.fits_host(*id, host));
+    let lanes: Vec<(f64, usize)> = nodes.map(|(_, host)| (host.speed, host.capacity.copies_of(&set.demand))).collect();
+    let types = || snapshot.offers.iter().enumerate().filter(|(index, offer)| set.fits_type(*index, offer));
     // Each group's tasks, run time, and the time that they take on VMs of their own.
-    let groups: Vec<(u32, Millis, Millis)> = (job.waiting_groups())
-        .map(|(group, count)| {
-            let runtime = work(job.groups[group].runtime);
+    let groups: Vec<(u32, Millis, Millis)> = works
+        .map(|(count, runtime)| {
             let lives = types()
                 .map(|(_, offer)| (offer.terms.boot + run_time(runtime, offer.terms.speed), offer.terms.lifetime));
             (count, runtime, lives.filter(|(life, most)| life <= most).map(|(life, _)| life).min().unwrap_or(NEVER))
         })
         .collect();
-    let suffices = |window: Millis| {
-        let own = || groups.iter().filter(|(.., rented)| *rented > window);
+    let speeds = lanes.iter().map(|(speed, _)| *speed).chain(types().map(|(_, offer)| offer.terms.speed));
+    let at_the_limit = [(speeds.fold(f64::MIN_POSITIVE, f64::max), most_at_once as usize)];
+    let fit = |lanes: &[(f64, usize)], is_for_all: bool, window: Millis| {
+        let own = || groups.iter().filter(|(.., rented)| is_for_all || *rented > window);
         let Some((shortest, longest)) = own().map(|group| group.1).min().zip(own().map(|group| group.1).max()) else {
             return true;
         };
@@ -63,16 +97,16 @@ fn earliest_finish(snapshot: &Snapshot, job: &Job, at: Millis, work: impl Fn(Mil
             && lanes.iter().map(|(speed, lanes)| speed * *lanes as f64 * window as f64).sum::<f64>()
                 >= work * (1.0 - 1e-9)
     };
-    let (mut too_short, mut enough) = ((job.deadline - at).max(0), NEVER / 2);
+    let suffices =
+        |window| fit(&lanes, false, window) && (most_at_once == i64::MAX || fit(&at_the_limit, true, window));
+    let (mut too_short, mut enough) = (window.max(0), NEVER / 2);
     if suffices(too_short) {
-        return Some(job.deadline);
+        return Some(window);
     }
-    if !suffices(enough) {
-        return None;
-    }
+    suffices(enough).then_some(())?;
     while enough - too_short > 1 {
         let middle = too_short + (enough - too_short) / 2;
         if suffices(middle) { enough = middle } else { too_short = middle }
     }
-    Some(at + enough)
+    Some(enough)
 }

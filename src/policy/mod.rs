@@ -1,5 +1,6 @@
 //! What to start, rent and release now. As pure as the planner: the controller and the simulator both drive it.
 
+mod assumptions;
 mod borrowing;
 mod budget_name;
 mod budgets;
@@ -8,21 +9,34 @@ mod experience;
 mod forecast;
 mod groups;
 mod hope;
+mod hosts;
 mod input;
-mod limits;
+mod job;
+mod launch;
+mod market;
 mod outlook;
+mod payers;
+mod planned;
 mod proof;
 mod queue;
+mod quote;
+mod rations;
 mod replan;
+mod risk;
+mod rooms;
 mod runs;
 mod runtimes;
 mod shares;
 mod shortfall;
+mod situation;
 mod snapshot;
 mod targets;
+mod timers;
+mod tuning;
 mod vms;
+mod waiting;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use budget_name::BudgetName;
 pub use budgets::settle;
@@ -30,19 +44,27 @@ pub use experience::{Experience, ExtraStartup};
 pub use forecast::Forecast;
 pub use groups::Groups;
 pub use hope::{judge, judge_again};
-pub use limits::plan_within;
-pub use outlook::{Outlook, Risk, Runtime};
+pub use hosts::{Host, JobId, Offer, Payers, Run, Vm};
+pub use job::{Hope, Job, Placement, TaskSet};
+pub use outlook::{Outlook, Runtime};
+pub use quote::{Quote, quote};
+pub use risk::{Risk, rounded_up};
 pub use runs::{Bounds, Classes, MOST_PER_POD, PerPod};
 pub use runtimes::{Basis, Histogram, History, Workload, error_of};
-pub use snapshot::{Applying, RentBudget, RentBudgets};
-pub use snapshot::{Domain, Hope, Host, HostId, Job, JobId, Limit, Offer, Payers, Placement, Run, Scope, Snapshot, Vm};
-pub use targets::first_targets;
+pub use snapshot::{Applying, News, RentBudget, RentBudgets, Snapshot};
+pub use waiting::Waiting;
 
-use crate::planner::{Algorithm, Millis};
+use crate::planner::{Algorithm, Millis, Purpose};
+pub use crate::planner::{Domain, HostId, Limit, Scope};
+use assumptions::Assumptions;
 use budgets::Budgets;
+use dispatch::Dispatcher;
 use forecast::Forecasts;
 use queue::Queue;
+use rooms::Rooms;
 use shares::Shares;
+use situation::Situation;
+use timers::Timers;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -77,47 +99,125 @@ pub struct Decision {
 /// Remembers only its last plan, and what namespaces have lent each other. A new policy can take over at any moment.
 pub struct Policy {
     settings: Settings,
-    queue: Option<Queue>,
+    gives_outlooks: bool,
+    forecasts: Forecasts,
+    standing: Option<Standing>,
+    memory: replan::Memory,
     shares: Shares,
     /// As the last snapshot had them.
     rent_budgets: RentBudgets,
 }
 
+/// The last plan, and all that is kept up to date while it stands.
+struct Standing {
+    queue: Queue,
+    assumptions: Assumptions,
+    rooms: Rooms,
+    /// When each VM must next be held or released.
+    renewals: Timers,
+    /// The hosts that the last decision knew.
+    hosts: BTreeMap<HostId, ()>,
+    has_caps: bool,
+}
+
 impl Policy {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, queue: None, shares: Shares::default(), rent_budgets: RentBudgets::default() }
+        let (forecasts, shares, rent_budgets) = (Forecasts::new(&settings), Shares::default(), RentBudgets::default());
+        Self {
+            settings,
+            gives_outlooks: true,
+            forecasts,
+            standing: None,
+            memory: Default::default(),
+            shares,
+            rent_budgets,
+        }
+    }
+
+    /// For a driver that shows no one how jobs stand.
+    pub fn without_outlooks(self) -> Self {
+        Self { gives_outlooks: false, ..self }
     }
 
     /// The caller must show the actions' effects in its next snapshot, or their failure.
     pub fn decide(&mut self, snapshot: &Snapshot, now: Millis) -> Decision {
-        let mut decision = Decision::default();
-        let mut budgets = Budgets::new(snapshot);
-        self.shares.advance(now);
-        let earlier = std::mem::replace(&mut self.rent_budgets, snapshot.budgets.clone());
-        if !snapshot.budgets.follow_from(&earlier, snapshot.jobs.keys().copied()) {
-            self.queue.iter_mut().for_each(Queue::spoil);
-        }
-        let spent = self.queue.take_if(|queue| queue.expiry(snapshot) <= now);
-        let queue = match &mut self.queue {
-            Some(queue) => queue,
-            None => {
-                let earlier = spent.map(|queue| queue.forecasts).unwrap_or_default();
-                let forecasts = Forecasts::new(snapshot, &self.settings, &earlier, now);
-                self.shares.divide(snapshot);
-                let planned = replan::replan(snapshot, &self.settings, &budgets, &forecasts, &self.shares, now);
-                decision.outlooks = Some(outlook::of(snapshot, &self.settings, &budgets, &self.shares, &planned));
-                self.shares.note_within(snapshot, &planned.within_share);
-                let launched =
-                    vms::launch(snapshot, &self.settings, &planned, &self.shares, &mut budgets, &mut decision.actions);
-                self.queue.insert(Queue::new(snapshot, planned, &launched))
+        let (mut decision, mut news) = (Decision::default(), snapshot.news.as_ref());
+        let mut standing = match self.standing.take().map(|standing| self.check(standing, snapshot, now)) {
+            Some(standing) if standing.assumptions.expiry(&standing.queue) > now => standing,
+            spent => {
+                news = None;
+                let news_from = spent.map_or(Millis::MIN, |spent| spent.assumptions.next_news_from(now));
+                self.plan(snapshot, (now, news_from), &mut decision)
             }
         };
-        let (started, fillers) = dispatch::dispatch(snapshot, queue, &budgets, now, &mut decision.actions);
-        self.shares.note_fillers(snapshot, &fillers);
-        let next_vm_event =
-            vms::hold_or_release(snapshot, queue, &started, &self.shares, &mut budgets, now, &mut decision.actions);
-        self.shares.observe(snapshot, &decision.actions);
-        decision.wake_at = next_vm_event.min(queue.next_review(snapshot)).max(now + 1);
+        let Standing { queue, assumptions, rooms, renewals, hosts, has_caps } = &mut standing;
+        let changed = snapshot::changed(news.map(|news| &news.hosts), &snapshot.hosts, hosts);
+        for id in &changed {
+            _ = if snapshot.hosts.contains_key(id) { hosts.insert(*id, ()) } else { hosts.remove(id) };
+            assumptions.watch(snapshot, *id, &self.forecasts);
+        }
+        rooms.update(snapshot, queue, &changed);
+        *has_caps |= match news {
+            Some(news) => news.jobs.iter().filter_map(|id| snapshot.jobs.get(id)).any(|job| job.max_cost.is_some()),
+            None => !snapshot.budgets.all.is_empty() || snapshot.jobs.values().any(|job| job.max_cost.is_some()),
+        };
+        let mut budgets = if *has_caps { Budgets::new(snapshot) } else { Budgets::default() };
+        for action in &decision.actions {
+            if let Action::Launch { vm_type, until, payers, .. } = action {
+                budgets.commit(payers, snapshot.offers[*vm_type].terms.billing.cost(now, *until));
+            }
+        }
+        let dispatcher = Dispatcher::new(snapshot, &self.forecasts, (queue, rooms, assumptions), now);
+        let mut done = dispatcher.dispatch(&changed, &budgets);
+        self.shares.note_fillers(snapshot, &done.fillers);
+
+        let keeper = vms::Keeper { snapshot, forecasts: &self.forecasts, queue, teams: &self.shares, now };
+        let vms: BTreeSet<HostId> = renewals.due(now).chain(changed).chain(std::mem::take(&mut done.touched)).collect();
+        vms.into_iter().for_each(|id| renewals.set(id, keeper.review(id, &mut budgets, &mut done)));
+        if done.actions.iter().any(|action| matches!(action, Action::Evict { .. })) {
+            assumptions.spoil();
+        }
+        decision.actions.append(&mut done.actions);
+        if self.shares.is_due() || news.is_none() {
+            self.shares.advance(now);
+            self.shares.observe(snapshot, &decision.actions);
+        }
+        decision.wake_at = renewals.next().min(assumptions.expiry(queue)).max(now + 1);
+        self.standing = Some(standing);
         decision
+    }
+
+    fn check(&mut self, mut standing: Standing, snapshot: &Snapshot, now: Millis) -> Standing {
+        if snapshot.news.is_none() {
+            let earlier = std::mem::replace(&mut self.rent_budgets, snapshot.budgets.clone());
+            if !snapshot.budgets.follow_from(&earlier, snapshot.jobs.keys().copied()) {
+                standing.assumptions.spoil();
+            }
+        }
+        standing.assumptions.check(snapshot, &standing.queue, &self.forecasts, now);
+        standing
+    }
+
+    fn plan(&mut self, snapshot: &Snapshot, (now, news_from): (Millis, Millis), decision: &mut Decision) -> Standing {
+        self.rent_budgets = snapshot.budgets.clone();
+        self.forecasts.update(snapshot, now);
+        self.shares.advance(now);
+        self.shares.divide(snapshot);
+        let budgets = Budgets::new(snapshot);
+        let situation = Situation::new(snapshot, &self.settings, &budgets, &self.forecasts, Purpose::Rolling, now);
+        let planned = replan::replan(&situation, &self.shares, &mut self.memory);
+        decision.outlooks = self.gives_outlooks.then(|| outlook::of(&situation, &self.shares, &planned));
+        self.shares.note_within(snapshot, &planned.within_share);
+        let pace = (assumptions::rests(snapshot, &planned).0, self.forecasts.is_exact());
+        let mut launched = launch::launch(snapshot, &planned, &self.shares, pace);
+        decision.actions.append(&mut launched.actions);
+        Standing {
+            assumptions: Assumptions::new(&situation, &planned, &launched, news_from),
+            rooms: Rooms::new(&planned.input.problem),
+            queue: Queue::new(&situation, planned, &launched.ids),
+            renewals: Timers::default(),
+            hosts: BTreeMap::new(),
+            has_caps: false,
+        }
     }
 }

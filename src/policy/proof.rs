@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::snapshot::{Job, JobId, Snapshot};
+use super::hosts::JobId;
+use super::job::Job;
+use super::snapshot::Snapshot;
+use super::tuning::FIRST_VMS;
 use crate::planner::Millis;
-
-/// What a job may rent before it has a pod. With two, one VM that never joins does not hold it up.
-const FIRST_VMS: u32 = 2;
 
 /// Nothing of the job has been tried yet.
 fn is_untried(snapshot: &Snapshot, id: JobId, job: &Job) -> bool {

@@ -1,45 +1,21 @@
-//! The last plan, in the form that passes work through, and the test of whether it still holds.
+//! The last plan, in the form that passes work through.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use super::forecast::Forecasts;
-use super::groups::FIRST_GUESS;
+use super::hosts::JobId;
 use super::input::Source;
-use super::proof::lacks_proof;
-use super::replan::Planned;
-use super::snapshot::{Hope, Host, HostId, Job, JobId, Offer, Placement, Snapshot};
-use crate::planner::{Assignment, Millis, NEVER, Problem, Resources, SECOND, Shape, run_time};
-
-/// Planned tasks per millisecond that must pass between plans, so that planning leaves time for the rest.
-const TASKS_PER_PAUSE: Millis = 40;
-/// The same for a plan that only wants better run times, as long as that is this share of its least slack.
-const TASKS_PER_LESSON: Millis = 2;
-const SLACK_PER_LESSON: Millis = 100;
-/// Less delay than this is never a surprise.
-const PATIENCE: Millis = 2 * SECOND;
-
-pub struct Launched {
-    /// For each of the plan's VMs that is launched now.
-    pub ids: Vec<Option<HostId>>,
-    /// When the next one is due.
-    pub next: Millis,
-    /// The jobs whose proof some VM waits for.
-    pub held_for_proof: BTreeSet<JobId>,
-}
-
-impl Launched {
-    /// Leaves the plan's next VM until one of the jobs gives proof, or until a time.
-    pub fn hold_for_proof(&mut self, jobs: impl Iterator<Item = JobId>, until: Millis) {
-        self.ids.push(None);
-        self.held_for_proof.extend(jobs);
-        self.next = self.next.min(until);
-    }
-}
+use super::planned::Planned;
+use super::situation::{PlacedSet, Situation};
+use super::tuning::PATIENCE;
+use crate::planner::{Assignment, HostId, Millis, NEVER, Problem, Scope, Shape};
 
 pub struct Entry {
     pub job: JobId,
+    /// It stands for its band.
     pub group: usize,
+    /// By position in the situation.
+    pub set: usize,
     /// Tasks still to start: more than one in a chain.
     pub left: u32,
     /// Expected work of one task.
@@ -52,56 +28,25 @@ pub struct Entry {
     pub finish: Millis,
 }
 
+/// Every list holds positions in `entries`, and skips those that have started.
 pub struct Queue {
-    pub entries: Vec<Entry>,
-    /// The order in which own cores take the entries.
-    pub for_own: VecDeque<usize>,
-    pub by_vm: BTreeMap<HostId, VecDeque<usize>>,
-    /// For each shape, its entries by work, for filling paid time.
-    pub by_work: Vec<BTreeSet<(Millis, usize)>>,
-    pub shapes: Vec<Shape>,
-    /// Where each host stands in the shapes' sets.
-    pub host_index: BTreeMap<HostId, usize>,
-    pub forecasts: Forecasts,
-    planned_at: Millis,
-    next_launch: Millis,
-    held_for_proof: BTreeSet<JobId>,
-    /// How long the plan may stand once jobs have learned more of their run times.
-    patience_with_lessons: Millis,
-    /// When each entry that has not started counts as delayed; the earliest last.
+    /// In the order in which own cores take them.
+    entries: Vec<Entry>,
+    by_set: Vec<VecDeque<usize>>,
+    /// The first of each set.
+    heads: BTreeSet<usize>,
+    /// In order of start.
+    by_vm: BTreeMap<HostId, VecDeque<usize>>,
+    /// The same for each limit on the whole cluster.
+    by_limit: BTreeMap<usize, VecDeque<usize>>,
+    /// For each shape, by work, for filling paid time: those that spare no rent, and those that do.
+    by_work: Vec<[BTreeSet<(Millis, usize)>; 2]>,
+    /// When each entry counts as delayed; the earliest last.
     checks: Vec<(Millis, usize)>,
-    jobs: BTreeMap<JobId, JobBasis>,
-    hosts: BTreeMap<HostId, (Resources, f64)>,
-    own: BTreeSet<HostId>,
-    catalog: (Vec<Offer>, Option<f64>, bool),
-    weights: BTreeMap<Arc<str>, f64>,
-    /// Set if the plan wanted more than the caps allowed: the VMs there were.
-    vms_when_short: Option<usize>,
-}
-
-/// What the plan took a job to be.
-struct JobBasis {
-    terms: (Millis, Resources, Option<f64>, Hope, bool),
-    placement: Arc<Placement>,
-    waiting: u32,
-    finished: u32,
-}
-
-fn terms_of(job: &Job) -> (Millis, Resources, Option<f64>, Hope, bool) {
-    (job.deadline, job.demand, job.max_cost, job.hope, job.start_limit.is_some())
-}
-
-/// Other people's pods come and go all the time, mostly on nodes that have no room for a task either way.
-fn hosts_that_matter(snapshot: &Snapshot) -> impl Iterator<Item = (&HostId, &Host)> {
-    let least = snapshot.jobs.values().map(|job| job.demand).reduce(|least, each| least.combine(&each, i64::min));
-    let has_room = move |host: &Host| least.is_some_and(|least| host.capacity.holds(&least));
-    snapshot.hosts.iter().filter(move |(_, host)| host.is_usable() && (host.vm.is_some() || has_room(host)))
-}
-
-/// With many jobs, one of them has always just learned something, and a large plan holds up the free cores.
-fn patience_with_lessons(problem: &Problem, assignments: &[Assignment]) -> Millis {
-    let slack = assignments.iter().map(|task| problem.groups[task.group].deadline - task.finish).min();
-    (assignments.len() as Millis / TASKS_PER_LESSON).min(slack.unwrap_or(0).max(0) / SLACK_PER_LESSON)
+    sets: Arc<[PlacedSet]>,
+    shapes: Vec<Shape>,
+    /// In the order of the shapes' sets of hosts.
+    hosts: Vec<HostId>,
 }
 
 /// Tasks planned for own nodes come in order of start, and then the others. But a core that comes free sooner than
@@ -122,11 +67,15 @@ fn order_for_own_cores(
     };
     let (mut costly, others): (Vec<_>, Vec<_>) =
         assignments.into_iter().partition(|task| !is_exact && costs_rent(task));
-    let last_start = |task: &Assignment| problem.latest_start(task.group, 1.0).max(sources[task.group].behind);
-    costly.sort_by_key(|task| std::cmp::Reverse(last_start(task)));
+    let last_start = |task: &Assignment| match problem.set_of(task.group).claims.is_empty() {
+        true => problem.latest_start(task.group, 1.0).max(sources[task.group].behind),
+        // Under a limit, the plan's start is about the last that the chain allows.
+        false => task.start.max(sources[task.group].behind),
+    };
+    costly.sort_by_cached_key(|task| std::cmp::Reverse(last_start(task)));
     let mut order = Vec::with_capacity(costly.len() + others.len());
     for task in others {
-        let can_rent = !problem.shapes[problem.groups[task.group].shape].vm_types.is_clear();
+        let can_rent = !problem.shape_of(task.group).vm_types.is_clear();
         let goes_ahead = |next: &mut Assignment| !is_own(&task) || (can_rent && last_start(next) < last_start(&task));
         order.extend(std::iter::from_fn(|| costly.pop_if(goes_ahead)));
         order.push(task);
@@ -136,175 +85,132 @@ fn order_for_own_cores(
 }
 
 impl Queue {
-    pub fn new(snapshot: &Snapshot, Planned { input, plan, .. }: Planned, launched: &Launched) -> Self {
-        let (now, problem) = (input.problem.now, input.problem);
-        let ids: Vec<Option<HostId>> =
-            input.host_ids.iter().copied().map(Some).chain(launched.ids.iter().copied()).collect();
-        let is_own = |host: usize| problem.hosts.get(host).is_some_and(|host| host.rent.is_none());
-        let is_launched = |host: usize| ids[host].is_some();
-        let assignments =
-            order_for_own_cores(&problem, &input.sources, plan.assignments, is_launched, input.forecasts.is_exact);
-        let mut queue = Self {
-            entries: Vec::with_capacity(assignments.len()),
-            for_own: (0..assignments.len()).collect(),
-            by_vm: BTreeMap::new(),
-            by_work: Vec::new(),
-            host_index: input.host_ids.iter().enumerate().map(|(index, id)| (*id, index)).collect(),
-            shapes: Vec::new(),
-            forecasts: input.forecasts,
-            planned_at: now,
-            next_launch: launched.next.min(input.review),
-            held_for_proof: launched.held_for_proof.clone(),
-            patience_with_lessons: patience_with_lessons(&problem, &assignments),
-            checks: Vec::new(),
-            jobs: BTreeMap::new(),
-            hosts: hosts_that_matter(snapshot).map(|(id, host)| (*id, (host.capacity, host.speed))).collect(),
-            own: snapshot.own_nodes().map(|(id, _)| id).collect(),
-            catalog: (snapshot.offers.clone(), snapshot.max_rent_per_hour, snapshot.draining),
-            weights: snapshot.weights.clone(),
-            vms_when_short: None,
-        };
-        let mut by_work = vec![Vec::new(); problem.shapes.len()];
-        for (index, task) in assignments.iter().enumerate() {
-            let (source, group, host) = (input.sources[task.group], problem.groups[task.group], ids[task.host]);
-            let (job, left, work, shape, target) = (source.job, source.chain, source.work, group.shape, group.deadline);
-            queue.entries.push(Entry {
-                job,
-                group: source.group,
-                left,
-                work,
-                shape,
-                target,
-                host,
-                start: task.start,
-                finish: task.finish,
-            });
-            by_work[shape].push((work, index));
-            let Some(host) = host else { continue };
-            if !is_own(task.host) {
-                queue.by_vm.entry(host).or_default().push_back(index);
+    /// `launched` has the ID of each of the plan's VMs that is launched now.
+    pub fn new(situation: &Situation, Planned { input, plan, .. }: Planned, launched: &[Option<HostId>]) -> Self {
+        let problem = input.problem;
+        let hosts: Vec<HostId> = problem.hosts.iter().map(|host| host.place.id).collect();
+        let id_of = |host: usize| hosts.get(host).copied().or_else(|| launched[host - hosts.len()]);
+        let is_exact = situation.forecasts.is_exact();
+        let tasks = order_for_own_cores(&problem, &input.sources, plan.assignments, |at| id_of(at).is_some(), is_exact);
+        let (mut entries, mut checks) = (Vec::with_capacity(tasks.len()), Vec::new());
+        let mut by_set = vec![VecDeque::new(); problem.sets.len()];
+        let (mut by_vm, mut by_limit) = (BTreeMap::<_, VecDeque<_>>::new(), BTreeMap::<_, VecDeque<_>>::new());
+        let mut by_work = vec![[Vec::new(), Vec::new()]; problem.shapes.len()];
+        let rented = tasks.iter().filter(|task| problem.hosts.get(task.host).is_none_or(|host| host.rent.is_some()));
+        // Until then own cores are short, so any task that is done elsewhere makes room for one that would rent.
+        let short_until = rented.map(|task| problem.groups[task.group].deadline).max().unwrap_or(Millis::MIN);
+        for (index, &Assignment { group: at, host, start, finish }) in tasks.iter().enumerate() {
+            let Source { job, group, set, chain: left, work, .. } = input.sources[at];
+            let (shape, target, id) = (problem.set_of(at).shape, problem.groups[at].deadline, id_of(host));
+            entries.push(Entry { job, group, set, left, work, shape, target, host: id, start, finish });
+            by_set[set].push_back(index);
+            by_work[shape][usize::from(target <= short_until)].push((work, index));
+            let limits = problem.set_of(at).claims.iter().map(|claim| (claim.limit, &problem.limits[claim.limit]));
+            for (limit, _) in limits.filter(|(_, limit)| limit.scope == Scope::Cluster) {
+                by_limit.entry(limit).or_default().push_back(index);
             }
-            if snapshot.jobs[&job].start_limit.is_none() {
-                let duration = (task.finish - task.start).min(snapshot.jobs[&job].deadline - task.start).max(0);
-                let slack = target - task.finish;
+            let Some(id) = id else { continue };
+            if problem.hosts.get(host).is_none_or(|host| host.rent.is_some()) {
+                by_vm.entry(id).or_default().push_back(index);
+            }
+            let job = &situation.snapshot.jobs[&job];
+            if job.start_limit.is_none() {
+                // In a chain under a limit, the time until the target belongs to the tasks that follow.
+                let slack = if problem.set_of(at).claims.is_empty() { target - finish } else { 0 };
+                let duration = (finish - start).min(job.deadline - start).max(0);
                 // A chain counts as started only with its last task.
-                let due = if left > 1 { task.finish } else { task.start };
-                queue
-                    .checks
-                    .push((due + PATIENCE + (slack / 2).max(duration / 10).min(slack.max(0) + duration / 20), index));
+                let due = if left > 1 { finish } else { start };
+                checks.push((due + PATIENCE + (slack / 2).max(duration / 10).min(slack.max(0) + duration / 20), index));
             }
         }
-        queue
-            .by_vm
-            .values_mut()
-            .for_each(|on_vm| on_vm.make_contiguous().sort_by_key(|index| assignments[*index].start));
-        queue.checks.sort_unstable_by(|a, b| b.cmp(a));
-        queue.by_work = by_work.into_iter().map(BTreeSet::from_iter).collect();
-        for (vm, id) in plan.vms.iter().zip(&launched.ids) {
-            if let Some(id) = id {
-                queue
-                    .hosts
-                    .entry(*id)
-                    .or_insert((problem.vm_types[vm.vm_type].capacity, problem.vm_types[vm.vm_type].speed));
-            }
+        for list in by_vm.values_mut().chain(by_limit.values_mut()) {
+            list.make_contiguous().sort_by_key(|index| tasks[*index].start);
         }
-        let tasks: u64 = problem.groups.iter().map(|group| u64::from(group.count)).sum();
-        if assignments.iter().filter(|task| task.is_on_time(&problem)).count() < tasks as usize {
-            queue.vms_when_short = Some(
-                snapshot.vms().count() + launched.ids.iter().flatten().filter(|id| **id >= snapshot.next_host).count(),
-            );
+        checks.sort_unstable_by(|a, b| b.cmp(a));
+        Self {
+            heads: by_set.iter().filter_map(|line| line.front().copied()).collect(),
+            by_work: by_work.into_iter().map(|lists| lists.map(BTreeSet::from_iter)).collect(),
+            sets: situation.sets.clone(),
+            shapes: problem.shapes,
+            entries,
+            by_set,
+            by_vm,
+            by_limit,
+            checks,
+            hosts,
         }
-        queue.shapes = problem.shapes;
-        for (id, job) in &snapshot.jobs {
-            let (waiting, finished) = (job.waiting_tasks(), job.measured());
-            queue
-                .jobs
-                .insert(*id, JobBasis { terms: terms_of(job), placement: job.placement.clone(), waiting, finished });
-        }
-        queue
+    }
+
+    pub fn entry(&self, index: usize) -> &Entry {
+        &self.entries[index]
+    }
+
+    pub fn sets(&self) -> &[PlacedSet] {
+        &self.sets
+    }
+
+    pub fn shapes(&self) -> &[Shape] {
+        &self.shapes
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.heads.is_empty()
+    }
+
+    /// Whether the plan let the shape use the host.
+    pub fn has_allowed(&self, shape: usize, host: HostId) -> bool {
+        self.hosts.binary_search(&host).is_ok_and(|at| self.shapes[shape].hosts.contains(at))
+    }
+
+    /// The first entry from this one on that is the first of its set.
+    pub fn head_from(&self, index: usize) -> Option<usize> {
+        self.heads.range(index..).next().copied()
+    }
+
+    pub fn next_in_set(&self, index: usize) -> Option<usize> {
+        let line = &self.by_set[self.entries[index].set];
+        line.range(line.partition_point(|other| *other <= index)..).copied().find(|at| self.entries[*at].left > 0)
+    }
+
+    pub fn pending_on(&self, vm: HostId) -> impl Iterator<Item = usize> {
+        self.pending(self.by_vm.get(&vm))
+    }
+
+    pub fn pending_under(&self, limit: usize) -> impl Iterator<Item = usize> {
+        self.pending(self.by_limit.get(&limit))
+    }
+
+    fn pending<'a>(&'a self, list: Option<&'a VecDeque<usize>>) -> impl Iterator<Item = usize> + 'a {
+        list.into_iter().flatten().copied().filter(|index| self.entries[*index].left > 0)
+    }
+
+    /// The shape's entries that have at most this much work, longest first.
+    pub fn longest_within(&self, shape: usize, spare_rent: bool, work: Millis) -> impl Iterator<Item = usize> {
+        self.by_work[shape][usize::from(spare_rent)].range(..=(work, usize::MAX)).rev().map(|(_, index)| *index)
+    }
+
+    /// When an entry that has not started will count as delayed.
+    pub fn next_delay(&self) -> Millis {
+        self.checks.last().map_or(NEVER, |(time, _)| *time)
     }
 
     /// Notes that one of the entry's tasks has been started.
     pub fn take(&mut self, index: usize) {
-        let entry = &mut self.entries[index];
-        entry.left -= 1;
-        if let Some(basis) = self.jobs.get_mut(&entry.job) {
-            basis.waiting = basis.waiting.saturating_sub(1);
+        self.entries[index].left -= 1;
+        let (entries, entry) = (&self.entries, &self.entries[index]);
+        if entry.left > 0 {
+            return;
         }
-        if entry.left == 0 {
-            self.by_work[entry.shape].remove(&(entry.work, index));
+        self.by_work[entry.shape].iter_mut().for_each(|list| _ = list.remove(&(entry.work, index)));
+        while self.checks.pop_if(|(_, index)| entries[*index].left == 0).is_some() {}
+        let trim = |list: &mut VecDeque<usize>| while list.pop_front_if(|index| entries[*index].left == 0).is_some() {};
+        trim(&mut self.by_set[entry.set]);
+        entry.host.and_then(|host| self.by_vm.get_mut(&host)).into_iter().for_each(trim);
+        for claim in &self.sets[entry.set].claims {
+            self.by_limit.get_mut(&claim.limit).into_iter().for_each(trim);
         }
-        while self.checks.pop_if(|(_, index)| self.entries[*index].left == 0).is_some() {}
-        while self.for_own.pop_front_if(|index| self.entries[*index].left == 0).is_some() {}
-    }
-
-    pub fn pending_on(&self, vm: HostId) -> impl Iterator<Item = &Entry> {
-        self.by_vm.get(&vm).into_iter().flatten().map(|index| &self.entries[*index]).filter(|entry| entry.left > 0)
-    }
-
-    /// Has the next pass plan again.
-    pub fn spoil(&mut self) {
-        self.next_launch = Millis::MIN;
-    }
-
-    /// When to plan again. The snapshot shows all that the queue has done so far.
-    pub fn expiry(&mut self, snapshot: &Snapshot) -> Millis {
-        if self.is_overtaken(snapshot) {
-            self.spoil();
-        } else if self.has_lesson(snapshot) {
-            self.next_launch = self.next_launch.min(self.planned_at + self.patience_with_lessons);
+        if self.heads.remove(&index) {
+            self.heads.extend(self.by_set[entry.set].front());
         }
-        self.next_review(snapshot)
-    }
-
-    fn has_lesson(&self, snapshot: &Snapshot) -> bool {
-        let has_learned = |(id, job): (&JobId, &Job)| {
-            let basis = self.jobs.get(id).filter(|basis| basis.waiting > 0);
-            basis.is_some_and(|basis| job.measured() > basis.finished + basis.finished / 2)
-        };
-        !self.forecasts.is_exact && snapshot.jobs.iter().any(has_learned)
-    }
-
-    /// When to plan again if nothing changes: for a launch, a delay or an overrun.
-    pub fn next_review(&self, snapshot: &Snapshot) -> Millis {
-        let mut review = self.next_launch.min(self.checks.last().map_or(NEVER, |(time, _)| *time));
-        for host in snapshot.hosts.values().filter(|_| !self.forecasts.is_exact) {
-            for (run, job) in host.runs.iter().filter_map(|run| Some((run, snapshot.jobs.get(&run.job)?))) {
-                let expected = match snapshot.declared(run) {
-                    Some(declared) if !job.is_unproven() => self.forecasts.of(run.job).expected(declared),
-                    _ => FIRST_GUESS / 2,
-                };
-                // Looks at a long overrun come ever further apart.
-                let overrun = run.started
-                    + self.forecasts.startup
-                    + job.extra_startup
-                    + run_time(expected + expected / 3, host.speed);
-                review = review.min(PATIENCE + overrun.max(self.planned_at + (self.planned_at - run.started) / 3));
-            }
-        }
-        review.max(self.planned_at + self.entries.len() as Millis / TASKS_PER_PAUSE)
-    }
-
-    /// Tasks that end as planned, jobs that finish and VMs that were given back are no news.
-    fn is_overtaken(&self, snapshot: &Snapshot) -> bool {
-        let job_changed = |(id, job): (&JobId, &Job)| {
-            self.jobs.get(id).is_none_or(|basis| {
-                basis.terms != terms_of(job) || basis.waiting != job.waiting_tasks() || basis.placement != job.placement
-            })
-        };
-        let is_lost_or_resized =
-            |(id, was): (&HostId, &(Resources, f64))| match snapshot.hosts.get(id).filter(|host| host.is_usable()) {
-                Some(host) => *was != (host.capacity, host.speed),
-                None => self.pending_on(*id).next().is_some() || self.own.contains(id),
-            };
-        snapshot.jobs.iter().any(job_changed)
-            || self.held_for_proof.iter().any(|job| !lacks_proof(snapshot, *job))
-            || self.jobs.iter().any(|(id, basis)| basis.waiting > 0 && !snapshot.jobs.contains_key(id))
-            || hosts_that_matter(snapshot).any(|(id, _)| !self.hosts.contains_key(id))
-            || self.hosts.iter().any(is_lost_or_resized)
-            || self.weights != snapshot.weights
-            || self.vms_when_short.is_some_and(|vms| snapshot.vms().count() < vms)
-            || (&self.catalog.0, self.catalog.1, self.catalog.2)
-                != (&snapshot.offers, snapshot.max_rent_per_hour, snapshot.draining)
     }
 }

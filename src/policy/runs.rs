@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::groups::Groups;
-use super::snapshot::{Job, Scope, Snapshot};
+use super::job::Job;
+use super::snapshot::Snapshot;
 use crate::planner::{MINUTE, Millis, SECOND};
 
 pub const MOST_PER_POD: u32 = 10_000;
@@ -56,14 +57,14 @@ pub struct Bounds {
 
 impl Bounds {
     pub fn of(snapshot: &Snapshot, job: &Job, now: Millis) -> Self {
-        let usable = snapshot.own_nodes().filter(|(id, host)| job.fits_host(*id, host));
-        let lanes: usize = usable.map(|(_, host)| host.capacity.copies_of(&job.demand)).fold(0, usize::saturating_add);
-        let limits = job.placement.limits.iter().filter(|limit| limit.scope == Scope::Cluster && limit.each > 0);
-        let lanes = limits.map(|limit| limit.most / limit.each).fold(lanes.min(1 << 20) as i64, i64::min);
+        let set = &job.sets[0];
+        let usable = snapshot.own_nodes().filter(|(id, host)| set.fits_host(*id, host));
+        let lanes: usize = usable.map(|(_, host)| host.capacity.copies_of(&set.demand)).fold(0, usize::saturating_add);
+        let lanes = set.most_at_once(|_| true).min(lanes.min(1 << 20) as i64);
         let overhead = (snapshot.experience.startup() + job.extra_startup).max(LEAST_OVERHEAD);
         let mut target = (OVERHEADS_PER_RUN * overhead).min(LONGEST);
         let offers =
-            snapshot.offers.iter().enumerate().filter(|(at, offer)| job.may_use_vms() && job.fits_type(*at, offer));
+            snapshot.offers.iter().enumerate().filter(|(at, offer)| job.may_use_vms() && set.fits_type(*at, offer));
         for (_, offer) in offers {
             target =
                 target.min(offer.terms.lifetime / 4).min(if offer.interruptible { LONGEST_ON_SPOT } else { LONGEST });

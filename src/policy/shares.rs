@@ -7,8 +7,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Action;
-use super::snapshot::{HostId, Job, JobId, Snapshot};
-use crate::planner::Millis;
+use super::hosts::JobId;
+use super::job::{Job, TaskSet};
+use super::snapshot::Snapshot;
+use crate::planner::{HostId, Millis};
+
+/// What one decision may spend on looking at jobs, on average.
+const JOBS_PER_LOOK: usize = 16;
 
 #[derive(Default)]
 pub struct Shares {
@@ -21,6 +26,8 @@ pub struct Shares {
     fillers: BTreeSet<(HostId, JobId)>,
     /// The time up to which the balances are counted.
     at: Millis,
+    /// Decisions since then.
+    unseen: usize,
 }
 
 pub struct Team {
@@ -47,11 +54,11 @@ fn wants_cores(job: &Job) -> bool {
     job.start_limit.is_none() && job.waiting_tasks() > 0
 }
 
-/// How many of the job's tasks the own nodes hold, and the sum of their speeds.
-fn lanes(snapshot: &Snapshot, job: &Job) -> (f64, f64) {
-    let usable = snapshot.own_nodes().filter(|(id, host)| job.fits_host(*id, host));
+/// How many of the set's tasks the own nodes hold, and the sum of their speeds.
+fn lanes(snapshot: &Snapshot, set: &TaskSet) -> (f64, f64) {
+    let usable = snapshot.own_nodes().filter(|(id, host)| set.fits_host(*id, host));
     usable.fold((0.0, 0.0), |(lanes, power), (_, host)| {
-        let copies = host.capacity.copies_of(&job.demand) as f64;
+        let copies = host.capacity.copies_of(&set.demand) as f64;
         (lanes + copies, power + copies * host.speed)
     })
 }
@@ -83,8 +90,15 @@ impl Shares {
         claim(job) > claim(other) && namespace(job) != namespace(other)
     }
 
-    /// Counts what has been lent since the last decision.
+    /// Whether this decision should count. Among very many jobs only some do, since each takes a look at them all.
+    pub fn is_due(&mut self) -> bool {
+        self.unseen += 1;
+        self.unseen * JOBS_PER_LOOK >= self.jobs.len()
+    }
+
+    /// Counts what has been lent since the last decision that counted.
     pub fn advance(&mut self, now: Millis) {
+        self.unseen = 0;
         let time = (now - std::mem::replace(&mut self.at, now)).max(0) as f64;
         let sum = |sign: f64| self.teams.iter().map(|team| (sign * team.excess).max(0.0)).sum::<f64>();
         let (over, under) = (sum(1.0), sum(-1.0));
@@ -111,8 +125,9 @@ impl Shares {
         for (namespace, jobs) in by_namespace {
             let (team, members) = (self.teams.len(), self.jobs.len());
             for (id, job) in &jobs {
-                let shape = (Arc::as_ptr(&job.placement), job.demand);
-                let (lanes, power) = *by_shape.entry(shape).or_insert_with(|| lanes(snapshot, job));
+                // A job of several sizes counts by its largest.
+                let Some(set) = job.sets.iter().max_by_key(|set| set.demand) else { continue };
+                let (lanes, power) = *by_shape.entry(set.places_key()).or_insert_with(|| lanes(snapshot, set));
                 self.jobs
                     .extend((lanes > 0.0).then(|| (*id, Member { team, size: 1.0 / lanes, speed: power / lanes })));
             }

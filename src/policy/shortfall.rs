@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::budgets::{Budgets, reserve};
-use super::replan::Planned;
+use super::planned::Planned;
 use super::{JobId, RentBudget, RentBudgets};
 
 /// The sum for each budget of these amounts by job.
@@ -48,10 +48,11 @@ pub fn too_low<'a>(
     purses: &'a Budgets,
     owed: &'a [f64],
     wanted: &'a [f64],
+    to_spare: f64,
 ) -> impl Iterator<Item = (&'a RentBudget, f64)> {
-    let needs = all.of(job).iter().map(|&at| {
+    all.of(job).iter().filter_map(move |&at| {
         let budget = &all.all[at];
-        (budget, (budget.spent + owed[at]).max(budget.cap() - purses.left_in(at)) + wanted[at])
-    });
-    needs.filter(|(budget, needed)| *needed > budget.cap() + 1e-9)
+        let used = (budget.spent + owed[at]).max(budget.cap() - purses.left_in(at));
+        (used + wanted[at] > budget.cap() + 1e-9).then(|| (budget, used + wanted[at] * to_spare))
+    })
 }

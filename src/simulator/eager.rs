@@ -1,9 +1,10 @@
-//! A model of plain Jobs under a node autoscaler: any task without a core gets a VM at once.
+//! A model of plain Jobs under a node autoscaler: any task that may start and has no core gets a VM at once.
 
 use std::collections::BTreeMap;
 
-use crate::planner::{Millis, NEVER, Resources};
-use crate::policy::{Action, Decision, Host, HostId, Snapshot};
+use super::limits::Taken;
+use crate::planner::{Millis, NEVER, Place, Resources, VmType};
+use crate::policy::{Action, Decision, Host, HostId, Job, JobId, Snapshot, TaskSet};
 
 pub struct Eager {
     /// Rented wherever it fits and its cap allows.
@@ -12,54 +13,49 @@ pub struct Eager {
     idle_since: BTreeMap<HostId, Millis>,
 }
 
+/// A host with CPU to spare. A VM that this decision launches has none yet.
+struct Room<'a> {
+    place: Place,
+    host: Option<&'a Host>,
+    free: Resources,
+}
+
+/// One decision. A pod that waits for a VM to boot counts against its limits, as it does in a cluster.
+struct Pass<'a> {
+    snapshot: &'a Snapshot,
+    /// Those that are open come first.
+    rooms: Vec<Room<'a>>,
+    taken: Taken,
+    /// The same with the pods that wait for a VM.
+    claimed: Taken,
+    types: Vec<VmType>,
+    rent_left: f64,
+    next_host: HostId,
+    actions: Vec<Action>,
+}
+
 impl Eager {
     pub fn new(favourite: usize, idle_timeout: Millis) -> Self {
         Self { favourite, idle_timeout, idle_since: BTreeMap::new() }
     }
 
     pub fn decide(&mut self, snapshot: &Snapshot, now: Millis) -> Decision {
-        let mut decision = Decision { wake_at: NEVER, ..Decision::default() };
-        let usable = snapshot.hosts.iter().filter(|(_, host)| host.is_usable());
-        let mut rooms: Vec<(HostId, &Host, Resources)> = usable.map(|(id, host)| (*id, host, host.free())).collect();
-        rooms.retain(|(.., free)| free.milli_cpus() > 0);
-        rooms.sort_by_key(|(_, host, _)| !host.open);
-        let (mut types, mut rent_left) = snapshot.headroom();
-        let mut launched: Vec<(usize, Resources)> = Vec::new();
-        for (id, job) in &snapshot.jobs {
-            let (mut room, mut fresh) = (0, 0);
-            for group in job.waiting_groups().flat_map(|(group, count)| std::iter::repeat_n(group, count as usize)) {
-                room += rooms[room..]
-                    .iter()
-                    .take_while(|(id, host, free)| !(free.holds(&job.demand) && job.fits_host(*id, host)))
-                    .count();
-                if let Some((host_id, host, free)) = rooms.get_mut(room) {
-                    *free -= job.demand;
-                    decision.actions.extend(host.open.then_some(Action::Start { job: *id, group, host: *host_id }));
-                    continue;
-                }
-                let fits = |vm_type: usize| job.fits_type(vm_type, &snapshot.offers[vm_type]);
-                fresh += launched[fresh..]
-                    .iter()
-                    .take_while(|(vm_type, free)| !(free.holds(&job.demand) && fits(*vm_type)))
-                    .count();
-                if fresh == launched.len() {
-                    let is_allowed = |&index: &usize| {
-                        fits(index) && types[index].available > 0 && types[index].billing.price_per_hour <= rent_left
-                    };
-                    let Some(vm_type) = (self.favourite..types.len()).chain(0..self.favourite).find(is_allowed) else {
-                        break;
-                    };
-                    types[vm_type].available -= 1;
-                    rent_left -= types[vm_type].billing.price_per_hour;
-                    let host = snapshot.next_host + launched.len() as HostId;
-                    decision.actions.push(Action::Launch { host, vm_type, until: now, payers: vec![(*id, 1.0)] });
-                    launched.push((vm_type, types[vm_type].capacity));
-                }
-                launched[fresh].1 -= job.demand;
-            }
+        let mut pass = Pass::new(snapshot);
+        let mut waiting: Vec<(JobId, &Job, usize, u32)> = Vec::new();
+        for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
+            waiting.extend(job.waiting.groups().map(|(group, tasks)| (*id, job, group, tasks)));
         }
-        let idle = rooms.iter().filter(|(_, host, free)| host.vm.is_some() && host.open && *free == host.capacity);
-        self.idle_since = idle.map(|(id, ..)| (*id, self.idle_since.get(id).copied().unwrap_or(now))).collect();
+        // Under a skew, a start in one domain can allow one in another.
+        while waiting.iter_mut().map(|(id, job, group, tasks)| pass.start(*id, job, *group, tasks)).sum::<u32>() > 0 {}
+        for (id, job, group, tasks) in waiting {
+            let (set, mut from) = (job.set_of(group), 0);
+            _ = (0..tasks).try_for_each(|_| pass.claim_a_vm(id, job, set, self.favourite, &mut from, now));
+        }
+        let is_idle =
+            |room: &&Room| room.host.is_some_and(|host| host.vm.is_some() && host.open && room.free == host.capacity);
+        let idle = pass.rooms.iter().filter(is_idle).map(|room| room.place.id);
+        self.idle_since = idle.map(|id| (id, self.idle_since.get(&id).copied().unwrap_or(now))).collect();
+        let mut decision = Decision { actions: pass.actions, wake_at: NEVER, outlooks: None };
         for (host, since) in &self.idle_since {
             if since + self.idle_timeout <= now {
                 decision.actions.push(Action::Release { host: *host });
@@ -68,5 +64,80 @@ impl Eager {
             }
         }
         decision
+    }
+}
+
+impl Room<'_> {
+    fn is_open(&self) -> bool {
+        self.host.is_some_and(|host| host.open)
+    }
+
+    fn fits(&self, set: &TaskSet, snapshot: &Snapshot) -> bool {
+        let fits_type = || self.place.vm_type.is_some_and(|at| set.fits_type(at, &snapshot.offers[at]));
+        self.free.holds(&set.demand) && self.host.map_or_else(fits_type, |host| set.fits_host(self.place.id, host))
+    }
+}
+
+impl<'a> Pass<'a> {
+    fn new(snapshot: &'a Snapshot) -> Self {
+        let usable = snapshot.hosts.iter().filter(|(_, host)| host.is_usable());
+        let rooms = usable.map(|(id, host)| Room { place: host.place(*id), host: Some(host), free: host.free() });
+        let mut rooms: Vec<Room> = rooms.filter(|room| room.free.milli_cpus() > 0).collect();
+        rooms.sort_by_key(|room| !room.is_open());
+        let ((types, rent_left), next_host) = (snapshot.headroom(), snapshot.next_host);
+        let (taken, claimed) = (Taken::in_snapshot(snapshot), Taken::in_snapshot(snapshot));
+        Self { snapshot, rooms, taken, claimed, types, rent_left, next_host, actions: Vec::new() }
+    }
+
+    /// Starts as many of the `tasks` as can run now, and says how many that was.
+    fn start(&mut self, id: JobId, job: &Job, group: usize, tasks: &mut u32) -> u32 {
+        let (set, before) = (job.set_of(group), *tasks);
+        for room in self.rooms.iter_mut().take_while(|room| room.is_open()) {
+            while *tasks > 0
+                && room.fits(set, self.snapshot)
+                && self.taken.in_the_way(self.snapshot, job, set, room.place).is_none()
+            {
+                (room.free, *tasks) = (room.free - set.demand, *tasks - 1);
+                self.taken.count(set, room.place, 1);
+                self.claimed.count(set, room.place, 1);
+                self.actions.push(Action::Start { job: id, group, host: room.place.id });
+            }
+        }
+        before - *tasks
+    }
+
+    /// Finds one task room on a VM that is booting, from the room at `from` on, or launches one for it.
+    fn claim_a_vm(
+        &mut self,
+        id: JobId,
+        job: &Job,
+        set: &TaskSet,
+        favourite: usize,
+        from: &mut usize,
+        now: Millis,
+    ) -> Option<()> {
+        let admits = |place: Place| self.claimed.in_the_way(self.snapshot, job, set, place).is_none();
+        let suits = |room: &Room| !room.is_open() && room.fits(set, self.snapshot) && admits(room.place);
+        if !set.placement.limits.is_empty() {
+            *from = 0;
+        }
+        *from += self.rooms[*from..].iter().take_while(|room| !suits(room)).count();
+        if *from == self.rooms.len() {
+            let place = |vm_type: usize| Place { id: self.next_host, vm_type: Some(vm_type) };
+            let is_allowed = |&at: &usize| {
+                let is_affordable =
+                    self.types[at].available > 0 && self.types[at].billing.price_per_hour <= self.rent_left;
+                is_affordable && set.fits_type(at, &self.snapshot.offers[at]) && admits(place(at))
+            };
+            let vm_type = (favourite..self.types.len()).chain(0..favourite).find(is_allowed)?;
+            self.rooms.push(Room { place: place(vm_type), host: None, free: self.types[vm_type].capacity });
+            self.actions.push(Action::Launch { host: self.next_host, vm_type, until: now, payers: vec![(id, 1.0)] });
+            self.types[vm_type].available -= 1;
+            self.rent_left -= self.types[vm_type].billing.price_per_hour;
+            self.next_host += 1;
+        }
+        self.rooms[*from].free -= set.demand;
+        self.claimed.count(set, self.rooms[*from].place, 1);
+        Some(())
     }
 }

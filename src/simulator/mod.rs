@@ -1,6 +1,8 @@
 //! A virtual cluster and cloud that drive the controller's own policy, or quote a plan for the same input.
 
+mod advice;
 mod eager;
+mod limits;
 mod months;
 mod quote;
 mod runs;
@@ -27,6 +29,9 @@ pub fn simulate(scenario: &Scenario, settings: Settings, faults: Faults, progres
         return packed.unpack(simulate(&packed.scenario, settings, faults, progress));
     }
     let mut policy = Policy::new(settings);
+    if scenario.cluster.budgets.all.is_empty() {
+        policy = policy.without_outlooks();
+    }
     World::new(scenario, faults, settings).run(progress, |snapshot, now| policy.decide(snapshot, now))
 }
 

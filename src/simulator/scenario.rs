@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::planner::{Millis, Resources};
-use crate::policy::{Applying, Groups, Histogram, Hope, Job, PerPod, Placement, Snapshot, Workload};
+use crate::policy::{Applying, Groups, Histogram, Hope, Job, PerPod, Placement, Snapshot, TaskSet, Waiting, Workload};
 
 /// A cluster, a catalog and the jobs to run. Times count from time zero.
 #[derive(Clone, Debug, Default)]
@@ -12,6 +12,7 @@ pub struct Scenario {
     pub node_names: Vec<String>,
     pub type_names: Vec<String>,
     pub job_names: Vec<String>,
+    /// Those of one job stand together.
     pub bags: Vec<Bag>,
     /// Which of the cluster's budgets apply, by namespace.
     pub budgeted: BTreeMap<String, Applying>,
@@ -20,6 +21,22 @@ pub struct Scenario {
 }
 
 impl Scenario {
+    /// The first bag of each job. It has the job's cap, is charged its costs, and gives it its ID in the policy.
+    pub fn jobs(&self) -> impl Iterator<Item = usize> {
+        (0..self.bags.len()).filter(|&bag| bag == 0 || self.bags[bag - 1].job != self.bags[bag].job)
+    }
+
+    pub fn bags_of(&self, first: usize) -> &[Bag] {
+        self.bags[first..].chunk_by(|a, b| a.job == b.job).next().unwrap_or_default()
+    }
+
+    /// The job as the policy sees it, with a set for each of its bags.
+    pub fn job(&self, first: usize, groups: Groups) -> Job {
+        let mut job = self.bags[first].as_job(groups, self.clock);
+        job.sets.extend(self.bags_of(first)[1..].iter().map(Bag::set));
+        job
+    }
+
     pub fn budgets_of(&self, bag: &Bag) -> Option<&Applying> {
         self.budgeted.get(&*bag.workload.namespace)
     }
@@ -50,16 +67,19 @@ pub struct Tasks {
 }
 
 impl Bag {
-    /// The bag as the policy sees it, with `groups` all waiting. `clock` is added to its times.
+    pub fn set(&self) -> TaskSet {
+        TaskSet { demand: self.demand, placement: self.placement.clone() }
+    }
+
+    /// A job of this bag alone, with `groups` all waiting. `clock` is added to its times.
     pub fn as_job(&self, groups: Groups, clock: Millis) -> Job {
         Job {
             submitted: clock + self.submit,
             deadline: clock + self.deadline,
-            waiting: groups.iter().map(|group| group.count).collect(),
+            waiting: Waiting::all(&groups),
             groups,
             workload: self.workload.clone(),
-            demand: self.demand,
-            placement: self.placement.clone(),
+            sets: vec![self.set()],
             max_cost: self.max_cost,
             cost: 0.0,
             hope: Hope::Possible,
@@ -67,6 +87,7 @@ impl Bag {
             awaits_proof: false,
             extra_startup: 0,
             errors: Histogram::default(),
+            times: Histogram::default(),
         }
     }
 

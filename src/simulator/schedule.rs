@@ -13,7 +13,7 @@ use crate::policy::{Risk, Runtime};
 pub struct Schedule {
     pub tasks: Vec<TaskRow>,
     pub vms: Vec<VmRow>,
-    /// What each bag was charged.
+    /// What each job was charged, under its first bag.
     pub costs: Vec<f64>,
     /// What was expected of each bag's tasks before any had run.
     pub runtimes: Vec<Option<Runtime>>,
@@ -21,6 +21,8 @@ pub struct Schedule {
     pub budgets: Vec<BudgetUse>,
     /// The bags that a RentBudget held back in a replay, with what they were first told.
     pub held_back: BTreeMap<usize, Risk>,
+    /// Starts that would have broken a limit.
+    pub refused: u32,
 }
 
 #[derive(Clone, Copy, Debug)]

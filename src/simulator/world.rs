@@ -6,12 +6,14 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use super::limits::Taken;
 use super::months::Months;
 use super::schedule::VmRow;
 use super::{Scenario, Schedule, TaskRow};
 use crate::planner::{MINUTE, Millis, NEVER, Resources, SECOND, run_time};
 use crate::policy::{
-    self, Action, Decision, Forecast, Groups, Host, HostId, JobId, Payers, Risk, Run, Runtime, Settings, Snapshot, Vm,
+    self, Action, Decision, Forecast, Groups, Host, HostId, JobId, News, Payers, Risk, Run, Runtime, Settings,
+    Snapshot, Vm,
 };
 
 const NODE_REPAIR: Millis = 10 * MINUTE;
@@ -33,6 +35,8 @@ pub struct Faults {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
     Noticed(HostId, usize),
+    /// A job's first pod has begun its work.
+    Proved(JobId),
     Lost(HostId),
     LossNoticed(HostId),
     Opened(HostId),
@@ -71,17 +75,16 @@ pub struct World<'a> {
     to_arrive: usize,
     /// Jobs whose hope may have changed, with a task's end or a node's return.
     in_doubt: BTreeSet<JobId>,
+    taken: Taken,
+    /// The live jobs of which a pod has begun.
+    proved: BTreeSet<JobId>,
     months: Months,
     schedule: Schedule,
 }
 
 impl<'a> World<'a> {
     pub fn new(scenario: &'a Scenario, faults: Faults, settings: Settings) -> Self {
-        let arrivals = scenario
-            .bags
-            .iter()
-            .enumerate()
-            .map(|(index, bag)| Reverse((scenario.clock + bag.submit, Event::Arrived(index))));
+        let arrival = |bag: usize| Reverse((scenario.clock + scenario.bags[bag].submit, Event::Arrived(bag)));
         let now = scenario.clock + scenario.bags.iter().map(|bag| bag.submit).min().unwrap_or(0);
         let mut world = Self {
             scenario,
@@ -90,7 +93,7 @@ impl<'a> World<'a> {
             rng: Rng::with_seed(faults.seed),
             now,
             snapshot: Snapshot { next_host: scenario.node_names.len() as HostId, ..scenario.cluster.clone() },
-            events: arrivals.collect(),
+            events: scenario.jobs().map(arrival).collect(),
             sites: scenario
                 .cluster
                 .hosts
@@ -99,8 +102,10 @@ impl<'a> World<'a> {
                 .collect(),
             queues: BTreeMap::new(),
             tasks_left: scenario.bags.iter().map(|bag| u64::from(bag.task_count())).sum(),
-            to_arrive: scenario.bags.len(),
+            to_arrive: scenario.jobs().count(),
             in_doubt: BTreeSet::new(),
+            taken: Taken::default(),
+            proved: BTreeSet::new(),
             months: Months::new(&scenario.cluster, now),
             schedule: Schedule {
                 costs: vec![0.0; scenario.bags.len()],
@@ -124,6 +129,7 @@ impl<'a> World<'a> {
             }
             self.judge_again();
             let decision = decide(&self.snapshot, self.now);
+            self.snapshot.news = Some(News::default());
             self.note_held_back(&decision);
             let has_acted = !decision.actions.is_empty();
             let failures =
@@ -157,6 +163,15 @@ impl<'a> World<'a> {
         let vms: Vec<HostId> = self.snapshot.vms().map(|(id, ..)| id).collect();
         vms.into_iter().for_each(|id| self.settle(id));
         self.months.turn(&mut self.snapshot, self.schedule.tasks.len(), self.now);
+        self.snapshot.news = None;
+    }
+
+    fn tell_of_host(&mut self, host: HostId) {
+        self.snapshot.news.iter_mut().for_each(|news| _ = news.hosts.insert(host));
+    }
+
+    fn tell_of_job(&mut self, job: JobId) {
+        self.snapshot.news.iter_mut().for_each(|news| _ = news.jobs.insert(job));
     }
 
     fn note_held_back(&mut self, decision: &Decision) {
@@ -185,6 +200,10 @@ impl<'a> World<'a> {
                 self.end_runs(host, |_, candidate| candidate == row)
             }
             Event::Noticed(..) => {}
+            Event::Proved(id) => {
+                self.snapshot.jobs.entry(id).and_modify(|job| job.awaits_proof = false);
+                self.tell_of_job(id);
+            }
             Event::Lost(host) => {
                 let Some(site) = self.sites.get_mut(&host) else { return };
                 site.is_down = true;
@@ -205,6 +224,7 @@ impl<'a> World<'a> {
                 }
             }
             Event::Opened(id) => {
+                self.tell_of_host(id);
                 let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
                 host.open = true;
                 if host.vm.is_none() {
@@ -213,31 +233,32 @@ impl<'a> World<'a> {
                     self.in_doubt.extend(self.snapshot.jobs.keys());
                 }
             }
-            Event::Reopened(vm_type) => self.snapshot.offers[vm_type].open = true,
+            Event::Reopened(vm_type) => (self.snapshot.offers[vm_type].open, self.snapshot.news) = (true, None),
         }
     }
 
     fn arrive(&mut self, index: usize) {
         let bag = &self.scenario.bags[index];
-        let mut by_estimate: BTreeMap<Option<Millis>, Vec<Task>> = BTreeMap::new();
-        for tasks in bag.tasks.iter().rev() {
-            let each = (tasks.first..tasks.first + tasks.count).rev().map(|index| Task {
-                index,
-                runtime: tasks.runtime,
-                losses: 0,
-            });
-            by_estimate.entry(tasks.estimate).or_default().extend(each);
+        let bags = self.scenario.bags_of(index);
+        let mut by_estimate: BTreeMap<(usize, Option<Millis>), Vec<Task>> = BTreeMap::new();
+        for (set, tasks) in
+            bags.iter().enumerate().flat_map(|(set, bag)| bag.tasks.iter().rev().map(move |tasks| (set, tasks)))
+        {
+            let each = (tasks.first..tasks.first + tasks.count).rev();
+            let each = each.map(|index| Task { index, runtime: tasks.runtime, losses: 0 });
+            by_estimate.entry((set, tasks.estimate)).or_default().extend(each);
         }
-        let groups = Groups::new(by_estimate.iter().map(|(estimate, tasks)| (tasks.len() as u32, *estimate)));
-        let mut job = bag.as_job(groups, self.scenario.clock);
+        let groups = by_estimate.iter().map(|((set, estimate), tasks)| (tasks.len() as u32, *estimate, *set));
+        let mut job = self.scenario.job(index, Groups::in_sets(groups));
         let forecast = Forecast::of(&self.snapshot, index as JobId, &job, &self.settings, self.now);
         job.hope = policy::judge(&forecast, &self.snapshot, &job, self.now).unwrap_or_default();
         self.schedule.runtimes[index] = Some(Runtime::of(&job, &forecast));
-        self.queues.insert(index as JobId, (by_estimate.into_values().collect(), bag.task_count()));
+        self.queues.insert(index as JobId, (by_estimate.into_values().collect(), job.waiting_tasks()));
         self.snapshot.jobs.insert(index as JobId, job);
         if let Some(budgets) = self.scenario.budgets_of(bag) {
             Months::enrol(&mut self.snapshot, index as JobId, budgets.clone());
         }
+        self.tell_of_job(index as JobId);
         self.to_arrive -= 1;
     }
 
@@ -245,12 +266,14 @@ impl<'a> World<'a> {
         while let Some(id) = self.in_doubt.pop_first() {
             if let Some(hope) = policy::judge_again(&self.snapshot, id, &self.settings, self.now) {
                 self.snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);
+                self.tell_of_job(id);
             }
         }
     }
 
     /// Takes the chosen runs off a host. Those that had not finished wait again.
     fn end_runs(&mut self, id: HostId, chosen: impl Fn(&Run, usize) -> bool) {
+        self.tell_of_host(id);
         let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
         for at in (0..site.runs.len()).rev() {
             if !chosen(&host.runs[at], site.runs[at].0) {
@@ -264,12 +287,14 @@ impl<'a> World<'a> {
             else {
                 continue;
             };
+            self.taken.count(job.set_of(run.group), host.place(id), -1);
+            self.snapshot.news.iter_mut().for_each(|news| _ = news.jobs.insert(run.job));
             if row.lost && task.losses < MOST_LOSSES {
                 queues[run.group].push(Task { losses: task.losses + 1, ..task });
-                job.waiting[run.group] += 1;
+                job.waiting.put_back(run.group);
                 continue;
             }
-            job.groups.measure(run.group, task.runtime, 1.0, &mut job.errors);
+            job.groups.measure(run.group, task.runtime, 1.0, (&mut job.errors, &mut job.times));
             self.in_doubt.insert(run.job);
             self.tasks_left -= 1;
             *unfinished -= 1;
@@ -282,6 +307,7 @@ impl<'a> World<'a> {
                 }
                 self.snapshot.jobs.remove(&run.job);
                 self.queues.remove(&run.job);
+                self.proved.remove(&run.job);
             }
         }
     }
@@ -293,6 +319,7 @@ impl<'a> World<'a> {
             Action::Launch { host, vm_type, until, payers } => return self.launch(host, vm_type, until, payers),
             Action::Hold { host, until, payers } => {
                 self.settle(host);
+                self.tell_of_host(host);
                 if let Some(vm) = self.snapshot.hosts.get_mut(&host).and_then(|host| host.vm.as_mut()) {
                     (vm.held_until, vm.payers) = (until, payers);
                 }
@@ -314,22 +341,32 @@ impl<'a> World<'a> {
         true
     }
 
+    /// Refuses a start that would break a limit.
     fn start(&mut self, job_id: JobId, group: usize, id: HostId) {
+        self.tell_of_host(id);
+        let Some((job, host)) = self.snapshot.jobs.get(&job_id).zip(self.snapshot.hosts.get(&id)) else { return };
+        if self.taken.in_the_way(&self.snapshot, job, job.set_of(group), host.place(id)).is_some() {
+            self.schedule.refused += 1;
+            return self.tell_of_job(job_id);
+        }
         let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
         let Some((job, (queues, _))) = self.snapshot.jobs.get_mut(&job_id).zip(self.queues.get_mut(&job_id)) else {
             return;
         };
         let Some(task) = queues[group].pop() else { return };
-        job.waiting[group] -= 1;
+        job.waiting.take(group);
+        self.taken.count(job.set_of(group), host.place(id), 1);
+        let startup = self.scenario.cluster.experience.startup();
+        // As in the controller, no VM is launched for a job while its first pods are starting.
+        if startup > 0 && self.proved.insert(job_id) {
+            job.awaits_proof = true;
+            self.events.push(Reverse((self.now + startup, Event::Proved(job_id))));
+        }
         let (row, start) = (self.schedule.tasks.len(), self.now - self.scenario.clock);
-        let duration = if site.is_down {
-            0
-        } else {
-            self.scenario.cluster.experience.startup() + run_time(task.runtime, host.speed)
-        };
-        let (bag, finish) = (job_id as usize, start + duration);
+        let duration = if site.is_down { 0 } else { startup + run_time(task.runtime, host.speed) };
+        let (bag, finish) = (job_id as usize + job.groups[group].set, start + duration);
         self.schedule.tasks.push(TaskRow { bag, index: task.index, host: site.row, start, finish, lost: site.is_down });
-        host.runs.push(Run { job: job_id, group, started: self.now, demand: job.demand, runtime: None });
+        host.runs.push(Run { job: job_id, group, started: self.now, demand: job.set_of(group).demand, runtime: None });
         site.runs.push((row, task));
         self.at(self.now + duration + self.faults.lag, Event::Noticed(id, row));
     }
@@ -341,6 +378,7 @@ impl<'a> World<'a> {
             if std::mem::take(&mut offer.open) {
                 self.at(self.now + COOL_OFF, Event::Reopened(vm_type));
             }
+            self.snapshot.news = None;
             return false;
         }
         let (terms, interruptible, now) = (offer.terms.clone(), offer.interruptible, self.now);
@@ -373,6 +411,7 @@ impl<'a> World<'a> {
         self.at(now + terms.boot, Event::Opened(id));
         self.plan_loss(id, self.faults.interruption_every.filter(|_| interruptible));
         self.settle(id);
+        self.tell_of_host(id);
         true
     }
 

@@ -12,6 +12,6 @@ mod workloads;
 pub use daemon_sets::DaemonSet;
 pub use nodes::{SeenNode, SeenVm};
 pub use placer::Placer;
-pub use places::{Fit, Places, Request};
+pub use places::{Places, Request};
 pub use vm_types::{SeenType, VmTypes};
 pub use workloads::{Other, Workloads};

@@ -9,7 +9,7 @@ use super::workloads::Workloads;
 use crate::api::placement::Site;
 use crate::api::quantity::{Amounts, Layout};
 use crate::planner::{Millis, Resources};
-use crate::policy::{Host, HostId, Placement, Snapshot};
+use crate::policy::{Host, HostId, Placement, Snapshot, TaskSet};
 
 /// What each of a job's tasks asks for.
 pub struct Request<'a> {
@@ -18,14 +18,6 @@ pub struct Request<'a> {
     pub placement: Arc<Placement>,
     /// Its pods evict those of a priority below this. None for a job that neither has nor wants pods.
     pub preempts_below: Option<i32>,
-}
-
-/// A request in the terms of one snapshot.
-#[derive(Clone)]
-pub struct Fit {
-    pub demand: Resources,
-    /// With a limit for each resource that the demand has no position for.
-    pub placement: Arc<Placement>,
 }
 
 pub struct Places<'a> {
@@ -57,7 +49,8 @@ impl<'a> Places<'a> {
     }
 
     /// Sets the hosts and the offers, and answers each request in turn. The caller adds runs, and each VM's rent.
-    pub fn fill(&self, snapshot: &mut Snapshot, requests: &[Request], now: Millis) -> Vec<Fit> {
+    /// A placement gains a limit for each resource that the demand has no position for.
+    pub fn fill(&self, snapshot: &mut Snapshot, requests: &[Request], now: Millis) -> Vec<TaskSet> {
         let is_offered = |resource: &str| {
             self.nodes.iter().any(|node| node.view.allocatable.contains_key(resource)) || self.types.have(resource)
         };
@@ -77,7 +70,7 @@ impl<'a> Places<'a> {
                 });
                 Arc::make_mut(&mut placement).ration(name, each, stock);
             }
-            fits.push(Fit { demand: layout.demand(request.amounts, is_offered), placement });
+            fits.push(TaskSet { demand: layout.demand(request.amounts, is_offered), placement });
         }
         fits
     }

@@ -157,6 +157,7 @@ pub fn spread(draft: &mut Draft) {
             each: is_selected(&task.pod).into(),
             least_domains: Some(constraint.min_domains.unwrap_or(1).max(1) as usize),
             others,
+            is_own: false,
         });
     }
 }

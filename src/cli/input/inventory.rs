@@ -31,9 +31,10 @@ use crate::cli::ledger;
 use crate::cli::output::note;
 use crate::controller::ledger::Ledger;
 use crate::planner::Millis;
+use crate::policy::TaskSet;
 use crate::policy::{Limit, Snapshot, Workload};
 use crate::simulator::{Bag, Scenario, Tasks};
-use crate::snapshot::{Fit, Placer, Request};
+use crate::snapshot::{Placer, Request};
 use crate::trace::{MOST_TASKS, Trace};
 
 pub struct Inventory {
@@ -219,7 +220,12 @@ impl Inventory {
     }
 
     /// Sets the hosts and the offers. Returns a fit for each job in order, and then for each of the trace's namespaces.
-    fn fill(&self, cluster: &mut Snapshot, setting: &Setting, traced: &BTreeSet<String>) -> anyhow::Result<Vec<Fit>> {
+    fn fill(
+        &self,
+        cluster: &mut Snapshot,
+        setting: &Setting,
+        traced: &BTreeSet<String>,
+    ) -> anyhow::Result<Vec<TaskSet>> {
         let mut of_jobs = Vec::new();
         for (order, (namespace, name, job, checked)) in self.jobs_in_order().enumerate() {
             let namespace = self.or_default(namespace);
@@ -252,9 +258,9 @@ impl Inventory {
         Ok(places.fill(cluster, &requests, self.now))
     }
 
-    fn add_bags(&self, fits: Vec<Fit>, has_estimates: bool, scenario: &mut Scenario) {
+    fn add_bags(&self, fits: Vec<TaskSet>, has_estimates: bool, scenario: &mut Scenario) {
         let is_one_namespace = self.jobs.keys().map(|(namespace, _)| namespace).collect::<HashSet<_>>().len() == 1;
-        for ((namespace, name, job, checked), Fit { demand, placement }) in self.jobs_in_order().zip(fits) {
+        for ((namespace, name, job, checked), TaskSet { demand, placement }) in self.jobs_in_order().zip(fits) {
             let tasks = checked.groups.iter().scan(0, |next, group| {
                 *next += group.count;
                 Some(Tasks {
@@ -286,7 +292,7 @@ impl Inventory {
         &self,
         trace: Trace,
         follows_submit_times: bool,
-        fits: &HashMap<Arc<str>, Fit>,
+        fits: &HashMap<Arc<str>, TaskSet>,
         scenario: &mut Scenario,
     ) -> anyhow::Result<()> {
         let namesakes = trace.namesakes();
@@ -304,7 +310,7 @@ impl Inventory {
             let workload = Workload::new(namespace.clone(), job.workload.as_deref(), "", longest);
             let submit = if follows_submit_times { job.submit } else { 0 };
             for (milli_cpus, tasks) in split_by_size(&job.tasks) {
-                let Fit { mut demand, placement } = fit.clone();
+                let TaskSet { mut demand, placement } = fit.clone();
                 demand.0[0] = milli_cpus;
                 let (job, deadline) = (scenario.job_names.len(), submit + job.window);
                 scenario.bags.push(Bag {

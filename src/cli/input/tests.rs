@@ -206,8 +206,8 @@ impl Names {
     }
 
     fn job(&self, job: &Job, budgets: &[usize]) -> String {
-        let (window, placement) = (job.deadline - job.submitted, self.placement(&job.placement));
-        format!("{placement}; {:?}", (job.demand, &job.groups, &job.workload, window, job.max_cost, budgets))
+        let (window, placement) = (job.deadline - job.submitted, self.placement(&job.sets[0].placement));
+        format!("{placement}; {:?}", (job.sets[0].demand, &job.groups, &job.workload, window, job.max_cost, budgets))
     }
 }
 

@@ -72,7 +72,7 @@ impl Job {
         }
         if checked.groups[0].declared() != self.groups[0].declared() {
             // They were measured against the earlier time.
-            self.record.errors = Default::default();
+            (self.record.errors, self.record.times) = Default::default();
             self.workload = object.workload(&self.namespace, checked.groups.longest_declared());
         }
         (self.offsets, self.cursors) = (offsets_of(&checked.groups), offsets_of(&checked.groups));

@@ -6,8 +6,8 @@ use super::job::{Job, MOST_RETRIES};
 use crate::api::record::Pace;
 use crate::controller::pod::Progress;
 use crate::planner::{Millis, Resources};
-use crate::policy::{self, JobId, Run};
-use crate::snapshot::{Fit, Request};
+use crate::policy::{self, JobId, Run, TaskSet, Waiting};
+use crate::snapshot::Request;
 
 impl Job {
     fn waiting(&self, now: Millis) -> Vec<u32> {
@@ -65,7 +65,7 @@ impl Job {
         }
     }
 
-    pub fn for_policy(&self, Fit { demand, placement }: Fit, unstored_cost: f64, now: Millis) -> policy::Job {
+    pub fn for_policy(&self, set: TaskSet, unstored_cost: f64, now: Millis) -> policy::Job {
         let mut waiting = self.waiting(now);
         (0..waiting.len()).filter(|group| self.blockers.groups.is_refused(*group)).for_each(|group| waiting[group] = 0);
         policy::Job {
@@ -73,9 +73,8 @@ impl Job {
             deadline: self.deadline,
             workload: self.workload.clone(),
             groups: self.groups.clone(),
-            waiting,
-            demand,
-            placement,
+            waiting: Waiting::new(&self.groups, waiting),
+            sets: vec![set],
             max_cost: self.spec.max_cost,
             cost: self.record.cost() + unstored_cost,
             hope: self.record.hope,
@@ -83,6 +82,7 @@ impl Job {
             awaits_proof: self.proof.is_awaited,
             extra_startup: self.extra_startup.mean(),
             errors: self.record.errors.clone(),
+            times: self.record.times.clone(),
         }
     }
 }

@@ -121,7 +121,12 @@ impl Job {
                 && !self.record.is_settled(key.0)
                 && self.runs.is_none()
             {
-                self.groups.measure(self.group_of(key.0), took, speed, &mut self.record.errors);
+                self.groups.measure(
+                    self.group_of(key.0),
+                    took,
+                    speed,
+                    (&mut self.record.errors, &mut self.record.times),
+                );
             }
         }
         if let Progress::Ended(outcome) = progress {

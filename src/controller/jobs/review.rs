@@ -10,7 +10,7 @@ use crate::controller::pod::{Blame, Outcome, Progress};
 use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
 use crate::planner::{DAY, Millis};
-use crate::snapshot::Fit;
+use crate::policy::TaskSet;
 
 impl Job {
     pub(super) fn end_if_due(&mut self, step: &mut Step) {
@@ -27,7 +27,7 @@ impl Job {
             let cut_short = self.pods.values().filter(|pod| pod.is_wanted()).count() as u32;
             self.record.failed_pods = self.record.failed_pods.saturating_add(cut_short);
         }
-        let fit = Fit { demand: Layout::default().vector(&self.demand), placement: self.placement.clone() };
+        let fit = TaskSet { demand: Layout::default().vector(&self.demand), placement: self.placement.clone() };
         let mut job = self.for_policy(fit, 0.0, step.now);
         if self.runs.is_some() {
             // They are the errors of runs, and say nothing of what tasks declare.

@@ -87,7 +87,7 @@ impl Job {
         let (mut waiting, mut unfinished) = (vec![0; runs.sizes.len()], vec![0; runs.sizes.len()]);
         for (group, class) in runs.classes.of_group.iter().enumerate() {
             let tasks = self.offsets[group] as usize..self.offsets[group + 1] as usize;
-            waiting[*class] += job.waiting[group];
+            waiting[*class] += job.waiting.of(group);
             unfinished[*class] += self.record.succeeded.count_zeroes(tasks) as u32;
         }
         let mut groups = Vec::new();
@@ -107,7 +107,8 @@ impl Job {
         runs.mean_size =
             f64::from(self.offsets[self.groups.len()]) / groups.iter().map(|(pods, _)| f64::from(*pods)).sum::<f64>();
         runs.stop_after = (runs.per_pod == PerPod::Auto).then_some(2 * bounds.target);
-        (job.groups, job.waiting) = (Groups::new(groups.into_iter()), waiting);
+        job.groups = Groups::new(groups.into_iter());
+        job.waiting = policy::Waiting::new(&job.groups, waiting);
     }
 }
 

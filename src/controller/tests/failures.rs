@@ -68,7 +68,7 @@ fn a_task_that_is_killed_for_memory_gets_twice_as_much_up_to_the_ceiling_and_is_
         story.skip(Start, SECOND);
         let newest = story.world.outside.api.all(POD).last().unwrap();
         assert_eq!(newest["spec"]["containers"][0]["resources"]["limits"]["memory"], memory.to_string());
-        assert_eq!(story.world.snapshot.jobs[&0].demand.0[1], memory * 1000);
+        assert_eq!(story.world.snapshot.jobs[&0].sets[0].demand.0[1], memory * 1000);
     }
     story.tell([(9.0, PodStatus("0-2", exit(137, "OOMKilled")), "job TasksFailed failed 0")]);
 }

@@ -93,7 +93,7 @@ fn what_the_release_had_learned_reaches_the_policy() {
     assert_eq!(offers.iter().map(|offer| offer.open).collect::<Vec<_>>(), [true, false, true, true, true, true]);
     assert_eq!(offers[2].terms.capacity.cores(), 2.0);
     assert_eq!(world.snapshot.experience.startup(), 697);
-    assert_eq!(world.snapshot.vms().count(), 4);
+    assert_eq!(world.snapshot.vms().filter(|(.., vm)| vm.launched < KILLED_AT).count(), 4);
 }
 
 #[test]

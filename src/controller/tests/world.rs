@@ -243,10 +243,10 @@ fn first_fit(snapshot: &Snapshot) -> Vec<Action> {
     for (host_id, host) in snapshot.hosts.iter().filter(|(_, host)| host.open) {
         let mut free = host.free();
         for ((id, job), left) in
-            snapshot.jobs.iter().zip(&mut left).filter(|((_, job), _)| job.fits_host(*host_id, host))
+            snapshot.jobs.iter().zip(&mut left).filter(|((_, job), _)| job.sets[0].fits_host(*host_id, host))
         {
-            while *left > 0 && free.holds(&job.demand) {
-                (free, *left) = (free - job.demand, *left - 1);
+            while *left > 0 && free.holds(&job.sets[0].demand) {
+                (free, *left) = (free - job.sets[0].demand, *left - 1);
                 actions.push(Action::Start { job: *id, group: 0, host: *host_id });
             }
         }

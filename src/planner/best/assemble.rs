@@ -3,11 +3,17 @@
 use std::cmp::Reverse;
 
 use super::board::{Board, Entry, Origin};
-use crate::planner::Millis;
+use crate::planner::plan::overhang;
+use crate::planner::{Millis, run_time};
 
 struct Loose {
     entries: Vec<Entry>,
     home: usize,
+    /// The sum of its tasks' straggles.
+    straggle: Millis,
+    /// Its work in all, and that of its longest task.
+    work: Millis,
+    longest: Millis,
     /// When the lane would end on each type, where it is on time there.
     ends: Vec<Option<Millis>>,
 }
@@ -48,7 +54,10 @@ impl Loose {
             let lane = board.fresh_lane(vm_type);
             if board.widths[vm_type] == 0 { None } else { lane.end_after(lane.ready, &entries) }
         };
-        Self { ends: (0..board.widths.len()).map(end).collect(), entries, home }
+        let works = || entries.iter().map(|entry| entry.task.work);
+        let (work, longest) = (works().sum(), works().max().unwrap_or(0));
+        let straggle = entries.iter().map(|entry| board.problem.groups[entry.task.group].straggle).sum();
+        Self { ends: (0..board.widths.len()).map(end).collect(), entries, home, straggle, work, longest }
     }
 }
 
@@ -117,9 +126,11 @@ fn cheapest_cuts(board: &Board, loose: &[Loose], usable: &[bool]) -> Option<Vec<
             if width == 0 {
                 continue;
             }
-            // The slowest of several noisy lanes runs over by about this share.
-            let straggle = problem.noise * (2.0 * (width as f64).ln() / loose[first].entries.len() as f64).sqrt();
-            let cost = offer.billing.cost(problem.now, end) + offer.billing.price_of(end - problem.now) * straggle;
+            // The last VM may have lanes to spare, over which its tasks are then levelled.
+            let is_partial = width < board.widths[vm_type] && first + width == loose.len();
+            let end = if is_partial { levelled_end(board, vm_type, &loose[first..]).min(end) } else { end };
+            let straggles = loose[first..first + width].iter().map(|lane| lane.straggle as f64);
+            let cost = offer.billing.cost(problem.now, end) + offer.billing.price_of(overhang(straggles));
             if cost + from[first + width].0 < from[first].0 - 1e-12 {
                 from[first] = (cost + from[first + width].0, (vm_type, width));
             }
@@ -129,6 +140,16 @@ fn cheapest_cuts(board: &Board, loose: &[Loose], usable: &[bool]) -> Option<Vec<
         let firsts = std::iter::successors(Some(0), |&first| Some(first + from[first].1.1));
         firsts.take_while(|&first| first < loose.len()).map(|first| from[first].1).collect()
     })
+}
+
+/// About when a VM would end that ran the lanes' tasks on all of its own.
+fn levelled_end(board: &Board, vm_type: usize, loose: &[Loose]) -> Millis {
+    let (lane, width) = (board.fresh_lane(vm_type), board.widths[vm_type]);
+    let (tasks, work, longest) = loose.iter().fold((0, 0, 0), |(tasks, work, longest), lane| {
+        (tasks + lane.entries.len(), work + lane.work, lane.longest.max(longest))
+    });
+    let duration = |work: Millis| lane.startup + run_time(work, lane.speed);
+    lane.ready + duration(longest).max(duration(work / tasks as Millis) * tasks.div_ceil(width) as Millis)
 }
 
 /// Every lane on the type that it was opened for, which the quota is known to allow.

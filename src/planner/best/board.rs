@@ -1,8 +1,11 @@
 //! One class's tasks, laid out in lanes. A lane is room for one task at a time on one machine.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 use super::classes::Class;
 use crate::planner::draft::{Draft, Quota};
-use crate::planner::{Billing, Millis, NEVER, Problem, Rent, run_time};
+use crate::planner::{Billing, Millis, NEVER, Problem, Rent, VmType, run_time};
 
 pub struct Board<'a> {
     pub problem: &'a Problem,
@@ -106,9 +109,11 @@ impl<'a> Board<'a> {
             std::iter::repeat_n(task, draft.left[group] as usize)
         };
         let waiting: Vec<Task> = class.groups.iter().flat_map(tasks_of).collect();
-        let width = |(index, offer): (usize, &crate::planner::VmType)| {
+        let open = class.groups.iter().filter(|group| draft.left[**group] > 0);
+        let most = open.map(|group| problem.most_on_a_host(problem.set_of(*group))).fold(waiting.len(), usize::min);
+        let width = |(index, offer): (usize, &VmType)| {
             let allowed = problem.shapes[class.shape].vm_types.contains(index);
-            if allowed { offer.capacity.copies_of(&class.demand).min(waiting.len()) } else { 0 }
+            if allowed { offer.capacity.copies_of(&class.demand).min(most) } else { 0 }
         };
         let widths = problem.vm_types.iter().enumerate().map(width).collect();
         let mut board =
@@ -118,13 +123,20 @@ impl<'a> Board<'a> {
             if (site.rent.is_none() && !with_own) || !draft.admits(class.shape, index) {
                 continue;
             }
-            let mut slots = site.slots.clone();
-            let readies =
-                std::iter::from_fn(|| slots.earliest(&class.demand).inspect(|&start| slots.take(start, class.demand)));
-            let useful = readies.take_while(|ready| *ready < last_deadline).take(board.waiting.len());
+            let readies = site.slots.clone().take_lanes(&class.demand, most);
+            let useful = readies.into_iter().take_while(|ready| *ready < last_deadline);
             board.add_machine(Origin::Site(index), site.rent, site.speed, useful);
         }
         board
+    }
+
+    /// Rules out the types that bill more coarsely than this one, if the class can use it.
+    pub fn keep_to_types_like(&mut self, first: usize) {
+        let types = &self.problem.vm_types;
+        if self.widths[first] > 0 {
+            let is_coarser = |offer: &VmType| offer.billing.shortest() > types[first].billing.shortest();
+            self.widths.iter_mut().zip(types).filter(|(_, offer)| is_coarser(offer)).for_each(|(width, _)| *width = 0);
+        }
     }
 
     fn add_machine(&mut self, origin: Origin, rent: Option<Rent>, speed: f64, readies: impl Iterator<Item = Millis>) {
@@ -167,6 +179,32 @@ impl<'a> Board<'a> {
         let rent = Rent { billing, launched: now, held_until: now, expires: lane.expires };
         self.add_machine(origin, Some(rent), lane.speed, std::iter::repeat_n(lane.ready, width));
         first
+    }
+
+    /// Lets each VM's tasks start in the same order on whichever of its lanes is free first. None ends later for it,
+    /// and a VM that a few long lanes kept alive ends sooner. With `across_vms`, new VMs of one type pool their lanes.
+    pub fn level_vms(&mut self, across_vms: bool) {
+        let is_pooled =
+            |a: &Machine, b: &Machine| across_vms && matches!(a.origin, Origin::New(_)) && a.origin == b.origin;
+        for machines in self.machines.chunk_by(is_pooled).filter(|machines| machines[0].rent.is_some()) {
+            let lanes = &mut self.lanes[machines[0].lanes.start..machines[machines.len() - 1].lanes.end];
+            if lanes.len() < 2 {
+                continue;
+            }
+            let started = |lane: &Lane| {
+                Vec::from_iter(lane.entries.iter().enumerate().map(|(at, it)| (lane.start_of(at), it.task)))
+            };
+            let mut tasks: Vec<(Millis, Task)> = lanes.iter().flat_map(started).collect();
+            tasks.sort_by_key(|(start, _)| *start);
+            lanes.iter_mut().for_each(|lane| lane.entries.clear());
+            let mut free: BinaryHeap<_> =
+                lanes.iter().enumerate().map(|(at, lane)| Reverse((lane.ready, at))).collect();
+            for (_, task) in tasks {
+                let Some(mut first) = free.peek_mut() else { break };
+                lanes[first.0.1].push(task);
+                first.0.0 = lanes[first.0.1].end();
+            }
+        }
     }
 
     /// Writes the lanes into the draft. Loose lanes must have been assembled into VMs.

@@ -37,7 +37,7 @@ pub fn of(problem: &Problem) -> Vec<Class> {
         }
     }
     for group in problem.punctual_groups() {
-        classes[class_of[problem.groups[group].shape]].groups.push(group);
+        classes[class_of[problem.set_of(group).shape]].groups.push(group);
     }
     for class in &mut classes {
         class.groups.sort_by_key(|&group| (problem.groups[group].deadline, Reverse(problem.groups[group].work)));

@@ -9,7 +9,8 @@ mod pack;
 mod search;
 
 use super::draft::Draft;
-use super::{Plan, Problem, Purpose, late, paper};
+use super::rating::Rated;
+use super::{Plan, Problem, Purpose, Rental, is_at_a_cap, late, paper};
 use board::Board;
 use classes::Class;
 use own::Pick;
@@ -17,67 +18,128 @@ use pack::Style;
 
 /// Waiting keeps the chance that the rent turns out needless, which is worth a few more boots.
 const WORTH_OF_WAITING: f64 = 0.02;
-/// Trying each type as the first choice pays on small problems, where one VM matters.
+/// Trying each size as the first choice pays on small problems, where one VM matters.
 const SMALL_PROBLEM: u64 = 2_000;
+/// Past this doubt, a rolling plan does not try long lanes unless short ones fail.
+const GREAT_DOUBT: f64 = 0.45;
+/// A rolling plan of up to this many tasks is polished a little where recipes err most: if sizes or billing are
+/// mixed, or a VM is about to be launched.
+const FEW_TASKS: u64 = 300;
+const MOVES_PER_TASK: u64 = 10;
+/// Each costs two more plans, and lanes are cut into VMs of any type whichever comes first.
+const MOST_FIRST_CHOICES: usize = 8;
 
 #[derive(Clone, Copy)]
 struct Recipe {
     /// Own cores are filled backwards from the deadlines, or without a pick, forwards from now.
     backwards: Option<Pick>,
     style: Style,
+    /// New VMs of one type get equal loads.
+    is_even: bool,
 }
 
-pub fn plan(problem: &Problem, purpose: Purpose) -> Plan {
-    let classes = classes::of(problem);
-    let forwards = own::fill_forwards(problem);
+pub fn plan(base: Draft, purpose: Purpose) -> Plan {
+    let problem = base.problem;
+    let forwards = own::fill_forwards(&base);
     if problem.punctual_groups().all(|group| forwards.left[group] == 0) && purpose == Purpose::Rolling {
-        return late::finish(forwards);
+        let mut plan = late::finish(forwards);
+        plan.postpone(problem, purpose, base.plan.vms.len());
+        return plan;
     }
-    let cook = |recipe: Recipe, moves: u64| {
-        let draft = if recipe.backwards.is_some() { Draft::new(problem) } else { forwards.clone() };
-        Rated::new(problem, follow(draft, &classes, recipe, moves))
+    let classes = classes::of(problem);
+    let rate = |mut plan: Plan, worth: f64| {
+        plan.postpone(problem, purpose, base.plan.vms.len());
+        Rated::new(problem, plan, worth)
     };
-    let recipe = |backwards, spread, first_choice| Recipe { backwards, style: Style { spread, first_choice } };
-    if purpose == Purpose::Rolling {
-        let (mut waiting, compact) = (cook(recipe(None, true, None), 0), cook(recipe(None, false, None), 0));
-        waiting.cost /= 1.0 + WORTH_OF_WAITING;
-        let chosen = waiting.or_better(compact);
-        // Under tight caps the paper's order sometimes fits what these do not.
-        return if chosen.missed.0 > 0 { chosen.or_better(Rated::new(problem, paper::plan(problem))) } else { chosen }
-            .plan;
-    }
-
-    let tasks: u64 = problem.groups.iter().map(|group| u64::from(group.count)).sum();
+    let cook = |recipe: Recipe, moves: u64| {
+        let draft = if recipe.backwards.is_some() { &base } else { &forwards };
+        let worth = if recipe.style.spread && purpose == Purpose::Rolling { 1.0 + WORTH_OF_WAITING } else { 1.0 };
+        rate(follow(draft.clone(), &classes, recipe, moves), worth)
+    };
+    let papers = || rate(paper::plan(base.clone()), 1.0);
+    let recipe =
+        |backwards, spread, first_choice| Recipe { backwards, style: Style { spread, first_choice }, is_even: false };
+    let tasks: u64 = base.left.iter().map(|left| u64::from(*left)).sum();
     let mut recipes = vec![recipe(None, false, None), recipe(None, true, None)];
-    recipes.extend([Pick::Longest, Pick::Tightest].map(|pick| recipe(Some(pick), false, None)));
-    if tasks <= SMALL_PROBLEM && problem.vm_types.len() > 1 {
-        let types = 0..problem.vm_types.len();
-        recipes
-            .extend(types.flat_map(|first| [None, Some(Pick::Longest)].map(|pick| recipe(pick, false, Some(first)))));
+    if purpose == Purpose::Rolling {
+        let others = shortlist(problem, &classes, false).into_iter().skip(1);
+        recipes.extend(others.flat_map(|first| [false, true].map(|spread| recipe(None, spread, Some(first)))));
+    } else {
+        recipes.extend([Pick::Longest, Pick::Tightest].map(|pick| recipe(Some(pick), false, None)));
+        if problem.vm_types.len() > 1 {
+            let types = shortlist(problem, &classes, tasks <= SMALL_PROBLEM).into_iter();
+            recipes.extend(types.flat_map(|at| [None, Some(Pick::Longest)].map(|pick| recipe(pick, false, Some(at)))));
+        }
     }
-    let mut best = cook(recipes[0], 0);
-    let mut winner = recipes[0];
-    for &recipe in &recipes[1..] {
+    // Where waiting teaches much, few long lanes would seldom save as much as it does.
+    let would_wait = purpose == Purpose::Rolling && problem.doubt > GREAT_DOUBT;
+    recipes.swap(0, usize::from(would_wait));
+    let (mut best, mut winner) = (cook(recipes[0], 0), recipes[0]);
+    let skips_compact = would_wait && best.is_punctual() && recipes.len() == 2 && tasks > FEW_TASKS;
+    for &recipe in recipes[1..].iter().filter(|_| !skips_compact) {
         let rated = cook(recipe, 0);
-        if rated.beats(&best) {
+        if rated.beats(&best, problem) {
             (best, winner) = (rated, recipe);
         }
     }
-    if best.cost > 0.0 {
+    if purpose == Purpose::Rolling {
+        // Under tight caps, or with tasks of several sizes, the paper's order sometimes fits what these do not.
+        let renting = classes.iter().filter(|class| !problem.shapes[class.shape].vm_types.is_clear());
+        let is_near = |vm: &Rental| vm.launch <= problem.now + 5 * problem.vm_types[vm.vm_type].boot;
+        let is_worth_polish =
+            tasks <= FEW_TASKS && (renting.count() > 1 || recipes.len() > 2 || best.plan().vms.iter().any(is_near));
+        if is_worth_polish && !best.is_free() {
+            best = best.or_better(cook(winner, tasks * MOVES_PER_TASK), problem);
+            best = best.or_better(cook(Recipe { is_even: true, ..winner }, 0), problem);
+        }
+        return if !is_worth_polish && (best.is_punctual() || !is_at_a_cap(problem, best.plan())) {
+            best
+        } else {
+            best.or_better(papers(), problem)
+        }
+        .into_plan();
+    }
+    if !best.is_free() {
         // Only a backwards fill lets the search trade tasks with the own cores.
         let with_own = Recipe { backwards: winner.backwards.or(Some(Pick::Tightest)), ..winner };
-        best = best.or_better(cook(with_own, search::moves_for(tasks)));
+        best = best.or_better(cook(with_own, search::moves_for(tasks)), problem);
         if winner.backwards.is_none() {
-            best = best.or_better(cook(winner, search::moves_for(tasks) / 4));
+            best = best.or_better(cook(winner, search::moves_for(tasks) / 4), problem);
         }
     }
-    best.plan.postpone(problem, purpose);
-    Rated::new(problem, best.plan).or_better(Rated::new(problem, paper::plan(problem))).plan
+    best.or_better(papers(), problem).into_plan()
+}
+
+/// The types that are worth trying as the first choice, best value first: those that are faster, quicker to boot or
+/// more finely billed than every better value, and `with_sizes` also those that are smaller.
+fn shortlist(problem: &Problem, classes: &[Class], with_sizes: bool) -> Vec<usize> {
+    let mut values = vec![f64::INFINITY; problem.vm_types.len()];
+    for class in classes {
+        for at in problem.rentable(&problem.shapes[class.shape]) {
+            let per_core = problem.vm_types[at].price_of_work(&class.demand) / class.demand.cores();
+            values[at] = values[at].min(per_core);
+        }
+    }
+    let mut types: Vec<usize> = (0..values.len()).filter(|at| values[*at].is_finite()).collect();
+    types.sort_by(|a, b| (values[*a] as f32).total_cmp(&(values[*b] as f32)));
+    let mut chosen: Vec<usize> = Vec::new();
+    for at in types {
+        let offer = &problem.vm_types[at];
+        let is_outdone = chosen.iter().map(|better| &problem.vm_types[*better]).any(|better| {
+            better.speed >= offer.speed
+                && better.boot <= offer.boot
+                && better.billing.increment <= offer.billing.increment
+                && better.billing.shortest() <= offer.billing.shortest()
+                && (!with_sizes || better.capacity.milli_cpus() <= offer.capacity.milli_cpus())
+        });
+        chosen.extend((!is_outdone && chosen.len() < MOST_FIRST_CHOICES).then_some(at));
+    }
+    chosen
 }
 
 /// How many of each group's tasks a rolling plan finds no own core for in time.
 pub fn left_by_own_nodes(problem: &Problem) -> Vec<u32> {
-    own::fill_forwards(problem).left
+    own::fill_forwards(&Draft::of_own_nodes(problem)).left
 }
 
 fn follow(mut draft: Draft, classes: &[Class], recipe: Recipe, moves: u64) -> Plan {
@@ -86,6 +148,8 @@ fn follow(mut draft: Draft, classes: &[Class], recipe: Recipe, moves: u64) -> Pl
         classes.iter().filter(|class| class.groups.iter().any(|&group| draft.left[group] > 0)).collect::<Vec<_>>()
     {
         let mut board = Board::new(&draft, class, recipe.backwards.is_some());
+        // Each class would pick the types that suit it alone, and miss a VM that all of them could share.
+        recipe.style.first_choice.into_iter().for_each(|first| board.keep_to_types_like(first));
         let moves = moves * board.waiting.len() as u64 / tasks;
         if let Some(pick) = recipe.backwards {
             own::fill_backwards(&mut board, pick);
@@ -94,41 +158,8 @@ fn follow(mut draft: Draft, classes: &[Class], recipe: Recipe, moves: u64) -> Pl
         search::improve(&mut board, moves - moves / 5, true);
         assemble::assemble(&mut board);
         search::improve(&mut board, moves / 5, false);
+        board.level_vms(recipe.is_even);
         board.commit(&mut draft);
     }
     late::finish(draft)
-}
-
-struct Rated {
-    plan: Plan,
-    /// Tasks that are planned to their deadlines, and then all.
-    missed: (u64, u64),
-    cost: f64,
-    own_utilization: f64,
-}
-
-impl Rated {
-    fn new(problem: &Problem, plan: Plan) -> Self {
-        Self {
-            missed: (plan.missed_among(problem, |group| !group.yields), plan.missed(problem)),
-            cost: plan.cost(problem),
-            own_utilization: plan.own_utilization(problem),
-            plan,
-        }
-    }
-
-    /// Deadlines first, then rent, then the paper's utilization of own nodes.
-    fn beats(&self, other: &Self) -> bool {
-        if self.missed != other.missed {
-            self.missed < other.missed
-        } else if (self.cost - other.cost).abs() > 1e-9 {
-            self.cost < other.cost
-        } else {
-            self.own_utilization > other.own_utilization
-        }
-    }
-
-    fn or_better(self, other: Self) -> Self {
-        if other.beats(&self) { other } else { self }
-    }
 }

@@ -122,13 +122,26 @@ impl Packer<'_, '_> {
                     fine if fine <= MINUTE && paid_until - lane.end() < fine => duration,
                     _ => billing.paid_until(launched, finish) - paid_until,
                 };
-                let offer = (billing.price_of(added) as f32, if hurries { lane.end() } else { -lane.end() }, index);
+                let price = billing.price_of(added) / (1.0 - self.worth_of_waiting(task, index));
+                let offer = (price as f32, if hurries { lane.end() } else { -lane.end() }, index);
                 if best.is_none_or(|best| offer < best) {
                     best = Some(offer);
                 }
             }
         }
         best.map(|(added, _, lane)| (f64::from(added), lane))
+    }
+
+    /// A task on a VM that is rented starts sooner than it must, and so before it is known to need a VM at all.
+    fn worth_of_waiting(&self, task: &Task, lane: usize) -> f64 {
+        let (problem, lane) = (self.board.problem, &self.board.lanes[lane]);
+        if !self.style.spread || !matches!(self.board.machines[lane.machine].origin, Origin::Site(_)) {
+            return 0.0;
+        }
+        let chance =
+            problem.chance_of_needless(problem.latest_start(task.group, lane.speed) - lane.end(), lane.duration(task));
+        // A short wait teaches too little to give up a VM for.
+        if chance > problem.doubt / 2.0 { chance } else { 0.0 }
     }
 
     fn type_for(&self, task: &Task) -> Option<usize> {
@@ -145,6 +158,7 @@ impl Packer<'_, '_> {
     }
 
     fn is_better_apart(&self, task: &Task, lane: usize, added: f64, vm_type: usize) -> bool {
+        let can_wait = self.worth_of_waiting(task, lane) > 0.0;
         let (problem, lane) = (self.board.problem, &self.board.lanes[lane]);
         let (offer, billing) = (&problem.vm_types[vm_type], self.board.lane_billing(vm_type));
         // Half of the caps stay free, for a lost node or estimates that prove too low.
@@ -157,7 +171,7 @@ impl Packer<'_, '_> {
         let apart = billing.cost(problem.now, problem.now + offer.boot + problem.duration(task.group, offer.speed));
         room_to_spare
             && !problem.groups[task.group].hurries
-            && lane.end() + lane.duration(task) > problem.now + span
+            && (can_wait || lane.end() + lane.duration(task) > problem.now + span)
             && !(is_idle_vm && is_due_soon)
             && apart <= added * 1.05 + billing.price_of(offer.boot + billing.increment.min(MINUTE))
     }

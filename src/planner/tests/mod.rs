@@ -1,6 +1,7 @@
 //! Every plan here goes through the verifier.
 
 mod exhaustive;
+mod limits;
 mod printed;
 mod random;
 
@@ -166,7 +167,7 @@ fn the_verifier_catches_each_kind_of_flaw() {
     assert!(flaw(&problem, |_| ()).contains("ceiling"));
     problem.vm_types[0].available = 0;
     assert!(flaw(&problem, |_| ()).contains("too many"));
-    problem.hosts[0].running.push((1, Resources::cpus(1)));
+    problem.hosts[0].running.push(Running { end: 1, demand: Resources::cpus(1), set: None });
     assert!(flaw(&problem, |_| ()).contains("oversubscribed"));
     problem.shapes[0].hosts.clear();
     assert!(flaw(&problem, |_| ()).contains("not allowed"));

@@ -14,24 +14,44 @@ pub fn hourly(cpus: i64, price_per_hour: f64) -> VmType {
 
 /// Own nodes by their CPUs, and one-CPU tasks by count, work and deadline.
 pub fn problem(own: &[i64], vm_types: Vec<VmType>, tasks: &[(u32, Millis, Millis)]) -> Problem {
-    let host =
-        |cpus: &i64| Host { capacity: Resources::cpus(*cpus), speed: 1.0, ready: 0, running: Vec::new(), rent: None };
+    let host = |(id, cpus): (HostId, &i64)| Host {
+        place: Place { id, vm_type: None },
+        capacity: Resources::cpus(*cpus),
+        speed: 1.0,
+        ready: 0,
+        running: Vec::new(),
+        rent: None,
+        returns_to: None,
+    };
     Problem {
         now: 0,
+        jobs: vec![Job { deadline: NEVER, cap: f64::INFINITY, slowdown: 0.0 }],
+        sets: vec![TaskSet { job: 0, shape: 0, claims: Vec::new(), most_on_own: u32::MAX }],
+        limits: [].into(),
+        next_host: own.len() as HostId,
         groups: tasks
             .iter()
-            .map(|&(count, work, deadline)| Group { count, work, deadline, shape: 0, yields: false, hurries: false })
+            .map(|&(count, work, deadline)| Group {
+                count,
+                work,
+                straggle: 0,
+                earliest: 0,
+                deadline,
+                set: 0,
+                yields: false,
+                hurries: false,
+            })
             .collect(),
         shapes: vec![Shape {
             demand: Resources::cpus(1),
             hosts: (0..own.len()).collect(),
             vm_types: (0..vm_types.len()).collect(),
         }],
-        hosts: own.iter().map(host).collect(),
+        hosts: (0..).zip(own).map(host).collect(),
         vm_types,
         startup: 0,
         rent_per_hour_left: f64::INFINITY,
-        noise: 0.0,
+        doubt: 0.0,
     }
 }
 
@@ -69,11 +89,14 @@ pub fn live(rng: &mut Rng) -> Problem {
     };
     let speed = |rng: &mut Rng| [0.5, 1.0, 1.0, 2.7][rng.usize(..4)];
     let lifetime = |rng: &mut Rng| if rng.u8(..4) == 0 { rng.i64(MINUTE..3 * HOUR) } else { NEVER };
-    let host = |rng: &mut Rng| Host {
+    let running = |rng: &mut Rng| Running { end: now + rng.i64(1..HOUR), demand: resources(rng, 1), set: None };
+    let host = |id: HostId, rng: &mut Rng| Host {
+        place: Place { id, vm_type: None },
+        returns_to: None,
         capacity: resources(rng, 3),
         speed: speed(rng),
         ready: now + rng.i64(-1..2) * MINUTE,
-        running: (0..rng.u8(..4)).map(|_| (now + rng.i64(1..HOUR), resources(rng, 1))).collect(),
+        running: (0..rng.u8(..4)).map(|_| running(rng)).collect(),
         rent: (rng.u8(..3) == 0).then(|| Rent {
             billing: billing(rng),
             launched: now - rng.i64(0..HOUR),
@@ -89,7 +112,7 @@ pub fn live(rng: &mut Rng) -> Problem {
         available: [0, 1, 3, 1000][rng.usize(..4)],
         lifetime: lifetime(rng),
     };
-    let hosts: Vec<Host> = (0..rng.u8(..5)).map(|_| host(rng)).collect();
+    let hosts: Vec<Host> = (0..rng.u64(..5)).map(|id| host(id, rng)).collect();
     let vm_types: Vec<VmType> = (0..rng.u8(..4)).map(|_| vm_type(rng)).collect();
     let most = |rng: &mut Rng, count: usize| (0..count).filter(|_| rng.u8(..5) > 0).collect();
     let shapes: Vec<Shape> = (0..rng.u8(1..4))
@@ -103,7 +126,9 @@ pub fn live(rng: &mut Rng) -> Problem {
         count: rng.u32(1..8),
         work: rng.i64(1..HOUR),
         deadline: now + rng.i64(-MINUTE..5 * HOUR),
-        shape: rng.usize(..shapes.len()),
+        set: rng.usize(..shapes.len()),
+        straggle: 0,
+        earliest: now,
         yields: rng.u8(..8) == 0,
         hurries: rng.u8(..8) == 0,
     };
@@ -111,12 +136,49 @@ pub fn live(rng: &mut Rng) -> Problem {
     let rent_per_hour_left = if rng.u8(..3) == 0 { rng.f64() * 12.0 } else { f64::INFINITY };
     Problem {
         now,
+        jobs: vec![Job { deadline: NEVER, cap: f64::INFINITY, slowdown: 0.0 }; shapes.len()],
+        sets: (0..shapes.len())
+            .map(|shape| TaskSet { job: shape, shape, claims: Vec::new(), most_on_own: u32::MAX })
+            .collect(),
+        limits: [].into(),
+        next_host: hosts.len() as HostId,
         groups,
         shapes,
         hosts,
         vm_types,
         startup: rng.i64(0..3) * SECOND,
         rent_per_hour_left,
-        noise: rng.f64() * 0.3,
+        doubt: rng.f64() * 0.3,
     }
+}
+
+/// A live cluster with limits of every scope, earliest starts and margins for chains.
+pub fn limited(rng: &mut Rng) -> Problem {
+    let mut problem = live(rng);
+    let (hosts, types) = (problem.hosts.len() as HostId, problem.vm_types.len());
+    let limit = |rng: &mut Rng| {
+        let zone = Scope::Zone {
+            hosts: (0..hosts).map(|host| (host, rng.u64(..2))).collect(),
+            types: (1..types).map(|vm_type| (vm_type, rng.u64(..3))).collect(),
+        };
+        let scope = [Scope::Cluster, Scope::Cluster, Scope::Host, zone][rng.usize(..4)].clone();
+        let least_domains = (scope != Scope::Cluster && rng.bool()).then(|| rng.usize(1..4));
+        let others =
+            (0..hosts.min(2)).filter(|_| scope != Scope::Cluster).map(|at| (at, rng.i64(..2).max(0))).collect();
+        Limit { most: rng.i64(1..6), least_domains, others, ..Limit::one_in(scope, "a limit".into()) }
+    };
+    problem.limits = (0..3).map(|_| limit(rng)).collect();
+    for set in &mut problem.sets {
+        set.most_on_own = rng.choice([3, u32::MAX, u32::MAX]).unwrap();
+        for limit in 0..3 {
+            set.claims.extend((rng.u8(..3) == 0).then(|| Claim { limit, each: rng.i64(1..3) }));
+        }
+    }
+    for host in &mut problem.hosts {
+        host.running.iter_mut().for_each(|run| run.set = rng.choice(0..problem.sets.len()));
+        host.returns_to = host.rent.and_then(|_| rng.choice(0..types));
+    }
+    problem.jobs.iter_mut().for_each(|job| job.slowdown = f64::from(rng.u8(..3)) / 10.0);
+    problem.groups.iter_mut().for_each(|group| group.earliest += rng.i64(-4 * HOUR..HOUR));
+    problem
 }

@@ -110,9 +110,28 @@ impl Distribution {
         self.error_at(bin as f64 + within.clamp(0.0, 1.0))
     }
 
-    /// Each bin's upper edge, and the chance of passing it.
-    pub fn edges(&self) -> impl Iterator<Item = (f64, f64)> {
-        self.survival.iter().enumerate().skip(1).map(|(edge, above)| (self.error_at(edge as f64), *above))
+    /// Each bin's upper edge from the median of what is below `most` up to that, the chance of passing it, and its time as a share of that one's.
+    pub fn edges_below(&self, most: f64) -> impl Iterator<Item = (f64, f64, f64)> {
+        let at_median = 0.5 + self.chance_above(most) / 2.0;
+        let start = self.survival.partition_point(|above| *above > at_median).max(2) - 1;
+        let (growth, first) = (STEP.exp(), (self.error_at(start as f64) - most).exp());
+        let shares = std::iter::successors(Some(first), move |share| Some(share * growth));
+        let edges = self.survival.iter().enumerate().skip(start).zip(shares);
+        edges
+            .map(|((edge, above), share)| (self.error_at(edge as f64), *above, share))
+            .take_while(move |edge| edge.0 < most)
+    }
+
+    /// The mean time by which a task outlasts one of this error, as a share of that one's time. Times of over a
+    /// hundred times as long count as no more, since the far tail of a belief is only a guess.
+    pub fn excess_over(&self, error: f64) -> f64 {
+        let first = ((error / STEP + self.zero + 0.5).ceil().max(0.0) as usize).min(BINS);
+        let (growth, mut factor) = (STEP.exp(), (self.error_at(first as f64) - error).min(STEP).exp());
+        let mut sum = 0.0;
+        for above in self.survival[first..].iter().take((100_f64.ln() / STEP) as usize) {
+            (sum, factor) = (sum + above * factor * STEP, factor * growth);
+        }
+        sum
     }
 
     /// The error of the mean time, with the longest `tail` of tasks cut down to a little above the rest. A remote chance

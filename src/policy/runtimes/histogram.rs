@@ -70,9 +70,12 @@ impl Histogram {
         self.iter().fold(0.0, |sum, (position, weight)| sum + weight * position.powi(power))
     }
 
+    pub fn mean(&self) -> f64 {
+        self.moment(1) / self.weight().max(1.0 / UNIT)
+    }
+
     pub fn variance(&self) -> f64 {
-        let weight = self.weight().max(1.0 / UNIT);
-        (self.moment(2) / weight - (self.moment(1) / weight).powi(2)).max(0.0)
+        (self.moment(2) / self.weight().max(1.0 / UNIT) - self.mean().powi(2)).max(0.0)
     }
 }
 

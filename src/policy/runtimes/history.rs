@@ -5,22 +5,15 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::evidence::Evidence;
 use super::histogram::Histogram;
 use crate::planner::Millis;
+use crate::policy::tuning::*;
 
 /// In all, with each name counted as [`BINS_PER_NAME`]. A bin takes at most 12 bytes, so this is under 300 KB stored.
 const MOST_BINS: usize = 24_000;
 const BINS_PER_NAME: usize = 12;
 const MOST_WORKLOADS_PER_NAMESPACE: usize = 64;
-/// What one namespace can make a newcomer's tasks seem: at most a quarter longer than declared.
-const WORST_SHARED_ERROR: f64 = 0.22;
-/// What was learned fades over about this many jobs.
-const WORKLOAD_MEMORY: f64 = 20.0;
-const NAMESPACE_MEMORY: f64 = 100.0;
-const CLUSTER_MEMORY: f64 = 30.0;
-const CAUTION_PER_MISS: f64 = 0.5;
-/// The range that a run of misses, or of easy jobs, can move a namespace's caution through.
-const CAUTION: (f64, f64) = (-1.5, 2.0);
 
 /// Whose history a job shares.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -83,11 +76,11 @@ fn blend(into: &mut Histogram, job: impl Iterator<Item = (f64, f64)> + Clone, we
 }
 
 impl Runs {
-    fn learn(&mut self, errors: &Histogram, typical: f64, is_declared: bool, memory: f64, jobs: u64) {
-        let weight = weight_of_job(errors.weight());
-        blend(&mut self.times, errors.iter().map(|(error, tasks)| (error + typical, tasks)), weight, memory);
-        if is_declared {
-            blend(&mut self.errors, errors.iter(), weight, memory);
+    fn learn(&mut self, job: &Evidence, memory: f64, jobs: u64) {
+        let weight = weight_of_job(job.errors.weight());
+        blend(&mut self.times, job.times(), weight, memory);
+        if job.is_declared {
+            blend(&mut self.errors, job.errors.iter(), weight, memory);
         }
         self.updated = jobs;
     }
@@ -118,20 +111,19 @@ impl History {
         &self.first_jobs
     }
 
-    /// `typical` is the time, on the scale, that the `errors` are measured from.
-    pub fn learn_runs(&mut self, workload: &Workload, errors: &Histogram, typical: f64, is_declared: bool) {
-        if errors.bins() == 0 {
+    pub fn learn_runs(&mut self, workload: &Workload, job: &Evidence) {
+        if job.errors.bins() == 0 {
             return;
         }
         self.jobs = self.jobs.saturating_add(1);
-        if is_declared && !self.namespaces.contains_key(&workload.namespace) {
-            let shared = errors.iter().map(|(error, tasks)| (error.min(WORST_SHARED_ERROR), tasks));
+        if job.is_declared && !self.namespaces.contains_key(&workload.namespace) {
+            let shared = job.errors.iter().map(|(error, tasks)| (error.min(WORST_SHARED_ERROR), tasks));
             blend(&mut self.first_jobs, shared, 1.0, CLUSTER_MEMORY);
         }
         let namespace = self.namespaces.entry(workload.namespace.clone()).or_default();
-        namespace.runs.learn(errors, typical, is_declared, NAMESPACE_MEMORY, self.jobs);
+        namespace.runs.learn(job, NAMESPACE_MEMORY, self.jobs);
         let runs = namespace.workloads.entry(workload.id).or_default();
-        runs.learn(errors, typical, is_declared, WORKLOAD_MEMORY, self.jobs);
+        runs.learn(job, WORKLOAD_MEMORY, self.jobs);
         if namespace.workloads.len() > MOST_WORKLOADS_PER_NAMESPACE {
             namespace.forget_oldest_workload();
         }

@@ -4,14 +4,16 @@
 //! declared time on that scale. No shape is assumed, since many tasks end in seconds and some run to their limit.
 
 mod distribution;
+mod evidence;
 mod histogram;
 mod history;
 mod predict;
 
 pub use distribution::Distribution;
+pub use evidence::Evidence;
 pub use histogram::Histogram;
 pub use history::{History, Workload};
-pub use predict::{Basis, Evidence, predict};
+pub use predict::{Basis, Prediction, predict};
 
 use crate::planner::{Millis, SECOND};
 

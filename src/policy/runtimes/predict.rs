@@ -3,10 +3,12 @@
 //! Each level counts the prediction of the one above it as a few measurements more, so it takes over as it grows.
 
 use super::distribution::{Distribution, Weights};
+use super::evidence::Evidence;
 use super::histogram::Histogram;
 use super::history::{History, Runs, Workload, weight_of_job};
 use super::to_scale;
 use crate::planner::DAY;
+use crate::policy::tuning::*;
 
 /// The nearest evidence that a prediction rests on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -19,42 +21,28 @@ pub enum Basis {
     Guess,
 }
 
-/// How one level weighs its measurements.
-struct Trust {
-    /// The prediction of the level above counts as this many measurements.
-    in_above: f64,
-    /// The next task is about this near one that was measured,
-    near: f64,
-    /// but for this many measurements' worth of tasks, which are [`FAR`] from it.
-    strays: f64,
-}
-
-const FAR: f64 = 0.7;
-const CLUSTER: Trust = Trust { in_above: 15.0, near: 0.08, strays: 0.0 };
-const NAMESPACE: Trust = Trust { in_above: 3.0, near: 0.1, strays: 1.0 };
-const WORKLOAD: Trust = Trust { in_above: 0.8, near: 0.07, strays: 0.5 };
-const JOB: Trust = Trust { in_above: 1.0, near: 0.02, strays: 0.3 };
-
-/// With no evidence: the chance that a declared time is only a limit, and how far it strays if it is not.
-const CHANCE_OF_LIMIT: f64 = 0.3;
-const ESTIMATE_WIDTH: f64 = 0.18;
-/// Keeps every run time possible.
-const CHANCE_OF_SLIP: f64 = 0.02;
-
-/// What an unfinished job has shown so far.
-pub struct Evidence<'a> {
-    /// Its usual declared time, on the scale.
-    pub typical: f64,
-    pub is_declared: bool,
-    pub finished: &'a Histogram,
-    /// The errors that its running tasks would have if they ended now.
-    pub running: &'a [f64],
+pub struct Prediction {
+    /// Measured from each task's origin.
+    pub errors: Distribution,
+    pub basis: Basis,
+    /// How far a task's time follows what its group declares, from 0 to 1.
+    pub say: f64,
 }
 
 /// One level's measurements, as errors of the job in hand.
 struct Level {
     finished: Weights,
     running: Weights,
+}
+
+impl Trust {
+    /// Tasks do not take just what they declare by chance, so where they have, the next one very likely will.
+    fn given(self, errors: &Histogram) -> Self {
+        let off = errors.iter().map(|(error, weight)| error.abs() * weight).sum::<f64>();
+        let do_agree = errors.weight() >= AGREEMENT.0 && errors.variance() < AGREEMENT.1;
+        let doubt = if do_agree || off < RIGHT_ESTIMATE * errors.weight() { DOUBT_OF_RIGHT_ESTIMATES } else { 1.0 };
+        Self { in_above: self.in_above * doubt, strays: self.strays * doubt, ..self }
+    }
 }
 
 impl Level {
@@ -72,9 +60,13 @@ impl Level {
         self.add(&runs.times, -job.typical, 1.0 - share);
     }
 
-    fn add_job(&mut self, job: &Evidence, shift: f64, share: f64) {
-        self.add(job.finished, shift, share);
-        job.running.iter().for_each(|error| self.running.add(error + shift, share));
+    fn add_job(&mut self, job: &Evidence, say: f64, shift: f64, share: f64) {
+        self.add(job.errors, shift, share * say);
+        job.times()
+            .for_each(|(time, weight)| self.finished.add(time - job.typical + shift, weight * share * (1.0 - say)));
+        job.running
+            .iter()
+            .for_each(|(declared, time)| self.running.add(time - job.origin(*declared, say) + shift, share));
     }
 
     /// The next task is near one that was measured, and the fewer those are, the less near.
@@ -88,14 +80,32 @@ impl Level {
 }
 
 /// Some users' declared times follow their run times, and others' say nothing. Whichever of the errors and the times
-/// has varied less is the better guide.
+/// has varied less is the better guide, but the times of jobs that declared far more or less are of other work.
 fn share_of_errors(runs: &Runs, job: &Evidence) -> f64 {
     if !job.is_declared || runs.errors.bins() == 0 {
         return 0.0;
     }
-    let sharpness = |histogram: &Histogram| (histogram.variance() + 0.02).powi(-2);
-    let by_errors = sharpness(&runs.errors);
-    by_errors / (by_errors + sharpness(&runs.times))
+    let sharpness = |variance: f64| (variance + LEAST_VARIANCE).powi(-2);
+    let distance = job.typical - (runs.times.mean() - runs.errors.mean());
+    let by_errors = sharpness(runs.errors.variance());
+    by_errors / (by_errors + sharpness(runs.times.variance() + UNLIKE_WORK * distance.powi(2)))
+}
+
+/// The same question within a job: whether the tasks that declare more take longer. They are believed to until the
+/// errors have varied more than the times, in its namespace or among its own tasks.
+fn say_of_declared_times(namespace: Option<&Runs>, job: &Evidence) -> f64 {
+    if !job.is_varied || (job.times.bins() == 0 && job.errors.bins() > 0) {
+        return 1.0;
+    }
+    let favour = |errors: &Histogram, times: &Histogram, most: f64| {
+        let (tasks, ratio) = (
+            errors.weight().min(times.weight()),
+            (times.variance() + LEAST_VARIANCE) / (errors.variance() + LEAST_VARIANCE),
+        );
+        tasks.min(most) * ratio.ln()
+    };
+    let earlier = namespace.map_or(0.0, |runs| favour(&runs.errors, &runs.times, VOTES_ON_DECLARED_TIMES.0));
+    (1.0 + (earlier + favour(job.errors, job.times, VOTES_ON_DECLARED_TIMES.1)) / VOTES_TO_SILENCE).clamp(0.0, 1.0)
 }
 
 /// With no evidence, a declared time is either about right, or a limit that the task may stay far below.
@@ -119,7 +129,7 @@ pub fn predict<'a>(
     workload: &Workload,
     job: &Evidence,
     siblings: impl Iterator<Item = Evidence<'a>>,
-) -> (Distribution, Basis) {
+) -> Prediction {
     let mut belief = first_belief(job);
     let mut basis = if job.is_declared { Basis::Declared } else { Basis::Guess };
     let mut refine = |level: Level, name: Basis, trust: &Trust| {
@@ -149,15 +159,21 @@ pub fn predict<'a>(
     runs.into_iter().for_each(|runs| level.add_runs(runs, job));
     let share = runs.map_or(0.5, |runs| share_of_errors(runs, job));
     for sibling in siblings {
-        let tasks = (sibling.finished.weight() + sibling.running.len() as f64).max(1.0);
+        let tasks = (sibling.errors.weight() + sibling.running.len() as f64).max(1.0);
         let share = if job.is_declared && sibling.is_declared { share } else { 0.0 };
-        level.add_job(&sibling, (1.0 - share) * (sibling.typical - job.typical), weight_of_job(tasks) / tasks);
+        level.add_job(
+            &sibling,
+            if sibling.is_varied { share } else { 1.0 },
+            (1.0 - share) * (sibling.typical - job.typical),
+            weight_of_job(tasks) / tasks,
+        );
     }
-    refine(level, Basis::Workload, &WORKLOAD);
+    refine(level, Basis::Workload, &runs.map_or(WORKLOAD, |runs| WORKLOAD.given(&runs.errors)));
 
     let mut level = Level::new(job);
-    level.add_job(job, 0.0, 1.0);
-    // One job's tasks are more alike than any two jobs, so a few of them all but silence the rest.
-    refine(level, Basis::Job, &Trust { in_above: JOB.in_above / (1.0 + job.finished.weight()), ..JOB });
-    (Distribution::new(&belief), basis)
+    let say = say_of_declared_times(namespace.map(|namespace| &namespace.runs), job);
+    level.add_job(job, say, 0.0, 1.0);
+    let in_above = JOB.in_above / (1.0 + job.errors.weight()).powf(FADING_OF_OTHER_JOBS);
+    refine(level, Basis::Job, &Trust { in_above, ..JOB }.given(job.errors));
+    Prediction { errors: Distribution::new(&belief), basis, say }
 }

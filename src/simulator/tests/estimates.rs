@@ -180,7 +180,9 @@ fn what_is_learned_stays_small_reads_back_whole_and_crowds_no_one_out() {
     let mut teach = |history: &mut History, namespace: String, declared: Millis| {
         let bag = add_later(&mut scenario, &namespace, (60, 1), Some(declared), DAY);
         let mut job = bag.as_job(Groups::new([(60, Some(declared))].into_iter()), 0);
-        (0..60).for_each(|_| job.groups.measure(0, 1.1_f64.powi(rng.i32(70..200)) as Millis, 1.0, &mut job.errors));
+        (0..60).for_each(|_| {
+            job.groups.measure(0, 1.1_f64.powi(rng.i32(70..200)) as Millis, 1.0, (&mut job.errors, &mut job.times))
+        });
         job.teach(history, Some(0), 0.003);
     };
     teach(&mut history, "quiet".into(), HOUR);
@@ -192,4 +194,25 @@ fn what_is_learned_stays_small_reads_back_whole_and_crowds_no_one_out() {
     let stored = serde_json::to_string(&history).unwrap();
     assert!(stored.len() < 300_000 && history.of(&format!("{:063}", 499)).is_some(), "{} bytes", stored.len());
     assert_eq!(serde_json::from_str::<History>(&stored).unwrap(), history);
+}
+
+#[test]
+fn unlike_work_does_not_outweigh_a_declared_time() {
+    for earlier in [10 * SECOND, MINUTE, 5 * HOUR] {
+        let mut scenario = small_cluster();
+        add_later(&mut scenario, "team", (4, earlier), Some(earlier), DAY);
+        add_later(&mut scenario, "team", (4, 10 * MINUTE), Some(10 * MINUTE), DAY);
+        let expected = last_job(&scenario).runtime.unwrap().expected;
+        assert!((9 * MINUTE..=11 * MINUTE).contains(&expected), "{expected} after {earlier}");
+    }
+}
+
+#[test]
+fn a_job_whose_groups_declare_limits_that_say_nothing_is_not_given_up_for_them() {
+    let mut scenario = small_cluster();
+    let limits = [1, 2, 4, 200, 400].into_iter().zip((0..).step_by(12));
+    add_later(&mut scenario, "team", (1, 1), None, 3 * MINUTE).tasks = limits
+        .map(|(minutes, first)| Tasks { first, count: 12, runtime: 20 * SECOND, estimate: Some(minutes * MINUTE) })
+        .collect();
+    assert!(last_job(&scenario).is_on_time());
 }

@@ -97,13 +97,14 @@ fn check_decision(snapshot: &Snapshot, decision: &Decision) {
             Action::Start { job, host, .. } => {
                 let (job, place) = (&snapshot.jobs[job], &snapshot.hosts[host]);
                 assert!(
-                    place.open && job.fits_host(*host, place) && (place.vm.is_none() || job.may_use_vms()),
+                    place.open && job.sets[0].fits_host(*host, place) && (place.vm.is_none() || job.may_use_vms()),
                     "placement holds"
                 );
             }
             Action::Launch { payers, vm_type, .. } => {
-                let is_allowed =
-                    |job: &crate::policy::Job| job.may_use_vms() && job.fits_type(*vm_type, &snapshot.offers[*vm_type]);
+                let is_allowed = |job: &crate::policy::Job| {
+                    job.may_use_vms() && job.sets[0].fits_type(*vm_type, &snapshot.offers[*vm_type])
+                };
                 assert!(
                     payers.iter().all(|(job, _)| is_allowed(&snapshot.jobs[job])),
                     "nothing is rented for a job that may not rent"

@@ -214,7 +214,7 @@ fn a_node_that_is_resized_costs_a_new_plan_only_if_it_had_or_has_room_for_a_task
         add(&mut scenario, 0, DAY, 1, MINUTE).demand = Resources::cpus(2);
         let (mut cluster, mut policy) = (scenario.cluster.clone(), Policy::new(EXACT));
         cluster.jobs.insert(0, scenario.bags[0].as_job(Groups::new([(1, Some(MINUTE))].into_iter()), 0));
-        cluster.jobs.get_mut(&0).unwrap().waiting[0] = 0;
+        cluster.jobs.get_mut(&0).unwrap().waiting.take(0);
         policy.decide(&cluster, 0);
         cluster.hosts.values_mut().for_each(|host| host.capacity = Resources::cpus(is));
         assert_eq!(policy.decide(&cluster, 1).outlooks.is_some(), plans, "from {was} to {is}");

@@ -95,7 +95,7 @@ fn a_task_that_outlasts_a_vms_lifetime_is_kept_off_that_type() {
     for (lifetime, is_barred) in [("10m", true), ("1h", false)] {
         let mut story = ready(json!({"maxLifetime": lifetime})).hiding(&["start"]);
         story = story.tell([(590.0, Evict, "delete 0-0")]);
-        assert_eq!(story.world.snapshot.jobs[&0].placement.barred_types.contains(&0), is_barred);
+        assert_eq!(story.world.snapshot.jobs[&0].sets[0].placement.barred_types.contains(&0), is_barred);
     }
 }
 
