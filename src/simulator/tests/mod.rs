@@ -1,6 +1,7 @@
 //! The policy, shown through the simulator.
 
 mod budgets;
+mod chains;
 mod estimates;
 mod guarantees;
 mod limits;
