@@ -43,6 +43,8 @@ pub struct Assumptions {
     weights: BTreeMap<Arc<str>, f64>,
     /// The plan wanted more than the caps allowed, so a VM that goes is news.
     is_short: bool,
+    /// The VMs that the plan could not use, but that still counted against the caps.
+    leaving: Vec<HostId>,
 }
 
 struct KnownJob {
@@ -110,6 +112,7 @@ impl Assumptions {
             catalog: (snapshot.offers.clone(), snapshot.max_rent_per_hour, snapshot.draining),
             weights: snapshot.weights.clone(),
             is_short: plan.missed(problem) > 0,
+            leaving: snapshot.vms().filter(|(.., vm)| vm.leaving).map(|(id, ..)| id).collect(),
         };
         let there = snapshot.hosts.iter().filter(|(_, host)| assumptions.matters(host));
         let there = there.map(|(id, host)| (*id, (host.capacity, host.speed, host.vm.is_none())));
@@ -181,6 +184,7 @@ impl Assumptions {
         let catalog = (&snapshot.offers, snapshot.max_rent_per_hour, snapshot.draining);
         if changed(news.map(|news| &news.hosts), &snapshot.hosts, &self.hosts).iter().any(has_changed)
             || (news.is_none() && (&self.catalog.0, self.catalog.1, self.catalog.2) != catalog)
+            || (self.is_short && self.leaving.iter().any(|id| !snapshot.hosts.contains_key(id)))
             || (news.is_none() && self.weights != snapshot.weights)
         {
             self.spoil();

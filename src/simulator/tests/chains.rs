@@ -1,7 +1,7 @@
 //! Jobs that can never make up for waiting, and quotes that replays bear out.
 
 use super::*;
-use crate::policy::{Limit, Placement, Scope};
+use crate::policy::{Action, Decision, Limit, Placement, Run, Scope, Snapshot, Vm};
 
 /// 8 CPUs at 0.40 an hour, billed by the second, and booting in 90 s.
 fn usual_offer() -> Offer {
@@ -89,9 +89,9 @@ fn the_autoscaler_obeys_limits_and_the_world_refuses_a_start_that_does_not() {
     let summary = schedule.summary(&scenario);
     assert!(schedule.refused == 0 && (12_000.0..12_200.0).contains(&summary.makespan_seconds), "{summary:?}");
 
-    let start = crate::policy::Action::Start { job: 0, group: 0, host: 0 };
+    let start = Action::Start { job: 0, group: 0, host: 0 };
     let mut actions = vec![start; 16];
-    let schedule = World::new(&scenario, Faults::default(), EXACT).run(&|_| (), |_, _| crate::policy::Decision {
+    let schedule = World::new(&scenario, Faults::default(), EXACT).run(&|_| (), |_, _| Decision {
         actions: std::mem::take(&mut actions),
         wake_at: NEVER,
         outlooks: None,
@@ -149,4 +149,54 @@ fn a_job_of_several_sizes_has_one_cap() {
     assert_eq!(replay(&scenario, EXACT).1.cost, 1.0);
     scenario.bags[0].max_cost = Some(2.0);
     assert_eq!(on_time(&replay(&scenario, EXACT).1), [true]);
+}
+
+#[test]
+fn a_quote_starts_from_hosts_that_are_busy() {
+    let mut scenario = cluster(4, vec![usual_offer()]);
+    add(&mut scenario, 0, 9 * HOUR, 4, HOUR);
+    add(&mut scenario, 0, 30 * MINUTE, 4, 10 * MINUTE);
+    let rented_with = |running: usize| {
+        let mut snapshot = scenario.cluster.clone();
+        for (id, bag) in scenario.bags.iter().enumerate() {
+            let groups = Groups::new([(4, bag.tasks[0].estimate)].into_iter());
+            snapshot.jobs.insert(id as u64, scenario.job(id, groups));
+        }
+        let run = Run { job: 0, group: 0, started: 0, demand: Resources::cpus(1), runtime: None };
+        snapshot.hosts.get_mut(&0).unwrap().runs = vec![run; running];
+        (0..running).for_each(|_| snapshot.jobs.get_mut(&0).unwrap().waiting.take(0));
+        let quoted = crate::policy::quote(Snapshot { next_host: 1, ..snapshot }, &EXACT, MINUTE).unwrap();
+        assert!(quoted.risks.is_empty() && quoted.plan.assignments.len() == 8 - running);
+        quoted.plan.vms.len()
+    };
+    assert_eq!([0, 2, 4].map(rented_with), [0, 0, 1]);
+}
+
+#[test]
+fn a_job_that_a_leaving_vm_kept_from_renting_rents_once_that_has_gone() {
+    let mut scenario = scenario(&[], vec![usual_offer()]);
+    scenario.cluster.offers[0].terms.available = 1;
+    add(&mut scenario, 0, 12 * MINUTE, 1, 10 * MINUTE);
+    let (mut snapshot, VmType { billing, boot, capacity, .. }) = (scenario.cluster.clone(), usual_offer().terms);
+    snapshot.jobs.insert(0, scenario.job(0, Groups::new([(1, Some(10 * MINUTE))].into_iter())));
+    let (launched, expires, held_until, settled, payers) = (-HOUR, NEVER, 0, HOUR, Vec::new());
+    let vm = Vm {
+        vm_type: Some(0),
+        billing,
+        launched,
+        boot,
+        expires,
+        interruptible: false,
+        held_until,
+        settled,
+        payers,
+        leaving: true,
+    };
+    let host =
+        Host { capacity, preemptible: Resources::default(), speed: 1.0, open: false, runs: Vec::new(), vm: Some(vm) };
+    (snapshot.hosts, snapshot.next_host) = ([(0, host)].into(), 1);
+    let mut policy = Policy::new(CAREFUL);
+    assert_eq!(policy.decide(&snapshot, 0).actions, []);
+    snapshot.hosts.clear();
+    assert!(matches!(policy.decide(&snapshot, SECOND).actions[..], [Action::Launch { .. }]));
 }
