@@ -93,7 +93,8 @@ fn what_the_release_had_learned_reaches_the_policy() {
     assert_eq!(offers.iter().map(|offer| offer.open).collect::<Vec<_>>(), [true, false, true, true, true, true]);
     assert_eq!(offers[2].terms.capacity.cores(), 2.0);
     assert_eq!(world.snapshot.experience.startup(), 697);
-    assert_eq!(world.snapshot.vms().filter(|(.., vm)| vm.launched < KILLED_AT).count(), 4);
+    let is_new = |vm: &&Value| !fixtures().iter().any(|old| old["metadata"]["name"] == vm["metadata"]["name"]);
+    assert_eq!(world.snapshot.vms().count() - world.outside.api.all(VM).filter(is_new).count(), 4);
 }
 
 #[test]
