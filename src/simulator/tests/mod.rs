@@ -5,6 +5,7 @@ mod chains;
 mod estimates;
 mod guarantees;
 mod limits;
+mod promises;
 mod shares;
 
 use std::sync::Arc;
