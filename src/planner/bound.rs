@@ -13,6 +13,8 @@ use super::{Plan, Problem, Shape, run_time};
 const OWN_SPEEDS: usize = 4;
 /// The search works on a summary of the tasks. The bound itself is computed from all of them.
 const SUMMARY_SIZE: usize = 300;
+/// It also looks only at this many types, those of best value.
+const SUMMARY_TYPES: usize = 32;
 const SCAN_POINTS: usize = 48;
 
 /// No plan that finishes on time the tasks that `plan` finishes on time costs less than this.
@@ -21,7 +23,7 @@ pub fn lower_bound(problem: &Problem, plan: &Plan) -> f64 {
     if tasks.is_empty() || plan.cost(problem) == 0.0 {
         return 0.0;
     }
-    let (market, summary) = (Market::new(problem), summarize(&tasks));
+    let (market, summary) = (Market::new(problem, SUMMARY_TYPES), summarize(&tasks));
     let first = tasks.iter().map(|tasks| tasks.deadline).fold(f64::MAX, f64::min);
     let last = tasks.iter().map(|tasks| tasks.deadline).fold(0.0, f64::max);
     let times = || (0..=SCAN_POINTS).map(|point| first * (last / first).powf(point as f64 / SCAN_POINTS as f64));
@@ -41,7 +43,8 @@ pub fn lower_bound(problem: &Problem, plan: &Plan) -> f64 {
     let both = [1.0, 0.5].map(|share| scan(&|time| Tolls::new(rush, share, time)));
     let found = best_of(&mut [steady, rushed].into_iter().chain(both).flatten(), &summary);
     // The allowance covers rounding in the sums.
-    round_up_to_a_bill(problem, found.map_or(0.0, |tolls| market.bound(&tolls, &tasks)).max(0.0) * (1.0 - 1e-9))
+    let bound = found.map_or(0.0, |tolls| Market::new(problem, usize::MAX).bound(&tolls, &tasks));
+    round_up_to_a_bill(problem, bound.max(0.0) * (1.0 - 1e-9))
 }
 
 #[derive(Clone)]
@@ -151,9 +154,9 @@ struct Market {
 }
 
 impl Market {
-    fn new(problem: &Problem) -> Self {
+    fn new(problem: &Problem, most_types: usize) -> Self {
         let offers = problem.vm_types.iter().enumerate().filter(|(_, offer)| offer.capacity.milli_cpus() > 0);
-        let rented: Vec<Pool> = offers
+        let mut rented: Vec<Pool> = offers
             .map(|(index, offer)| Pool {
                 speed: offer.speed,
                 ready: offer.boot as f64,
@@ -167,11 +170,10 @@ impl Market {
                 cores: 0.0,
             })
             .collect();
-        let usable = rented.iter().filter(|pool| pool.admits.contains(&true));
-        let (per_work, block) = usable
-            .map(|pool| (pool.rate / pool.speed, pool.block))
-            .min_by(|a, b| a.0.total_cmp(&b.0))
-            .unwrap_or((0.0, 1.0));
+        rented.retain(|pool| pool.admits.contains(&true));
+        rented.sort_by(|a, b| (a.rate / a.speed).total_cmp(&(b.rate / b.speed)));
+        let (per_work, block) = rented.first().map_or((0.0, 1.0), |pool| (pool.rate / pool.speed, pool.block));
+        rented.truncate(most_types);
         let mut speeds: Vec<f64> = problem.hosts.iter().map(|host| host.speed).collect();
         speeds.sort_by(|a, b| b.total_cmp(a));
         speeds.dedup();
