@@ -236,15 +236,19 @@ impl<'a> Builder<'a> {
         let chain = wanted.min(longest_chain.max(wanted / 4)).clamp(1, Millis::from(tasks)) as u32;
         let straggle = self.situation.forecasts.of(placed.job).straggle(task.declared);
         for (count, chain) in [(tasks / chain, chain), (1, tasks % chain)].into_iter().filter(|(_, chain)| *chain > 0) {
+            let whole = work.saturating_mul(chain.into()).saturating_add(startup * Millis::from(chain - 1));
+            // The next plan cuts other chains, which would not fit if this one had left them until the last moment.
+            let to_spare = (deadline - now - placed.market.quickest_boot() - startup).saturating_sub(whole).max(0);
+            let in_hand = if stance == Stance::Safe { (whole - work).min(to_spare) } else { 0 };
             self.input.problem.groups.push(Group {
                 count,
-                work: work.saturating_mul(chain.into()).saturating_add(startup * Millis::from(chain - 1)),
+                work: whole,
                 straggle,
                 earliest: now,
-                deadline,
+                deadline: deadline - in_hand,
                 set,
                 yields: stance == Stance::Yielding,
-                hurries: deadline > targets.wanted(task),
+                hurries: deadline > targets.wanted(task) || (stance == Stance::Safe && in_hand < whole - work),
             });
             let (job, set, behind) = (placed.job, part.set, Millis::MIN);
             self.input.sources.push(Source { job, group, set, chain, work, firm_target, behind });
