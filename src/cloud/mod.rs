@@ -155,6 +155,12 @@ pub fn refusal(enabled: &[String], spec: &ProviderSpec) -> Option<String> {
     }
 }
 
+/// Finds the provider for a type's settings.
+#[async_trait]
+pub trait Connect: Send + Sync {
+    async fn connect(&self, spec: &ProviderSpec) -> Result<Arc<dyn Provider>, CloudError>;
+}
+
 /// The providers that this controller may use.
 pub struct Clouds {
     client: Client,
@@ -174,8 +180,11 @@ impl Clouds {
             aws: ec2::Account::default(),
         }
     }
+}
 
-    pub async fn connect(&self, spec: &ProviderSpec) -> Result<Arc<dyn Provider>, CloudError> {
+#[async_trait]
+impl Connect for Clouds {
+    async fn connect(&self, spec: &ProviderSpec) -> Result<Arc<dyn Provider>, CloudError> {
         if let Some(refusal) = refusal(&self.enabled, spec) {
             return Err(CloudError::new(ErrorKind::Misconfigured, refusal));
         }

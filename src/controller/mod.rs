@@ -43,11 +43,12 @@ pub use metrics::METRICS;
 pub use pod::Pod;
 
 use crate::api::own_nodes::OwnNodes;
+use crate::cloud::Clouds;
 use crate::policy::Settings;
 use executor::Executor;
 use leader::Election;
 use metrics::Metrics;
-use term::Controller;
+use term::{Clock, Controller};
 
 /// `draining: "true"` in this ConfigMap stops all renting.
 pub const CONTROL: &str = "burstline-control";
@@ -76,7 +77,8 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
     tokio::spawn(server::serve(listener, metrics.clone()));
 
     let election = Election::new(&client, &options);
-    let executor = Arc::new(Executor::new(client.clone(), &options, election.fence(), metrics.clone()));
+    let clouds = Box::new(Clouds::new(client.clone(), options.namespace.clone(), options.providers.clone()));
+    let executor = Arc::new(Executor::new(client.clone(), clouds, &options, election.fence(), metrics.clone()));
     let election = Arc::new(Mutex::new(election));
     let mut shutdown = std::pin::pin!(shutdown);
     loop {
@@ -88,7 +90,7 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
         // In a task of its own, so that a long pass cannot hold up a renewal.
         let mut held = election.clone().lock_owned().await;
         let mut renewals = tokio::spawn(async move { held.keep().await });
-        let mut controller = Controller::new(client.clone(), &options, executor.clone(), metrics.clone());
+        let mut controller = Controller::new(client.clone(), &options, executor.clone(), metrics.clone(), Clock::REAL);
         tokio::select! {
             _ = &mut renewals => warn!("lost the lease; standing by"),
             outcome = controller.run(&mut shutdown) => {

@@ -27,7 +27,20 @@ const MOST_REST: Duration = Duration::from_millis(100);
 const IDLE_REST: Duration = Duration::from_secs(1);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 
+/// Where the loop gets the time of day. Its waits are tokio's, whose clock a test can step.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    pub now: fn() -> Millis,
+    /// A stepped clock stands still during a plan. Plans are then made in place, since a thread would race the calls.
+    pub is_stepped: bool,
+}
+
+impl Clock {
+    pub const REAL: Self = Self { now: || jiff::Timestamp::now().as_millisecond(), is_stepped: false };
+}
+
 pub struct Controller {
+    clock: Clock,
     state: State,
     watches: Watches,
     executor: Arc<Executor>,
@@ -39,19 +52,18 @@ pub struct Controller {
     policy: Option<Policy>,
 }
 
-fn now() -> Millis {
-    jiff::Timestamp::now().as_millisecond()
-}
-
-fn step_at(time: Millis) -> Step {
-    Step::new(time, fastrand::u64(..))
-}
-
 impl Controller {
-    pub fn new(client: kube::Client, options: &Options, executor: Arc<Executor>, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        client: kube::Client,
+        options: &Options,
+        executor: Arc<Executor>,
+        metrics: Arc<Metrics>,
+        clock: Clock,
+    ) -> Self {
         Self {
+            clock,
             state: State::new(options),
-            watches: Watches::new(client, &options.namespace, now),
+            watches: Watches::new(client, &options.namespace, clock.now),
             executor,
             calls: JoinSet::new(),
             metrics,
@@ -71,15 +83,23 @@ impl Controller {
         Ok(())
     }
 
+    fn now(&self) -> Millis {
+        (self.clock.now)()
+    }
+
+    fn step(&self) -> Step {
+        Step::new(self.now(), fastrand::u64(..))
+    }
+
     async fn lead(&mut self) -> anyhow::Result<()> {
         self.list_all().await?;
-        self.state.begin(now())?;
+        self.state.begin(self.now())?;
         self.metrics.set_ready(true);
         loop {
             let begun = Instant::now();
             let wake_at = self.pass().await?;
             let rested = Instant::now() + begun.elapsed().clamp(LEAST_REST, MOST_REST);
-            let due = Instant::now() + Duration::from_millis((wake_at - now()).clamp(0, 3_600_000) as u64);
+            let due = Instant::now() + Duration::from_millis((wake_at - self.now()).clamp(0, 3_600_000) as u64);
             let (mut is_churn, dozed) = (self.absorb(sleep_until(due)).await?, due.min(rested + IDLE_REST));
             while is_churn && self.state.is_idle() && Instant::now() < dozed {
                 is_churn = self.absorb(sleep_until(dozed)).await?;
@@ -92,7 +112,7 @@ impl Controller {
 
     /// Returns when the next is due.
     async fn pass(&mut self) -> anyhow::Result<Millis> {
-        let mut step = step_at(now());
+        let mut step = self.step();
         self.state.review(&mut step)?;
         self.execute(&mut step);
         if let Some(snapshot) = self.state.snapshot(&mut step) {
@@ -112,7 +132,8 @@ impl Controller {
             let decision = policy.decide(&snapshot, now);
             (policy, snapshot, decision)
         };
-        let (policy, snapshot, decision) = tokio::task::spawn_blocking(decide).await?;
+        let (policy, snapshot, decision) =
+            if self.clock.is_stepped { decide() } else { tokio::task::spawn_blocking(decide).await? };
         self.policy = Some(policy);
         if decision.outlooks.is_some() {
             self.metrics.time_plan(begun.elapsed());
@@ -162,6 +183,8 @@ impl Controller {
     async fn absorb(&mut self, patience: impl Future<Output = ()>) -> anyhow::Result<bool> {
         let (mut observations, mut replies) = (Vec::new(), Vec::new());
         tokio::select! {
+            // In a fixed order, so that a seeded run repeats. Replies cannot starve, since all are taken below.
+            biased;
             arrived = self.watches.receive() => observations = arrived,
             Some(finished) = self.calls.join_next() => replies.extend(finished?),
             () = patience => {}
@@ -171,13 +194,13 @@ impl Controller {
         }
         let is_churn = replies.is_empty()
             && observations.iter().all(|(_, seen)| matches!(seen, Observation::Pod(_) | Observation::Node(_)));
-        let mut step = step_at(now());
+        let mut step = self.step();
         for (arrived, observation) in observations {
             // It may have waited through a long pass, which must not count as a task's run time.
             step.now = arrived;
             self.state.observe(observation, &mut step);
         }
-        step.now = now();
+        step.now = self.now();
         replies.into_iter().for_each(|reply| self.state.take_reply(reply, &mut step));
         self.execute(&mut step);
         Ok(is_churn)

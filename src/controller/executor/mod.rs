@@ -24,24 +24,30 @@ use super::metrics::Metrics;
 use super::replies::{Failure, LedgerReply, Reply};
 use crate::api::rent_budget::{BudgetStatus, RentBudget};
 use crate::api::vm_type::{CloudVmType, VmTypeStatus};
-use crate::cloud::Clouds;
+use crate::cloud::Connect;
 use limiter::{Limiter, Queue};
 
 pub struct Executor {
     client: Client,
     namespace: String,
     limiter: Limiter,
-    clouds: Clouds,
+    clouds: Box<dyn Connect>,
     recorder: Recorder,
     metrics: Arc<Metrics>,
 }
 
 impl Executor {
-    pub fn new(client: Client, options: &Options, fence: Arc<Fence>, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        client: Client,
+        clouds: Box<dyn Connect>,
+        options: &Options,
+        fence: Arc<Fence>,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         Self {
             namespace: options.namespace.clone(),
             limiter: Limiter::new(fence, options.api_qps),
-            clouds: Clouds::new(client.clone(), options.namespace.clone(), options.providers.clone()),
+            clouds,
             recorder: Recorder::new(client.clone(), "burstline".into()),
             client,
             metrics,
