@@ -17,6 +17,8 @@ mod pod;
 mod replies;
 mod reports;
 mod sampler;
+#[cfg(test)]
+mod seeded;
 mod server;
 mod snapshot;
 mod state;

@@ -1,0 +1,5 @@
+//! The real controller, on a stepped clock, in a world that one seed decides.
+
+mod api;
+mod json;
+mod time;
