@@ -2,4 +2,5 @@
 
 mod api;
 mod json;
+mod scheduler;
 mod time;
