@@ -2,5 +2,6 @@
 
 mod api;
 mod json;
+mod scenario;
 mod scheduler;
 mod time;
