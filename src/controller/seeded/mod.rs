@@ -2,6 +2,7 @@
 
 mod api;
 mod json;
+mod manifests;
 mod scenario;
 mod scheduler;
 mod time;
