@@ -1,6 +1,7 @@
 //! The real controller, on a stepped clock, in a world that one seed decides.
 
 mod api;
+mod conformance;
 mod json;
 mod manifests;
 mod scenario;
