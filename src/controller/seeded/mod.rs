@@ -2,8 +2,10 @@
 
 mod api;
 mod conformance;
+mod history;
 mod json;
 mod manifests;
 mod scenario;
 mod scheduler;
 mod time;
+mod world;

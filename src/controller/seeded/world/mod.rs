@@ -1,0 +1,6 @@
+//! Runs a scenario: the real controller among pretend servers, from event to event.
+
+mod agenda;
+mod context;
+mod process;
+mod wire;
