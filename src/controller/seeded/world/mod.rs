@@ -2,5 +2,9 @@
 
 mod agenda;
 mod context;
+mod kubelets;
+mod nodes;
+mod pod_status;
 mod process;
+mod tasks;
 mod wire;
