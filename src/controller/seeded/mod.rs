@@ -7,5 +7,6 @@ mod json;
 mod manifests;
 mod scenario;
 mod scheduler;
+mod story;
 mod time;
 mod world;
