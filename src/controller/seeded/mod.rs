@@ -5,6 +5,7 @@ mod conformance;
 mod history;
 mod json;
 mod manifests;
+mod oracles;
 mod scenario;
 mod scheduler;
 mod story;

@@ -1,0 +1,5 @@
+//! Judges a run by its scenario and its history. Nothing here uses the controller's code.
+
+mod case;
+mod simple_policy;
+pub mod verdict;
