@@ -6,6 +6,8 @@ mod money;
 mod on_time;
 mod simple_policy;
 mod tasks;
+#[cfg(test)]
+mod tests;
 pub mod verdict;
 mod vms;
 mod waste;
