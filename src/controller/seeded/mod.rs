@@ -2,10 +2,13 @@
 
 mod api;
 mod conformance;
+mod diagnosis;
 mod history;
 mod json;
+mod known;
 mod manifests;
 mod oracles;
+mod run;
 mod scenario;
 mod scheduler;
 mod story;
