@@ -1,98 +1,95 @@
-//! From a record to a VM.
+//! What the cloud has made of the order for a VM.
 
-use super::release::Reason;
-use super::vm::Vm;
-use crate::api::burst_vm::Phase;
-use crate::cloud::{CloudError, ErrorKind, Instance, State};
-use crate::controller::effects::CloudCall;
-use crate::controller::reports::LaunchFailure;
+use crate::api::burst_vm::VmStatus;
+use crate::cloud::{ErrorKind, Instance};
 use crate::controller::step::Step;
-use crate::duration;
 use crate::planner::Millis;
 
-/// About a minute of tries. After so many that got no answer, another type is a better bet. After so many that were
-/// throttled, the plan that asked for the VM is stale.
+/// These are about a minute of tries. After so many that got no answer, another type is a better bet. After so many
+/// that were throttled, the plan that asked for the VM is stale.
 const MOST_TRIES: u32 = 8;
 
-impl Vm {
-    pub(super) fn launch(&mut self, step: &mut Step) {
-        self.ask_cloud(CloudCall::Launch, step);
+pub struct Launch {
+    /// The VM's tags hold this, once the cloud has taken the order.
+    uid: Option<String>,
+    provider_id: Option<String>,
+    /// The cloud took the order then, as far as this leader knows.
+    accepted: Millis,
+    /// A launch may last have taken effect then, without an answer.
+    unanswered: Option<Millis>,
+    /// This many tries were throttled.
+    throttled: u32,
+}
+
+impl Launch {
+    pub fn new(requested: Millis) -> Self {
+        Self { uid: None, provider_id: None, accepted: requested, unanswered: None, throttled: 0 }
     }
 
-    pub(super) fn note_launch(&mut self, instance: &Instance, step: &Step) {
-        self.cloud_backoff.succeed(0);
-        if instance.is_launched() {
-            self.begin_billing(instance.launched.unwrap_or(step.now), step.now);
-        }
-        (self.status.provider_id, self.status.message) = (instance.provider_id.clone(), None);
-        self.status.launch_uid = self.launch_uid().map(String::from);
-        (self.unanswered_launch, self.accepted) = (None, step.now);
-        self.status.phase = self.status.phase.max(Phase::Booting);
-        self.schedule_poll(step.now);
+    pub fn restore(&mut self, status: &VmStatus) {
+        (self.uid, self.provider_id) = (status.launch_uid.clone(), status.provider_id.clone());
     }
 
-    pub(super) fn note_launch_failure(&mut self, error: &CloudError, step: &mut Step) {
-        self.note_cloud_error(error, step);
-        let tries = match error.kind {
+    pub fn show(&self, status: &mut VmStatus) {
+        (status.launch_uid, status.provider_id) = (self.uid.clone(), self.provider_id.clone());
+    }
+
+    pub fn uid(&self) -> Option<&str> {
+        self.uid.as_deref()
+    }
+
+    pub fn provider_id(&self) -> Option<&str> {
+        self.provider_id.as_deref()
+    }
+
+    pub fn unanswered(&self) -> Option<Millis> {
+        self.unanswered
+    }
+
+    pub fn note_unanswered(&mut self, at: Millis) {
+        self.unanswered = Some(at);
+    }
+
+    pub fn note_acceptance(&mut self, instance: &Instance, record_uid: Option<&str>, now: Millis) {
+        self.provider_id.clone_from(&instance.provider_id);
+        self.uid = self.uid.take().or(record_uid.map(String::from));
+        (self.unanswered, self.accepted) = (None, now);
+    }
+
+    /// The try that was sent at `asked` is the last of `failures` in a row. Says whether to try again.
+    pub fn note_failure(&mut self, kind: ErrorKind, asked: Millis, failures: u32) -> bool {
+        let tries = match kind {
             ErrorKind::Throttled => {
-                self.throttled_launches += 1;
-                self.throttled_launches
+                self.throttled += 1;
+                self.throttled
             }
             ErrorKind::Unavailable => {
-                self.unanswered_launch = Some(self.last_asked);
-                self.cloud_backoff.failures().saturating_sub(self.throttled_launches)
+                self.note_unanswered(asked);
+                failures.saturating_sub(self.throttled)
             }
             _ => MOST_TRIES,
         };
-        if tries < MOST_TRIES {
-            return;
-        }
-        self.cloud_backoff.succeed(0);
-        if self.unanswered_launch.is_none() {
-            // Refused outright, so there is no bill. A Machine is the one thing that may be half made.
-            self.end_billing(step.now);
-            self.is_gone = self.terms.spec.provider.cluster_api.is_none();
-        }
-        self.note_refusal(error.kind, error.message.clone(), step);
+        tries < MOST_TRIES
     }
 
-    fn note_refusal(&mut self, kind: ErrorKind, cause: String, step: &mut Step) {
-        let failure = match kind {
-            ErrorKind::Throttled => {
-                self.set_cause(Some(cause));
-                return self.release(Reason::Throttled, step);
-            }
-            ErrorKind::Unavailable => LaunchFailure::CloudUnavailable,
-            ErrorKind::NoCapacity => LaunchFailure::NoCapacity,
-            ErrorKind::Quota => LaunchFailure::QuotaExceeded,
-            ErrorKind::Misconfigured => LaunchFailure::Misconfigured,
-            ErrorKind::Denied => LaunchFailure::Denied,
-        };
-        self.give_up(failure, cause, step);
+    /// Says whether the cloud has held the order for too long with no VM.
+    pub fn is_overdue(&self, timeout: Millis, not_before: Millis, step: &mut Step) -> bool {
+        step.is_due(not_before.max(self.accepted + timeout))
     }
 
-    /// The cloud has accepted the order, and has no VM for it yet. The phase is stored by now, so an order that
-    /// vanishes is not placed again.
-    pub(super) fn is_awaiting_launch(&self) -> bool {
-        self.status.phase == Phase::Booting && self.status.paid_until.is_none()
+    /// Finds this VM, or its order, among what a poll has listed.
+    pub fn pick(&self, instances: Vec<Instance>) -> Option<Instance> {
+        let ours = &self.provider_id;
+        let is_this = |instance: &Instance| ours.is_none() || instance.provider_id == *ours || !instance.is_launched();
+        instances.into_iter().filter(is_this).min_by_key(|instance| instance.state)
     }
 
-    pub(super) fn await_launch(&mut self, led_since: Millis, step: &mut Step) {
-        let timeout = self.terms.launch_timeout;
-        if step.is_due(self.adopted_by(led_since).max(self.accepted + timeout)) {
-            let cause = self.explain(&format!("no VM was launched within {}", duration::format(timeout)));
-            self.give_up(LaunchFailure::CloudUnavailable, cause, step);
-        }
+    /// A listing has shown the VM, so there is no doubt left that it was launched.
+    pub fn note_listed(&mut self) {
+        self.unanswered = None;
     }
 
-    /// `state` is that of the order, if it is still listed.
-    pub(super) fn note_unlaunched(&mut self, state: Option<State>, step: &mut Step) {
-        let kind = match state {
-            Some(State::Alive) => return,
-            Some(State::Refused(kind)) => kind,
-            _ => ErrorKind::Unavailable,
-        };
-        let cause = self.explain("no VM was launched");
-        self.note_refusal(kind, cause, step);
+    pub fn set_provider_id(&mut self, provider_id: Option<String>) {
+        self.provider_id = provider_id;
     }
 }

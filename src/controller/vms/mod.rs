@@ -2,12 +2,15 @@
 //!
 //! Each step is written to the `BurstVm` before the cloud is asked to take it, and each can be taken twice.
 
-mod billing;
-mod causes;
+mod api_calls;
+mod bill;
+mod cause;
+mod cloud_calls;
 mod launch;
 mod record;
 mod registration;
 mod release;
+mod rental;
 mod sweep;
 mod vm;
 
@@ -17,34 +20,35 @@ use std::sync::Arc;
 use kube::ResourceExt;
 use tracing::warn;
 
-pub use billing::Payer;
+pub use bill::Payer;
 pub use vm::{LIVE_PHASES, Vm};
 
 use super::change::Change;
 use super::cluster::{Cluster, HostIds};
 use super::replies::{CloudReply, SweepReply, VmReply};
 use super::step::Step;
-use crate::api::burst_vm::{BurstVm, Charge, Phase};
+use crate::api::burst_vm::{BurstVm, Charge};
 use crate::api::providers::ProviderSpec;
 use crate::api::vm_type::Catalogued;
-use crate::planner::{Millis, SECOND};
+use crate::planner::Millis;
 use crate::policy::HostId;
 use release::Reason;
+use rental::Rental;
 use sweep::Sweeper;
 
-/// What VMs may know of the jobs that they serve.
+/// VMs may know this much of the jobs that they serve.
 pub trait JobsView {
-    /// For the job with this UID, from dry runs sent at `since` or later.
+    /// Answers for the job with this UID, from dry runs sent at `since` or later.
     fn admission(&self, job: &str, since: Millis) -> Admission;
 
-    /// Whether all task pods on the node are deleted or recorded.
+    /// Says whether all task pods on the node are deleted or recorded.
     fn is_clear(&self, node: &str) -> bool;
 
-    /// Whether the jobs and the ledger have stored these charges of the VM with this UID.
+    /// Says whether the jobs and the ledger have stored these charges of the VM with this UID.
     fn are_stored(&self, vm: &str, charges: &[Charge]) -> bool;
 }
 
-/// Whether a job could use a new VM. For several jobs, the least counts.
+/// This says whether a job could use a new VM. For several jobs, the least counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Admission {
     /// It has ended, is suspended, or its pods are held up.
@@ -66,7 +70,7 @@ impl Vms {
         Self { by_id: BTreeMap::new(), sweeper: Sweeper::new(providers), revision: 0 }
     }
 
-    /// Grows with each VM that this leader finds and did not rent.
+    /// This grows with each VM that this leader finds and did not rent.
     pub fn revision(&self) -> u64 {
         self.revision
     }
@@ -80,20 +84,20 @@ impl Vms {
     }
 
     pub fn count_of(&self, vm_type: &str) -> u32 {
-        self.iter().filter(|vm| vm.terms.name == vm_type && !vm.is_released()).count() as u32
+        self.iter().filter(|vm| vm.terms().name == vm_type && !vm.is_released()).count() as u32
     }
 
-    /// The UID, the type and the charges of each record.
+    /// Gives the UID, the type and the charges of each record.
     pub fn stored_charges(&self) -> impl Iterator<Item = (&str, &str, &[Charge])> {
-        self.iter().filter_map(|vm| Some((vm.launch_uid()?, vm.terms.name.as_str(), &vm.stored.charges[..])))
+        self.iter()
+            .filter_map(|vm| Some((vm.launch_uid()?, vm.terms().name.as_str(), &vm.record().stored().charges[..])))
     }
 
-    /// What has been charged and is in no record yet, by job's UID.
+    /// Gives what has been charged and is in no record yet, by job's UID.
     pub fn unstored_costs(&self) -> HashMap<&str, f64> {
         let mut unstored: HashMap<&str, f64> = HashMap::new();
-        for vm in self.iter().filter(|vm| vm.status.cost != vm.stored.cost) {
-            vm.status.charges.iter().for_each(|charge| *unstored.entry(&charge.uid).or_default() += charge.cost);
-            vm.stored.charges.iter().for_each(|charge| *unstored.entry(&charge.uid).or_default() -= charge.cost);
+        for (charge, cost) in self.iter().flat_map(Vm::unstored_charges) {
+            *unstored.entry(&charge.uid).or_default() += cost;
         }
         unstored
     }
@@ -101,69 +105,48 @@ impl Vms {
     pub fn observe(&mut self, change: Change<BurstVm>, ids: &mut HostIds, step: &mut Step) {
         let Change::Applied(record) = change else {
             // If someone strips the finalizer, the sweep deletes the VM.
-            return self.by_id.retain(|_, vm| !(vm.is_seen && vm.uid.as_ref().is_some_and(|uid| change.removes(uid))));
+            return self.by_id.retain(|_, vm| !vm.record().is_removed_by(&change));
         };
-        let (name, is_deleted) = (record.name_any(), record.metadata.deletion_timestamp.is_some());
-        if !self.iter().any(|vm| vm.name == name) {
+        let name = record.name_any();
+        if !self.iter().any(|vm| vm.name() == name) {
             let vm = match Vm::resume(&record, ids, step.now) {
                 Ok(vm) => vm,
                 Err(invalid) => return warn!(vm = name, %invalid, "skipped a record that cannot be read"),
             };
-            self.sweeper.remember(&vm.terms.spec.provider);
-            self.by_id.insert(vm.id, vm);
+            self.sweeper.remember(&vm.terms().spec.provider);
+            self.by_id.insert(vm.id(), vm);
             self.revision += 1;
         }
-        let Some(vm) = self.by_id.values_mut().find(|vm| vm.name == name) else { return };
-        vm.is_seen = true;
-        vm.adopt(record);
-        if is_deleted {
-            vm.release(Reason::Deleted, step);
+        if let Some(vm) = self.by_id.values_mut().find(|vm| vm.name() == name) {
+            vm.observe(record, step);
         }
     }
 
     pub fn take_reply(&mut self, id: HostId, reply: VmReply, step: &mut Step) {
         let Some(vm) = self.by_id.get_mut(&id) else { return };
         match reply {
-            VmReply::Record(record, failure) => vm.note_record(record.map(|record| *record), failure, step),
-            VmReply::RecordDeleted(Err(failure)) if failure.is_not_found() && !vm.is_seen => {
+            VmReply::RecordDeleted(Err(failure)) if failure.is_not_found() && !vm.record().is_seen() => {
                 self.by_id.remove(&id);
             }
-            VmReply::RecordDeleted(deleted) => vm.note_record_deletion(deleted.is_ok(), step),
-            VmReply::NodePatched(patched) => vm.note_node_patch(patched, step),
-            VmReply::NodeDeleted(deleted) => vm.note_node_deletion(deleted.is_ok(), step),
+            reply => vm.take_reply(reply, step),
         }
     }
 
     pub fn take_cloud_reply(&mut self, id: HostId, reply: CloudReply, step: &mut Step) {
-        let Some(vm) = self.by_id.get_mut(&id) else { return };
-        match reply {
-            CloudReply::Launched(Ok(instance)) => vm.note_launch(&instance, step),
-            CloudReply::Launched(Err(error)) => vm.note_launch_failure(&error, step),
-            CloudReply::Polled(Ok(found)) => vm.note_poll(found, step),
-            CloudReply::Deleted(Ok(found)) => vm.note_deletion(&found, step),
-            CloudReply::Polled(Err(error)) | CloudReply::Deleted(Err(error)) => vm.note_cloud_error(&error, step),
+        if let Some(vm) = self.by_id.get_mut(&id) {
+            vm.take_cloud_reply(reply, step);
         }
     }
 
     /// Brings each VM's phase and bill up to date, before the policy sees them.
     pub fn review(&mut self, cluster: &Cluster, led_since: Millis, step: &mut Step) {
-        for vm in self.by_id.values_mut() {
-            vm.settle_if_due(step);
-            if vm.is_awaiting_launch() {
-                vm.await_launch(led_since, step);
-            } else if vm.status.phase == Phase::Booting {
-                vm.await_node(cluster, led_since, step);
-            }
-            if vm.status.phase == Phase::Ready {
-                vm.check_node(cluster, step);
-            }
-        }
+        self.by_id.values_mut().for_each(|vm| vm.review(cluster, led_since, step));
     }
 
     pub fn request(&mut self, id: HostId, terms: Arc<Catalogued>, install: String, subnet: u32, step: &mut Step) {
         let prefix: String = terms.name.replace('.', "-").chars().take(40).collect();
         let name = format!("{}-{:010x}", prefix.trim_end_matches('-'), step.rng.u64(..1 << 40));
-        self.by_id.insert(id, Vm::new(id, name, terms, install, subnet, step.now));
+        self.by_id.insert(id, Vm::new(Rental { id, name, terms, install, subnet, requested: step.now }));
         step.wake_now();
     }
 
@@ -174,39 +157,14 @@ impl Vms {
     }
 
     pub fn release(&mut self, id: HostId, is_draining: bool, step: &mut Step) {
-        // One that is being taken away is idle too. A moment later the cloud will have said why.
-        let has_waited = |vm: &&mut Vm| vm.taken_since.is_none_or(|since| step.is_due(since + 5 * SECOND));
-        if let Some(vm) = self.by_id.get_mut(&id).filter(has_waited) {
-            vm.release(if is_draining { Reason::Drained } else { Reason::NotNeeded }, step);
+        if let Some(vm) = self.by_id.get_mut(&id) {
+            vm.dismiss(if is_draining { Reason::Drained } else { Reason::NotNeeded }, step);
         }
     }
 
     /// Takes each VM's next step, and drops those that are no longer wanted and cannot have a record.
     pub fn advance(&mut self, cluster: &Cluster, jobs: &impl JobsView, step: &mut Step) {
-        self.by_id.retain(|_, vm| {
-            let is_free = vm.backoff.is_free(step);
-            if vm.uid.is_none() && is_free {
-                match vm.admission(jobs) {
-                    Admission::Unwanted | Admission::Unproven => {
-                        step.wake_now();
-                        return false;
-                    }
-                    Admission::Awaited => {}
-                    Admission::Granted => vm.create_record(step),
-                }
-            } else if vm.status != vm.stored && is_free {
-                vm.write_record(step);
-            } else if vm.uid.is_some() && vm.status.phase == vm.stored.phase {
-                match vm.status.phase {
-                    Phase::Requested => vm.launch(step),
-                    Phase::Booting | Phase::Ready => vm.poll_and_label(cluster, is_free, step),
-                    Phase::Releasing => vm.carry_out_release(cluster, jobs, is_free, step),
-                    Phase::Released if is_free => vm.delete_record(jobs, step),
-                    Phase::Released => {}
-                }
-            }
-            true
-        });
+        self.by_id.retain(|_, vm| vm.advance(cluster, jobs, step));
     }
 
     pub fn remember_place(&mut self, provider: &ProviderSpec) {

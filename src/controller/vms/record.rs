@@ -1,103 +1,87 @@
 //! The `BurstVm`: made before the cloud is called, and deleted once the VM is gone and its bill is counted.
 
-use std::sync::Arc;
-
 use kube::ResourceExt;
-use tracing::{info, warn};
+use tracing::info;
 
-use super::vm::Vm;
-use super::{Admission, JobsView};
-use crate::api::burst_vm::{BurstVm, Phase, VmSpec, VmStatus};
-use crate::api::{Invalid, timestamp};
-use crate::controller::change::is_newer;
-use crate::controller::cluster::HostIds;
+use super::rental::Rental;
+use crate::api::burst_vm::{BurstVm, Phase, VmStatus};
+use crate::api::timestamp;
+use crate::controller::change::{Change, is_newer};
 use crate::controller::effects::VmCall;
-use crate::controller::replies::Failure;
-use crate::controller::step::Step;
-use crate::planner::{MINUTE, Millis};
+use crate::planner::{Millis, SECOND};
+
+/// A VM may have launched or joined while no controller ran, and need a moment to be found and labelled.
+const ADOPTION_GRACE: Millis = 20 * SECOND;
 
 /// Some backup tools drop the status. No one pays for such a record, so it must not launch; the sweep finds its VM.
-fn without_a_past(now: Millis) -> VmStatus {
-    let (reason, release_time) = (Some("Restored".into()), Some(timestamp(now)));
-    VmStatus { phase: Phase::Releasing, reason, release_time, ..VmStatus::default() }
+pub fn status_to_resume(record: &BurstVm, now: Millis) -> VmStatus {
+    record.status.clone().unwrap_or_else(|| {
+        let (reason, release_time) = (Some("Restored".into()), Some(timestamp(now)));
+        VmStatus { phase: Phase::Releasing, reason, release_time, ..VmStatus::default() }
+    })
 }
 
-impl Vm {
-    /// From a record that an earlier leader made.
-    pub(super) fn resume(record: &BurstVm, ids: &mut HostIds, now: Millis) -> Result<Self, Invalid> {
-        let (spec, status) = (&record.spec, record.status.clone().unwrap_or_else(|| without_a_past(now)));
-        let terms = Arc::new(spec.terms.check(&spec.vm_type)?);
-        let requested = status.launch_time.map_or(now, |time| time.as_millisecond());
-        let vm = Self::new(ids.take(), record.name_any(), terms, spec.install.clone(), spec.subnet, requested);
-        // That leader may have died in the middle of the launch.
-        let unanswered_launch = (status.paid_until.is_none() && status.end_time.is_none()).then_some(now);
-        Ok(Self { status, unanswered_launch, ..vm })
+#[derive(Default)]
+pub struct Record {
+    /// There is none until the record exists.
+    uid: Option<String>,
+    version: Option<String>,
+    /// The API server has this.
+    stored: VmStatus,
+    /// The watch has shown the record, and so will show its deletion.
+    is_seen: bool,
+    /// This leader has asked for the record, which may exist though no call has confirmed it.
+    is_ours: bool,
+}
+
+impl Record {
+    pub fn uid(&self) -> Option<&str> {
+        self.uid.as_deref()
     }
 
-    /// Takes in the record as found. Its status wins only if an earlier leader got further with it.
-    pub(super) fn adopt(&mut self, record: BurstVm) {
-        if !is_newer(&record.metadata.resource_version, &self.version) {
-            return;
+    pub fn stored(&self) -> &VmStatus {
+        &self.stored
+    }
+
+    pub fn is_seen(&self) -> bool {
+        self.is_seen
+    }
+
+    pub fn is_ours(&self) -> bool {
+        self.is_ours
+    }
+
+    pub fn is_removed_by(&self, change: &Change<BurstVm>) -> bool {
+        self.is_seen && self.uid().is_some_and(|uid| change.removes(uid))
+    }
+
+    /// No timeout of the VM's ends before this.
+    pub fn adopted_by(&self, led_since: Millis) -> Millis {
+        if self.is_ours { 0 } else { led_since + ADOPTION_GRACE }
+    }
+
+    pub fn note_seen(&mut self) {
+        self.is_seen = true;
+    }
+
+    /// Takes in the record as found, and says whether that was news.
+    pub fn update(&mut self, found: BurstVm) -> bool {
+        let is_news = is_newer(&found.metadata.resource_version, &self.version);
+        if is_news {
+            (self.uid, self.version) = (found.uid(), found.resource_version());
+            self.stored = found.status.unwrap_or_default();
         }
-        (self.uid, self.version) = (record.uid(), record.resource_version());
-        self.stored = record.status.unwrap_or_default();
-        let progress = |status: &VmStatus| (status.phase, status.billed_seconds);
-        if progress(&self.stored) > progress(&self.status) {
-            self.status = self.stored.clone();
-        }
+        is_news
     }
 
-    /// A record waits for admission to say that it would take another pod of each payer's. One that may exist already
-    /// must be seen through.
-    pub(super) fn admission(&self, jobs: &impl JobsView) -> Admission {
-        if self.may_be_recorded {
-            return Admission::Granted;
-        }
-        if self.status.phase != Phase::Requested {
-            return Admission::Unwanted;
-        }
-        self.payers().map(|payer| jobs.admission(&payer.uid, self.requested)).min().unwrap_or(Admission::Granted)
+    pub fn create(&mut self, rental: &Rental, status: VmStatus) -> VmCall {
+        self.is_ours = true;
+        let payers: Vec<&String> = status.charges.iter().map(|charge| &charge.job).collect();
+        info!(vm = rental.name, ?payers, "renting");
+        VmCall::CreateRecord { name: rental.name.clone(), spec: Box::new(rental.spec()), status }
     }
 
-    pub(super) fn create_record(&mut self, step: &mut Step) {
-        self.may_be_recorded = true;
-        let spec = Box::new(VmSpec {
-            vm_type: self.terms.name.clone(),
-            terms: self.terms.spec.clone(),
-            install: self.install.clone(),
-            subnet: self.subnet,
-        });
-        let payers: Vec<&String> = self.status.charges.iter().map(|charge| &charge.job).collect();
-        info!(vm = self.name, ?payers, "renting");
-        self.call(VmCall::CreateRecord { name: self.name.clone(), spec, status: self.status.clone() }, step);
-    }
-
-    pub(super) fn write_record(&mut self, step: &mut Step) {
-        let (name, version, status) = (self.name.clone(), self.version.clone(), self.status.clone());
-        self.call(VmCall::WriteRecord { name, version, status }, step);
-    }
-
-    pub(super) fn note_record(&mut self, record: Option<BurstVm>, failure: Option<Failure>, step: &mut Step) {
-        match failure {
-            Some(failure) => {
-                if !failure.is_conflict() {
-                    warn!(vm = self.name, %failure, "cannot write the record");
-                }
-                self.backoff.fail(step);
-            }
-            None => self.backoff.succeed(0),
-        }
-        record.into_iter().for_each(|record| self.adopt(record));
-    }
-
-    pub(super) fn delete_record(&mut self, jobs: &impl JobsView, step: &mut Step) {
-        if jobs.are_stored(self.launch_uid().unwrap_or_default(), &self.stored.charges) {
-            self.call(VmCall::DeleteRecord { name: self.name.clone() }, step);
-        }
-    }
-
-    /// The watch reports the deletion, after any events that would bring the record back to mind.
-    pub(super) fn note_record_deletion(&mut self, is_deleted: bool, step: &mut Step) {
-        if is_deleted { self.backoff.succeed(step.now + MINUTE) } else { self.backoff.fail(step) }
+    pub fn write(&self, rental: &Rental, status: VmStatus) -> VmCall {
+        VmCall::WriteRecord { name: rental.name.clone(), version: self.version.clone(), status }
     }
 }

@@ -16,13 +16,13 @@ use crate::planner::{MINUTE, Millis};
 const EVERY: Millis = MINUTE;
 
 pub struct Sweeper {
-    /// The providers that are enabled.
+    /// These providers are enabled.
     providers: Vec<String>,
-    /// Every one that a type or a record has named under this leader.
+    /// A type or a record has named each of these under this leader.
     places: Vec<Place>,
 }
 
-/// Where one listing finds VMs: a region, say.
+/// A place is where one listing finds VMs: a region, say.
 struct Place {
     provider: Box<ProviderSpec>,
     last_swept: Millis,

@@ -1,233 +1,513 @@
-//! All that the controller knows of one VM.
+//! One VM's phases. Its parts hold all else, and each shows its own fields in the record's status.
 
 use std::sync::Arc;
 
-use serde_json::Value;
-use tracing::warn;
+use kube::ResourceExt;
+use tracing::info;
 
-use crate::api::burst_vm::{Phase, VmStatus};
-use crate::api::nodes::Node;
-use crate::api::quantity::Amounts;
-use crate::api::timestamp;
+use super::api_calls::ApiCalls;
+use super::bill::{Bill, Payer};
+use super::cause::Cause;
+use super::cloud_calls::CloudCalls;
+use super::launch::Launch;
+use super::record::{Record, status_to_resume};
+use super::registration::{Registration, labelling};
+use super::release::{Reason, Release, cordoning};
+use super::rental::Rental;
+use super::{Admission, JobsView};
+use crate::api::burst_vm::{BurstVm, Charge, Phase, VmStatus};
 use crate::api::vm_type::Catalogued;
-use crate::cloud::{CloudError, Order};
-use crate::controller::backoff::Backoff;
-use crate::controller::cluster::{Cluster, KnownNode};
-use crate::controller::effects::{CloudCall, Effect, VmCall};
-use crate::controller::replies::Failure;
-use crate::controller::reports::{Count, Report, TypeNews};
+use crate::api::{Invalid, timestamp};
+use crate::cloud::{CloudError, ErrorKind, Instance, State};
+use crate::controller::cluster::{Cluster, HostIds, KnownNode};
+use crate::controller::effects::{CloudCall, VmCall};
+use crate::controller::replies::{CloudReply, Found, VmReply};
+use crate::controller::reports::{Count, LaunchFailure, Measurement, Report, TypeNews};
 use crate::controller::step::Step;
-use crate::planner::{Millis, SECOND};
-use crate::policy::HostId;
+use crate::duration;
+use crate::planner::{MINUTE, Millis};
+use crate::policy::{self, HostId, JobId};
 
-/// The phases in which a VM may exist.
+/// A VM may exist in these phases.
 pub const LIVE_PHASES: [Phase; 4] = [Phase::Requested, Phase::Booting, Phase::Ready, Phase::Releasing];
 
-/// Clouds can answer at any length.
-const MESSAGE_LENGTH: usize = 1000;
-/// A VM may have launched or joined while no controller ran, and need a moment to be found and labelled.
-const ADOPTION_GRACE: Millis = 20 * SECOND;
+/// A firm VM that is lost this soon after its boot counts against its type.
+const INFANCY: Millis = 2 * MINUTE;
 
 pub struct Vm {
-    pub(super) id: HostId,
-    pub(super) name: String,
-    /// None until the record exists.
-    pub(super) uid: Option<String>,
-    pub(super) terms: Arc<Catalogued>,
-    pub(super) status: VmStatus,
-    /// As the API server has it.
-    pub(super) stored: VmStatus,
-    pub(super) version: Option<String>,
-    pub(super) install: String,
-    pub(super) subnet: u32,
-    pub(super) requested: Millis,
-    /// When the cloud took the order, as far as this leader knows.
-    pub(super) accepted: Millis,
-    /// The watch has shown the record, and so will show its deletion.
-    pub(super) is_seen: bool,
-    /// This leader has asked for the record, which may exist though no call has confirmed it.
-    pub(super) may_be_recorded: bool,
-    /// The last time that a launch may have taken effect without an answer.
-    pub(super) unanswered_launch: Option<Millis>,
-    /// How many of its launches were throttled.
-    pub(super) throttled_launches: u32,
-    /// What the cloud last said that it waits for, or else why the VM is of no use.
-    pub(super) cause: Option<String>,
-    /// It was found to be of no use before the cloud had said why.
-    pub(super) is_unexplained: bool,
-    /// When someone else was first seen to be deleting its Node.
-    pub(super) taken_since: Option<Millis>,
-    /// When the cloud was last asked about it, and when it next is.
-    pub(super) last_asked: Millis,
-    pub(super) next_poll: Millis,
-    /// The most of each resource that its Node has reported.
-    pub(super) largest: Amounts,
-    /// The cloud has confirmed that it is gone.
-    pub(super) is_gone: bool,
-    /// Calls to the API server, and to the cloud. A slow cloud must not keep the bill from being written.
-    pub(super) backoff: Backoff,
-    pub(super) cloud_backoff: Backoff,
+    rental: Rental,
+    phase: Phase,
+    record: Record,
+    bill: Bill,
+    launch: Launch,
+    registration: Registration,
+    release: Release,
+    cause: Cause,
+    api: ApiCalls,
+    cloud: CloudCalls,
 }
 
 impl Vm {
-    pub(super) fn new(
-        id: HostId,
-        name: String,
-        terms: Arc<Catalogued>,
-        install: String,
-        subnet: u32,
-        requested: Millis,
-    ) -> Self {
+    pub(super) fn new(rental: Rental) -> Self {
+        let status = VmStatus { launch_time: Some(timestamp(rental.requested)), ..VmStatus::default() };
         Self {
-            id,
-            name,
-            uid: None,
-            terms,
-            status: VmStatus { launch_time: Some(timestamp(requested)), ..VmStatus::default() },
-            stored: VmStatus::default(),
-            version: None,
-            install,
-            subnet,
-            requested,
-            accepted: requested,
-            is_seen: false,
-            may_be_recorded: false,
-            unanswered_launch: None,
-            throttled_launches: 0,
-            cause: None,
-            is_unexplained: false,
-            taken_since: None,
-            last_asked: 0,
-            next_poll: 0,
-            largest: Amounts::new(),
-            is_gone: false,
-            backoff: Backoff::default(),
-            cloud_backoff: Backoff::default(),
+            phase: status.phase,
+            record: Record::default(),
+            bill: Bill::new(rental.terms.billing, rental.requested, &status),
+            launch: Launch::new(rental.requested),
+            registration: Registration::default(),
+            release: Release::default(),
+            cause: Cause::default(),
+            api: ApiCalls::default(),
+            cloud: CloudCalls::default(),
+            rental,
         }
     }
 
-    pub fn id(&self) -> HostId {
-        self.id
+    /// Takes over a record that an earlier leader made.
+    pub(super) fn resume(record: &BurstVm, ids: &mut HostIds, now: Millis) -> Result<Self, Invalid> {
+        let (spec, status) = (&record.spec, status_to_resume(record, now));
+        let terms = Arc::new(spec.terms.check(&spec.vm_type)?);
+        let requested = status.launch_time.map_or(now, |time| time.as_millisecond());
+        let (name, install) = (record.name_any(), spec.install.clone());
+        let mut vm = Self::new(Rental { id: ids.take(), name, terms, install, subnet: spec.subnet, requested });
+        vm.restore(&status);
+        if !vm.bill.has_begun() && !vm.bill.has_ended() {
+            // That leader may have died in the middle of the launch.
+            vm.launch.note_unanswered(now);
+        }
+        Ok(vm)
     }
 
-    /// What its tags, its payers and the ledger know it by. None until the record exists.
-    pub(super) fn launch_uid(&self) -> Option<&str> {
-        self.status.launch_uid.as_deref().or(self.uid.as_deref())
+    fn restore(&mut self, status: &VmStatus) {
+        self.phase = status.phase;
+        self.bill.restore(status);
+        self.launch.restore(status);
+        self.registration.restore(status);
+        self.release.restore(status);
+        self.cause.restore(status);
+    }
+
+    fn status(&self) -> VmStatus {
+        let mut status = VmStatus { phase: self.phase, ..VmStatus::default() };
+        self.bill.show(&mut status);
+        self.launch.show(&mut status);
+        self.registration.show(&mut status);
+        self.release.show(&mut status);
+        self.cause.show(&mut status);
+        status
+    }
+
+    pub fn id(&self) -> HostId {
+        self.rental.id
+    }
+
+    pub(super) fn name(&self) -> &str {
+        &self.rental.name
     }
 
     pub fn terms(&self) -> &Catalogued {
-        &self.terms
+        &self.rental.terms
+    }
+
+    pub(super) fn record(&self) -> &Record {
+        &self.record
+    }
+
+    /// Its tags, its payers and the ledger know it by this. There is none until the record exists.
+    pub(super) fn launch_uid(&self) -> Option<&str> {
+        self.launch.uid().or(self.record.uid())
     }
 
     pub fn node_name(&self) -> Option<&str> {
-        self.status.node_name.as_deref()
+        self.registration.node_name()
     }
 
-    /// To show. Other parts decide by the questions below, so that a new phase does not concern them.
+    fn node<'a>(&self, cluster: &'a Cluster) -> Option<&'a KnownNode> {
+        self.registration.find(self.launch.provider_id(), cluster)
+    }
+
+    /// This is only to be shown. Other parts decide by the questions below, so that a new phase does not concern them.
     pub fn phase(&self) -> Phase {
-        self.status.phase
+        self.phase
     }
 
     /// It takes tasks.
     pub fn is_ready(&self) -> bool {
-        self.status.phase == Phase::Ready
+        self.phase == Phase::Ready
     }
 
     /// Only its record is left.
     pub fn is_released(&self) -> bool {
-        self.status.phase == Phase::Released
+        self.phase == Phase::Released
     }
 
     pub fn is_leaving(&self) -> bool {
-        self.status.phase >= Phase::Releasing
+        self.phase >= Phase::Releasing
+    }
+
+    /// The cloud has accepted the order, and has no VM for it yet. The phase is stored by now, so an order that
+    /// vanishes is not placed again.
+    fn is_awaiting_launch(&self) -> bool {
+        self.phase == Phase::Booting && !self.bill.has_begun()
+    }
+
+    fn has_lasted(&self, now: Millis) -> bool {
+        now > self.bill.launched() + self.terms().boot + INFANCY
     }
 
     pub fn releasing_since(&self) -> Option<Millis> {
-        self.status.release_time.map(|time| time.as_millisecond())
+        self.release.since()
     }
 
-    /// Names are reused, so a Node with another provider ID is not this VM's, whatever it is called.
-    pub(super) fn node<'a>(&self, cluster: &'a Cluster) -> Option<&'a KnownNode> {
-        let ours = &self.status.provider_id;
-        let is_ours = |node: &&KnownNode| node.view.provider_id == *ours;
-        match &self.status.node_name {
-            Some(name) => {
-                cluster.node(name).filter(|node| is_ours(node) || ours.is_none() || node.view.provider_id.is_none())
-            }
-            None => cluster.nodes().find(is_ours).filter(|_| ours.is_some()),
+    /// The amounts add up to what has been charged and is not in the record yet.
+    pub fn unstored_charges(&self) -> impl Iterator<Item = (&Charge, f64)> {
+        self.bill.beyond(self.record.stored())
+    }
+
+    /// Gives each payer's namespace, and its part of the time that is held and not charged yet.
+    pub fn held_costs(&self) -> impl Iterator<Item = (&str, f64)> {
+        self.bill.held_costs().filter(|_| !self.is_released())
+    }
+
+    /// `vm_type` is its type's position in the offers.
+    pub fn for_policy<'a>(
+        &'a self,
+        vm_type: Option<usize>,
+        boot: Millis,
+        id_of: impl FnMut(&'a Charge) -> JobId,
+    ) -> policy::Vm {
+        policy::Vm { vm_type, boot, leaving: self.is_leaving(), ..self.bill.for_policy(self.terms(), id_of) }
+    }
+
+    pub(super) fn hold<'a>(&mut self, until: Millis, payers: impl Iterator<Item = Payer<'a>>, now: Millis) {
+        self.bill.hold(until, payers, now);
+    }
+
+    pub(super) fn observe(&mut self, found: BurstVm, step: &mut Step) {
+        let is_deleted = found.metadata.deletion_timestamp.is_some();
+        self.record.note_seen();
+        self.adopt(found);
+        if is_deleted {
+            self.begin_release(Reason::Deleted, step);
         }
     }
 
-    /// No timeout ends before this.
-    pub(super) fn adopted_by(&self, led_since: Millis) -> Millis {
-        if self.may_be_recorded { 0 } else { led_since + ADOPTION_GRACE }
+    /// The status of the record wins only if an earlier leader got further with it.
+    fn adopt(&mut self, found: BurstVm) {
+        let progress = (self.phase, self.bill.billed_seconds());
+        if self.record.update(found) && (self.record.stored().phase, self.record.stored().billed_seconds) > progress {
+            self.restore(&self.record.stored().clone());
+        }
     }
 
-    pub(super) fn tell_catalog(&self, news: TypeNews, step: &mut Step) {
-        step.report(Report::OfType(self.terms.clone(), news));
+    pub(super) fn take_reply(&mut self, reply: VmReply, step: &mut Step) {
+        if let Some(found) = self.api.take_reply(&self.rental, reply, step) {
+            self.adopt(*found);
+        }
     }
 
-    pub(super) fn call(&mut self, call: VmCall, step: &mut Step) {
-        self.backoff.begin();
-        step.emit(Effect::Vm(self.id, call));
+    pub(super) fn take_cloud_reply(&mut self, reply: CloudReply, step: &mut Step) {
+        match reply {
+            CloudReply::Launched(Ok(instance)) => self.note_launch(&instance, step.now),
+            CloudReply::Launched(Err(error)) => self.note_launch_failure(&error, step),
+            CloudReply::Polled(Ok(found)) => self.note_poll(found, step),
+            CloudReply::Deleted(Ok(found)) => self.note_deletion(&found, step),
+            CloudReply::Polled(Err(error)) | CloudReply::Deleted(Err(error)) => self.note_cloud_error(&error, step),
+        }
     }
 
-    /// Calls the VM's provider, unless a call is in flight or has just failed.
-    pub(super) fn ask_cloud(&mut self, call: CloudCall, step: &mut Step) {
-        if !self.cloud_backoff.is_free(step) {
+    fn note_cloud_error(&mut self, error: &CloudError, step: &mut Step) {
+        // Errors may differ from try to try, and each change of the message is a write.
+        if self.cloud.failures() == 0 {
+            self.cause.show_error(&error.message);
+        }
+        self.cloud.note_error(&self.rental, error, step);
+    }
+
+    fn note_launch(&mut self, instance: &Instance, now: Millis) {
+        self.cloud.note_answer();
+        if instance.is_launched() {
+            self.bill.begin(instance.launched, now);
+        }
+        self.cause.clear_message();
+        self.launch.note_acceptance(instance, self.record.uid(), now);
+        self.phase = self.phase.max(Phase::Booting);
+        self.schedule_poll(now);
+    }
+
+    fn note_launch_failure(&mut self, error: &CloudError, step: &mut Step) {
+        self.note_cloud_error(error, step);
+        if self.launch.note_failure(error.kind, self.cloud.last_asked(), self.cloud.failures()) {
             return;
         }
-        self.cloud_backoff.begin();
-        self.last_asked = step.now;
-        let order = Order {
-            name: self.name.clone(),
-            uid: self.launch_uid().unwrap_or_default().into(),
-            install: self.install.clone(),
-            subnet: self.subnet,
-            terms: self.terms.clone(),
+        self.cloud.note_answer();
+        if self.launch.unanswered().is_none() {
+            // It was refused outright, so there is no bill.
+            self.bill.end(step.now);
+            self.release.note_refusal(self.terms().spec.provider.cluster_api.is_some());
+        }
+        self.give_up(Reason::of_refusal(error.kind), error.message.clone(), step);
+    }
+
+    fn note_poll(&mut self, found: Found, step: &mut Step) {
+        self.cloud.note_answer();
+        if self.is_leaving() {
+            return;
+        }
+        let instance = self.launch.pick(found.instances);
+        if let Some(instance) = instance.as_ref().filter(|instance| instance.is_launched()) {
+            self.launch.note_listed();
+            self.bill.begin(instance.launched, step.now);
+        }
+        self.schedule_poll(step.now);
+        // What a VM that works still waits for is no cause of a later loss.
+        let is_working = |instance: &Instance| self.is_ready() && instance.state == State::Alive;
+        let cause = instance.as_ref().filter(|instance| !is_working(instance)).and_then(|found| found.cause.clone());
+        self.cause.set(cause);
+        match instance {
+            _ if self.is_awaiting_launch() => self.note_unlaunched(instance.map(|instance| instance.state), step),
+            Some(instance) if instance.state == State::Alive => {
+                self.launch.set_provider_id(instance.provider_id);
+                self.registration.note_name(instance.node_name);
+            }
+            None if step.now < self.bill.launched() + found.visibility_lag => {}
+            _ => self.note_loss("the cloud stopped it", step),
+        }
+    }
+
+    /// `state` is that of the order, if it is still listed.
+    fn note_unlaunched(&mut self, state: Option<State>, step: &mut Step) {
+        let kind = match state {
+            Some(State::Alive) => return,
+            Some(State::Refused(kind)) => kind,
+            _ => ErrorKind::Unavailable,
         };
-        step.emit(Effect::Cloud(self.id, call, Box::new(order)));
+        let cause = self.cause.explain("no VM was launched");
+        self.give_up(Reason::of_refusal(kind), cause, step);
     }
 
-    pub(super) fn note_cloud_error(&mut self, error: &CloudError, step: &mut Step) {
-        warn!(vm = self.name, kind = ?error.kind, %error, "the provider failed");
-        let provider = self.terms.spec.provider.name();
-        step.report(Report::Counted(Count::ProviderError { provider, kind: error.kind }));
-        // Errors may differ from try to try, and each change of the message is a write.
-        if self.cloud_backoff.failures() == 0 {
-            self.show_message(Some(&error.message));
+    fn note_deletion(&mut self, found: &Found, step: &mut Step) {
+        if let Some(news) = self.cause.note_deletion(&found.instances) {
+            self.rental.tell_catalog(news, step);
         }
-        self.cloud_backoff.fail(step);
-    }
-
-    pub(super) fn set_cause(&mut self, cause: Option<String>) {
-        self.cause = cause;
-        self.show_message(None);
-    }
-
-    fn show_message(&mut self, error: Option<&str>) {
-        let parts: Vec<&str> = self.cause.as_deref().into_iter().chain(error).collect();
-        let each = MESSAGE_LENGTH / parts.len().max(1);
-        let parts: Vec<&str> = parts.iter().map(|part| &part[..part.floor_char_boundary(each)]).collect();
-        self.status.message = (!parts.is_empty()).then(|| parts.join("; "));
-    }
-
-    pub(super) fn patch_node(&mut self, node: &KnownNode, patch: Value, step: &mut Step) {
-        self.call(VmCall::PatchNode { name: node.view.name.clone(), patch }, step);
-    }
-
-    pub(super) fn note_node_patch(&mut self, patched: Result<Box<Node>, Failure>, step: &mut Step) {
-        match patched {
-            Ok(node) => {
-                self.backoff.succeed(0);
-                step.report(Report::NodePatched(node));
+        self.cloud.note_answer();
+        self.cloud.schedule_deletion(self.release.since().unwrap_or(0), step.now);
+        if let Some(instance) = found.instances.iter().find(|instance| instance.is_launched()) {
+            self.launch.note_listed();
+            if !self.bill.has_ended() {
+                self.bill.begin(instance.launched, step.now);
             }
-            Err(failure) => {
-                if !failure.is_race() {
-                    warn!(vm = self.name, %failure, "cannot patch its Node");
+            if self.launch.provider_id().is_none() {
+                self.launch.set_provider_id(instance.provider_id.clone());
+            }
+        }
+        let launched = self.launch.unanswered().or(self.bill.is_running().then(|| self.bill.launched()));
+        if !self.release.note_deletion(found, launched, step.now) {
+            self.bill.end(step.now);
+        }
+    }
+
+    /// Brings its phase and its bill up to date.
+    pub(super) fn review(&mut self, cluster: &Cluster, led_since: Millis, step: &mut Step) {
+        self.bill.settle_if_due(self.phase == Phase::Releasing && self.cloud.is_busy(), step);
+        let adopted = self.record.adopted_by(led_since);
+        if self.is_awaiting_launch() {
+            self.await_launch(adopted, step);
+        } else if self.phase == Phase::Booting {
+            self.await_node(cluster, adopted, step);
+        }
+        if self.is_ready() {
+            self.check_node(cluster, step);
+        }
+    }
+
+    fn await_launch(&mut self, adopted: Millis, step: &mut Step) {
+        let timeout = self.terms().launch_timeout;
+        if self.launch.is_overdue(timeout, adopted, step) {
+            let cause = self.cause.explain(&format!("no VM was launched within {}", duration::format(timeout)));
+            self.give_up(Reason::Failed(LaunchFailure::CloudUnavailable), cause, step);
+        }
+    }
+
+    fn await_node(&mut self, cluster: &Cluster, adopted: Millis, step: &mut Step) {
+        let Some(awaited) = self.registration.await_node(self.node(cluster), &self.rental.terms) else {
+            return self.note_join(step);
+        };
+        let timeout = self.terms().join_timeout;
+        if step.is_due(adopted.max(self.bill.launched() + timeout)) {
+            let seen = format!("a VM did not join within {}: {awaited}", duration::format(timeout));
+            let cause = self.cause.explain(&seen);
+            self.give_up(Reason::Failed(LaunchFailure::NeverJoined), cause, step);
+        }
+    }
+
+    fn note_join(&mut self, step: &mut Step) {
+        info!(vm = self.name(), node = self.node_name(), "joined");
+        self.phase = Phase::Ready;
+        self.cause.set(None);
+        self.schedule_poll(step.now);
+        // A VM that joined while no one was watching says nothing of boot times.
+        if self.record.is_ours() {
+            self.rental.tell_catalog(TypeNews::Joined { took: step.now - self.bill.launched() }, step);
+        }
+    }
+
+    fn check_node(&mut self, cluster: &Cluster, step: &mut Step) {
+        let Some(node) = self.node(cluster).filter(|node| !node.is_lost(step)) else {
+            return self.note_loss("its Node went away", step);
+        };
+        if node.view.is_deleted {
+            // Whoever takes the VM away waits for its tasks, and the cloud may know why.
+            self.cloud.poll_soon();
+        }
+        let actual = self.registration.measure(node, cluster, step.now);
+        let expected = cluster.expected_after_daemons(self.terms());
+        let proven = self.has_lasted(step.now).then_some(self.rental.requested);
+        self.rental.tell_catalog(TypeNews::Running { actual, expected, proven }, step);
+    }
+
+    fn note_loss(&mut self, seen: &str, step: &mut Step) {
+        let cause = self.cause.explain(seen);
+        let (reason, cause) = if self.phase == Phase::Booting {
+            (Reason::Failed(LaunchFailure::NeverJoined), format!("a VM did not join: {cause}"))
+        } else if self.terms().is_interruptible() || self.has_lasted(step.now) {
+            (Reason::Lost, cause)
+        } else {
+            (Reason::Failed(LaunchFailure::LostEarly), format!("a VM was lost soon after it joined: {cause}"))
+        };
+        self.give_up(reason, cause, step);
+    }
+
+    /// Releases a VM that is of no use. A failure is held against its type.
+    fn give_up(&mut self, reason: Reason, cause: String, step: &mut Step) {
+        if let Reason::Failed(failure) = reason {
+            if self.is_leaving() {
+                return;
+            }
+            let Rental { subnet, requested, .. } = self.rental;
+            step.report(Report::Counted(Count::LaunchFailed { vm_type: self.terms().name.clone() }));
+            self.rental.tell_catalog(TypeNews::Failed { failure, cause: cause.clone(), subnet, requested }, step);
+        }
+        self.cause.set(Some(cause));
+        self.begin_release(reason, step);
+    }
+
+    /// The policy has no more use for it.
+    pub(super) fn dismiss(&mut self, reason: Reason, step: &mut Step) {
+        if !self.registration.was_just_taken(step) {
+            self.begin_release(reason, step);
+        }
+    }
+
+    fn begin_release(&mut self, reason: Reason, step: &mut Step) {
+        if self.is_leaving() {
+            return;
+        }
+        if reason.is_by_choice() {
+            self.cause.drop_text();
+        }
+        info!(vm = self.name(), reason = reason.word(), "releasing");
+        if self.terms().is_interruptible() && self.bill.is_running() {
+            let (life, was_interrupted) = (step.now - self.bill.launched(), reason == Reason::Lost);
+            step.report(Report::Measured(Measurement::SpotVmEnded { life, was_interrupted }));
+        }
+        if self.is_ready() && reason == Reason::NotNeeded {
+            self.rental.tell_catalog(TypeNews::Served { requested: self.rental.requested }, step);
+        }
+        self.phase = Phase::Releasing;
+        self.release.begin(reason, step.now);
+        self.cloud.delete_at_once();
+    }
+
+    /// Takes its next step. Returns false if it is no longer wanted and cannot have a record.
+    pub(super) fn advance(&mut self, cluster: &Cluster, jobs: &impl JobsView, step: &mut Step) -> bool {
+        let (is_free, has_record, status) = (self.api.is_free(step), self.record.uid().is_some(), self.status());
+        if !has_record && is_free {
+            match self.admission(jobs) {
+                Admission::Unwanted | Admission::Unproven => {
+                    step.wake_now();
+                    return false;
                 }
-                self.backoff.fail(step);
+                Admission::Awaited => {}
+                Admission::Granted => self.api.send(&self.rental, self.record.create(&self.rental, status), step),
+            }
+        } else if status != *self.record.stored() && is_free {
+            self.api.send(&self.rental, self.record.write(&self.rental, status), step);
+        } else if has_record && self.phase == self.record.stored().phase {
+            match self.phase {
+                Phase::Requested => self.ask_cloud(CloudCall::Launch, step),
+                Phase::Booting | Phase::Ready => self.poll_and_label(cluster, is_free, step),
+                Phase::Releasing => self.carry_out_release(cluster, jobs, is_free, step),
+                Phase::Released if is_free => self.delete_record(jobs, step),
+                Phase::Released => {}
             }
         }
+        true
+    }
+
+    /// A record waits for admission to say that it would take another pod of each payer's. One that may exist already
+    /// must be seen through.
+    fn admission(&self, jobs: &impl JobsView) -> Admission {
+        if self.record.is_ours() {
+            return Admission::Granted;
+        }
+        if self.phase != Phase::Requested {
+            return Admission::Unwanted;
+        }
+        let admissions = self.bill.payers().map(|payer| jobs.admission(&payer.uid, self.rental.requested));
+        admissions.min().unwrap_or(Admission::Granted)
+    }
+
+    fn poll_and_label(&mut self, cluster: &Cluster, is_free: bool, step: &mut Step) {
+        self.ask_cloud(CloudCall::Poll, step);
+        if is_free
+            && self.phase == Phase::Booting
+            && let Some(call) = self.node(cluster).and_then(|node| labelling(node, self.terms()))
+        {
+            self.api.send(&self.rental, call, step);
+        }
+    }
+
+    fn carry_out_release(&mut self, cluster: &Cluster, jobs: &impl JobsView, is_free: bool, step: &mut Step) {
+        if self.cloud.is_busy() || (self.release.is_gone() && !is_free) {
+            return;
+        }
+        let node = self.node(cluster);
+        if self.release.is_gone() {
+            return self.finish_release(node, step);
+        }
+        if let Some(call) = node.and_then(cordoning).filter(|_| is_free) {
+            self.api.send(&self.rental, call, step);
+        }
+        if node.is_none_or(|node| self.release.clear(node, jobs, step)) {
+            self.ask_cloud(CloudCall::Delete, step);
+        }
+    }
+
+    /// Not every cluster removes the Node of a VM that is gone.
+    fn finish_release(&mut self, node: Option<&KnownNode>, step: &mut Step) {
+        if let Some(node) = node {
+            let call = VmCall::DeleteNode { name: node.view.name.clone(), uid: node.uid.clone() };
+            return self.api.send(&self.rental, call, step);
+        }
+        info!(vm = self.name(), cost = self.bill.cost(), "released");
+        self.phase = Phase::Released;
+        step.wake_now();
+    }
+
+    fn delete_record(&mut self, jobs: &impl JobsView, step: &mut Step) {
+        if jobs.are_stored(self.launch_uid().unwrap_or_default(), &self.record.stored().charges) {
+            self.api.send(&self.rental, VmCall::DeleteRecord { name: self.name().into() }, step);
+        }
+    }
+
+    fn schedule_poll(&mut self, now: Millis) {
+        self.cloud.schedule_poll(self.phase, &self.bill, self.rental.terms.boot, now);
+    }
+
+    fn ask_cloud(&mut self, call: CloudCall, step: &mut Step) {
+        let uid = self.launch.uid().or(self.record.uid()).unwrap_or_default();
+        self.cloud.ask(call, &self.rental, uid, step);
     }
 }
