@@ -16,8 +16,8 @@ use crate::policy::Offer;
 /// What a kubelet allows unless it is told otherwise.
 pub const DEFAULT_PODS: i64 = 110_000;
 pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
-/// Rounds of failures after which a type counts as paused, not just cooling off.
-pub const STRIKES: u32 = 3;
+/// After this many rounds of failures, a type counts as paused, not just cooling off.
+pub const FAILURES_BEFORE_PAUSE: u32 = 3;
 /// The reason of the condition of a type whose provider the controller has not been told to use.
 pub const PROVIDER_DISABLED: &str = "ProviderDisabled";
 const NO_LOAD_BALANCERS: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
@@ -139,7 +139,7 @@ pub struct VmTypeStatus {
 impl VmTypeStatus {
     /// After failures that cost money, one VM must prove the type before more are rented.
     pub fn is_on_probation(&self) -> bool {
-        self.failures >= STRIKES
+        self.failures >= FAILURES_BEFORE_PAUSE
     }
 
     pub fn is_paused(&self, now: Millis) -> bool {

@@ -13,7 +13,7 @@ use super::replies::Failure;
 use super::reports::{LaunchFailure, Report, TypeNews};
 use super::step::Step;
 use crate::api::quantity::{Amounts, is_absent_device, to_quantities};
-use crate::api::vm_type::{Catalogued, CloudVmType, PROVIDER_DISABLED, STRIKES, VmTypeStatus};
+use crate::api::vm_type::{Catalogued, CloudVmType, FAILURES_BEFORE_PAUSE, PROVIDER_DISABLED, VmTypeStatus};
 use crate::api::{Condition, whole_seconds};
 use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 use crate::{cloud, duration};
@@ -29,8 +29,8 @@ fn pause_after(failure: LaunchFailure, failures: u32) -> Millis {
     match failure {
         NoCapacity | CloudUnavailable => doubled(30 * SECOND, 1).min(5 * MINUTE),
         QuotaExceeded | Misconfigured | Denied => doubled(MINUTE, 1).min(15 * MINUTE),
-        NeverJoined | LostEarly if failures < STRIKES => 5 * SECOND,
-        NeverJoined | LostEarly => doubled(HOUR, STRIKES).min(DAY),
+        NeverJoined | LostEarly if failures < FAILURES_BEFORE_PAUSE => 5 * SECOND,
+        NeverJoined | LostEarly => doubled(HOUR, FAILURES_BEFORE_PAUSE).min(DAY),
     }
 }
 

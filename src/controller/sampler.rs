@@ -31,9 +31,9 @@ pub struct Sources<'a> {
 
 #[derive(Default)]
 pub struct Sampler {
-    /// What has happened under this leader.
+    /// These count what has happened under this leader.
     counts: Samples,
-    /// When each type and namespace last existed.
+    /// Each type and namespace last existed at this time.
     last_seen: BTreeMap<(&'static str, String), Millis>,
     published_at: Millis,
 }

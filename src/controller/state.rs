@@ -153,8 +153,8 @@ impl State {
         let bills: Vec<Bill> = bills.collect();
         self.jobs.take_charges(&bills.iter().map(|bill| (bill.vm, bill.charges)).collect());
         self.accounting.count(&bills, step);
-        let rolls = self.budgets.review(&self.cluster, &self.jobs, &self.vms, self.accounting.latest(), step);
-        self.accounting.enter_rolls(rolls);
+        let members = self.budgets.review(&self.cluster, &self.jobs, &self.vms, self.accounting.latest(), step);
+        self.accounting.enter_members(members);
         self.accounting.write(step);
         Ok(())
     }

@@ -188,7 +188,7 @@ impl Inventory {
         let mut scenario = Scenario {
             cluster: Snapshot {
                 experience: *self.ledger.experience(),
-                history: self.ledger.history.clone(),
+                history: self.ledger.history(),
                 weights: self.weights.clone(),
                 ..Snapshot::default()
             },

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::ConfigMap;
 use serde::{Deserialize, Serialize};
 
-use super::roll::Roll;
+use super::members::Members;
 use crate::api::burst_vm::Charge;
 use crate::month;
 use crate::planner::Millis;
@@ -33,11 +33,11 @@ pub struct Ledger {
     months: ByName<ByName<ByName<f64>>>,
     /// By VM's UID and namespace.
     counted: ByName<ByName<f64>>,
-    /// By budget's name. A roll outlives its budget, in case that is made again.
+    /// By budget's name. The members outlive their budget, in case that is made again.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    budgets: ByName<Roll>,
+    budgets: ByName<Members>,
     experience: StoredExperience,
-    pub history: Arc<History>,
+    history: Arc<History>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -84,7 +84,15 @@ impl Ledger {
         &mut self.experience.in_use
     }
 
-    /// Month, namespace, VM type and amount.
+    pub fn history(&self) -> Arc<History> {
+        self.history.clone()
+    }
+
+    pub(super) fn history_mut(&mut self) -> &mut History {
+        Arc::make_mut(&mut self.history)
+    }
+
+    /// Gives the month, the namespace, the VM type and the amount of each total.
     pub fn totals(&self) -> impl Iterator<Item = (&str, &str, &str, f64)> {
         self.months.iter().flat_map(|(month, namespaces)| {
             namespaces.iter().flat_map(move |(namespace, types)| {
@@ -101,16 +109,16 @@ impl Ledger {
         namespaces.map(|(namespace, types)| (namespace.as_str(), types.values().sum()))
     }
 
-    pub fn roll(&self, budget: &str) -> Option<&Roll> {
+    pub fn members(&self, budget: &str) -> Option<&Members> {
         self.budgets.get(budget)
     }
 
-    /// They are all of one month, and the rolls of other months go.
-    pub(super) fn enter_rolls(&mut self, rolls: Vec<(String, Roll)>) {
-        if let Some((_, latest)) = rolls.first() {
-            self.budgets.retain(|_, roll| roll.month == latest.month);
+    /// They are all of one month, and the members of other months go.
+    pub(super) fn enter_members(&mut self, changed: Vec<(String, Members)>) {
+        if let Some((_, latest)) = changed.first() {
+            self.budgets.retain(|_, members| members.month() == latest.month());
         }
-        self.budgets.extend(rolls);
+        self.budgets.extend(changed);
     }
 
     fn add(&mut self, month: &str, namespace: &str, vm_type: &str, amount: f64) {

@@ -1,7 +1,7 @@
 //! Keeps the ledger: counts what VMs charge, learns from what is measured, and stores both.
 
 pub mod ledger;
-pub mod roll;
+pub mod members;
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::api::burst_vm::Charge;
 use crate::planner::SECOND;
 use crate::policy::{Experience, History};
 use ledger::{Ledger, Unreadable};
-use roll::Roll;
+use members::Members;
 
 /// A VM's charges, as its record has them.
 pub struct Bill<'a> {
@@ -63,7 +63,7 @@ impl Accounting {
     }
 
     pub fn history(&self) -> Arc<History> {
-        self.ledger.history.clone()
+        self.ledger.history()
     }
 
     /// Starting without the totals would overwrite them.
@@ -100,7 +100,7 @@ impl Accounting {
             Measurement::PodStarted { took } => experience.learn_startup(took),
             Measurement::JobEnded { job, completed_at } => {
                 if let Some(risk) = self.risk {
-                    job.teach(Arc::make_mut(&mut self.ledger.history), completed_at, risk);
+                    job.teach(self.ledger.history_mut(), completed_at, risk);
                 }
                 self.is_dirty = true;
             }
@@ -116,9 +116,9 @@ impl Accounting {
         self.ledger.forget_all_but(&bills.iter().map(|bill| bill.vm).collect());
     }
 
-    pub fn enter_rolls(&mut self, rolls: Vec<(String, Roll)>) {
-        self.is_dirty |= !rolls.is_empty();
-        self.ledger.enter_rolls(rolls);
+    pub fn enter_members(&mut self, changed: Vec<(String, Members)>) {
+        self.is_dirty |= !changed.is_empty();
+        self.ledger.enter_members(changed);
     }
 
     /// Writes the ledger if it has changed.

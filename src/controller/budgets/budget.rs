@@ -7,18 +7,20 @@ use super::usage::Usage;
 use crate::api::rent_budget::{BudgetStatus, BudgetTerms, RentBudget};
 use crate::api::{Condition, money};
 use crate::controller::backoff::Backoff;
+use crate::controller::change::is_newer;
 use crate::controller::effects::Effect;
 use crate::controller::replies::Failure;
 use crate::controller::step::Step;
 use crate::planner::Millis;
+use crate::policy;
 
 pub struct Budget {
-    pub(super) uid: String,
-    pub(super) object: RentBudget,
-    pub(super) terms: BudgetTerms,
-    pub(super) selector_digest: u32,
-    pub(super) usage: Usage,
-    pub(super) backoff: Backoff,
+    uid: String,
+    object: RentBudget,
+    terms: BudgetTerms,
+    selector_digest: u32,
+    usage: Usage,
+    backoff: Backoff,
 }
 
 impl Budget {
@@ -33,11 +35,41 @@ impl Budget {
         &self.terms.name
     }
 
+    pub(super) fn uid(&self) -> &str {
+        &self.uid
+    }
+
+    pub(super) fn terms(&self) -> &BudgetTerms {
+        &self.terms
+    }
+
+    pub(super) fn selector_digest(&self) -> u32 {
+        self.selector_digest
+    }
+
+    pub(super) fn for_policy(&self) -> policy::RentBudget {
+        self.terms.for_policy(self.usage.spent)
+    }
+
+    /// Takes in the same object as a watch shows it, unless that is stale. Says whether its selector has changed.
+    pub(super) fn update(&mut self, object: RentBudget) -> bool {
+        if !is_newer(&object.metadata.resource_version, &self.object.metadata.resource_version) {
+            return false;
+        }
+        let is_reselected = self.object.spec.namespace_selector != object.spec.namespace_selector;
+        *self = Self { backoff: self.backoff, ..Self::new(object) };
+        is_reselected
+    }
+
+    pub(super) fn set_usage(&mut self, usage: Usage) {
+        self.usage = usage;
+    }
+
     pub fn is_valid(&self) -> bool {
         self.terms.per_month.is_ok()
     }
 
-    /// What it allows in a month, and what is spent, held and left.
+    /// Gives what it allows in a month, and what is spent, held and left.
     pub fn figures(&self) -> [f64; 4] {
         let (cap, Usage { spent, held }) = (self.terms.per_month.as_ref().copied().unwrap_or(0.0), self.usage);
         [cap, spent, held, (cap - spent - held).max(0.0)].map(money)

@@ -15,8 +15,8 @@ use k8s_openapi::api::core::v1::Namespace;
 use kube::ResourceExt;
 
 use super::accounting::ledger::Ledger;
-use super::accounting::roll::{Roll, Standing};
-use super::change::{Change, is_newer};
+use super::accounting::members::{Members, Standing};
+use super::change::Change;
 use super::cluster::Cluster;
 use super::jobs::Jobs;
 use super::replies::Failure;
@@ -39,9 +39,9 @@ pub struct Budgets {
     /// Their order gives their positions.
     by_name: BTreeMap<String, Budget>,
     selection: Selection,
-    /// The budgets that still cover namespaces which are gone.
+    /// These budgets still cover namespaces which are gone.
     of_deleted: HashMap<String, Applying>,
-    /// When a budget last held back a job of each namespace.
+    /// A budget last held back a job of each namespace at this time.
     held_back: HashMap<String, Millis>,
 }
 
@@ -68,21 +68,20 @@ impl Budgets {
 
     pub fn observe(&mut self, change: Change<RentBudget>) {
         let Change::Applied(object) = change else {
-            self.by_name.retain(|_, budget| !change.removes(&budget.uid));
+            self.by_name.retain(|_, budget| !change.removes(budget.uid()));
             return self.selection.forget_all();
         };
-        let mut budget = Budget::new(object);
-        match self.by_name.get(budget.name()).filter(|known| known.uid == budget.uid) {
-            Some(known) if !is_newer(&budget.object.resource_version(), &known.object.resource_version()) => return,
-            Some(known) => {
-                budget.backoff = known.backoff;
-                if known.object.spec.namespace_selector != budget.object.spec.namespace_selector {
-                    self.selection.forget_all();
-                }
+        let (name, uid) = (object.name_any(), object.uid().unwrap_or_default());
+        let is_reselected = match self.by_name.get_mut(&name).filter(|known| known.uid() == uid) {
+            Some(known) => known.update(object),
+            None => {
+                self.by_name.insert(name, Budget::new(object));
+                true
             }
-            None => self.selection.forget_all(),
+        };
+        if is_reselected {
+            self.selection.forget_all();
         }
-        self.by_name.insert(budget.name().to_owned(), budget);
     }
 
     pub fn observe_namespace(&mut self, change: &Change<Namespace>) {
@@ -96,7 +95,7 @@ impl Budgets {
         }
     }
 
-    /// Adds up each budget. Returns the rolls that have changed, by their budgets' names, for the ledger.
+    /// Adds up each budget. Returns the members that have changed, by their budgets' names, for the ledger.
     pub fn review(
         &mut self,
         cluster: &Cluster,
@@ -104,12 +103,12 @@ impl Budgets {
         vms: &Vms,
         ledger: &Ledger,
         step: &mut Step,
-    ) -> Vec<(String, Roll)> {
+    ) -> Vec<(String, Members)> {
         if self.by_name.is_empty() {
             return Vec::new();
         }
         step.wake_by(month::end(step.now));
-        self.selection.refresh(&Vec::from_iter(self.by_name.values().map(|budget| &budget.terms)), cluster);
+        self.selection.refresh(&Vec::from_iter(self.by_name.values().map(Budget::terms)), cluster);
         let month = month::name(step.now);
         let usage = usage::by_namespace(&month, ledger, jobs, vms);
         let (mut active, mut deleted) = (vec![Vec::new(); self.by_name.len()], Vec::new());
@@ -119,27 +118,28 @@ impl Budgets {
                 None => deleted.push((namespace, Vec::new())),
             }
         }
-        let (mut changed, no_roll) = (Vec::new(), Roll::default());
+        let (mut changed, no_members) = (Vec::new(), Members::default());
         for ((position, budget), mut covered) in self.by_name.values_mut().enumerate().zip(active) {
-            let stored = ledger.roll(budget.name()).unwrap_or(&no_roll);
+            let stored = ledger.members(budget.name()).unwrap_or(&no_members);
             let standing = StandingWith { budget: position, selection: &self.selection, usage: &usage };
-            let roll = stored.updated(&month, budget.selector_digest, &covered, &standing);
+            let members = stored.updated(&month, budget.selector_digest(), &covered, &standing);
             for (namespace, applying) in &mut deleted {
-                if roll.has(namespace) || budget.terms.selects_name(namespace) {
+                if members.has(namespace) || budget.terms().selects_name(namespace) {
                     applying.push(position);
                     covered.push(namespace);
                 }
             }
-            let former = roll.former().filter(|(namespace, _)| !covered.contains(namespace));
-            budget.usage = Usage { spent: former.fold(0.0, |sum, (_, spent)| sum + spent), held: 0.0 };
+            let former = members.former().filter(|(namespace, _)| !covered.contains(namespace));
+            let mut used = Usage { spent: former.fold(0.0, |sum, (_, spent)| sum + spent), held: 0.0 };
             for Usage { spent, held } in covered.iter().filter_map(|namespace| usage.get(namespace)) {
-                budget.usage = Usage { spent: budget.usage.spent + spent, held: budget.usage.held + held };
+                used = Usage { spent: used.spent + spent, held: used.held + held };
             }
+            budget.set_usage(used);
             // An invalid selector covers more than was meant, which must not outlast it.
-            if let Cow::Owned(roll) = roll
+            if let Cow::Owned(members) = members
                 && budget.is_valid()
             {
-                changed.push((budget.name().to_owned(), roll));
+                changed.push((budget.name().to_owned(), members));
             }
         }
         self.of_deleted = deleted.into_iter().map(|(name, applying)| (name.to_owned(), applying.into())).collect();
@@ -164,7 +164,7 @@ impl Budgets {
                 job.start_limit = Some(0);
             }
         }
-        let all = self.iter().map(|budget| budget.terms.for_policy(budget.usage.spent)).collect();
+        let all = self.iter().map(Budget::for_policy).collect();
         snapshot.budgets = RentBudgets { all, by_job: Arc::new(by_job) };
     }
 
@@ -195,7 +195,7 @@ impl Budgets {
 
     pub fn take_reply(&mut self, name: &str, uid: &str, written: Result<BudgetStatus, Failure>, step: &mut Step) {
         let pause = SECOND.max(self.by_name.len() as Millis * PAUSE_PER_BUDGET);
-        if let Some(budget) = self.by_name.get_mut(name).filter(|budget| budget.uid == uid) {
+        if let Some(budget) = self.by_name.get_mut(name).filter(|budget| budget.uid() == uid) {
             budget.note_status(written, pause, step);
         }
     }

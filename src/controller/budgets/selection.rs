@@ -9,14 +9,14 @@ use crate::policy::Applying;
 #[derive(Default)]
 pub struct Selection {
     by_namespace: HashMap<String, Applying>,
-    /// How many namespaces each budget selects.
+    /// Each budget selects this many namespaces.
     counts: Vec<u32>,
-    /// The namespaces that have changed. None if all must be matched again.
+    /// These namespaces have changed. It is None if all must be matched again.
     changed: Option<BTreeSet<String>>,
 }
 
 impl Selection {
-    /// None if there is no such namespace.
+    /// Returns None if there is no such namespace.
     pub fn of(&self, namespace: &str) -> Option<&Applying> {
         self.by_namespace.get(namespace)
     }

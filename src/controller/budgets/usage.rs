@@ -13,7 +13,7 @@ pub struct Usage {
     pub held: f64,
 }
 
-/// Of every namespace with a job or a bill. The ledger must have counted what the VMs' records hold.
+/// Covers every namespace with a job or a bill. The ledger must have counted what the VMs' records hold.
 pub fn by_namespace<'a>(month: &str, ledger: &'a Ledger, jobs: &'a Jobs, vms: &'a Vms) -> BTreeMap<&'a str, Usage> {
     let mut usage: BTreeMap<&str, Usage> =
         ledger.spent_in(month).map(|(namespace, spent)| (namespace, Usage { spent, held: 0.0 })).collect();
