@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::api_server::{BUDGET, CONFIG_MAP, JOB, VM};
+use super::api_server::{BUDGET, CONFIG_MAP, JOB};
 use super::calls::Fault;
 use super::manifests::{asking, job, merged, node, text, vm_type};
 use super::summary::ledger_total;
@@ -44,53 +44,6 @@ fn started_at(now: Millis, objects: impl IntoIterator<Item = Value>) -> World {
 
 fn started(objects: impl IntoIterator<Item = Value>) -> World {
     started_at(DAWN, objects)
-}
-
-impl World {
-    fn submit(&mut self, object: Value) {
-        self.create(object);
-        self.run_for(30 * SECOND);
-    }
-
-    fn edit(&mut self, kind: &str, name: &str, patch: Value) {
-        self.outside.api.patch(kind, name, patch).unwrap();
-        self.run_for(5 * SECOND);
-    }
-
-    fn remove(&mut self, kind: &str, name: &str) {
-        self.outside.api.delete(kind, name, &Value::Null).unwrap();
-    }
-
-    /// Deletes the job and its pods, as the garbage collector would.
-    fn withdraw(&mut self, job: &str) {
-        self.remove(JOB, job);
-        let pods = self.outside.api.all("Pod").map(|pod| text(&pod["metadata"]["name"]).to_owned());
-        pods.filter(|pod| pod.starts_with(job)).collect::<Vec<_>>().iter().for_each(|pod| self.remove("Pod", pod));
-    }
-
-    /// Skips ahead to where the idle VMs are due to go, and lets them.
-    fn release_idle_vms(&mut self) {
-        let launched = self.outside.cloud.existing().filter_map(|vm| vm.launched).min().unwrap();
-        self.outside.now = launched + 59 * MINUTE;
-        self.run_for(3 * MINUTE);
-        assert_eq!(self.outside.api.all(VM).count(), 0);
-    }
-
-    fn launches(&self) -> usize {
-        self.outside.cloud.vms.len()
-    }
-
-    /// Spent, held and left.
-    fn figures(&self, budget: &str) -> [f64; 3] {
-        let status = self.outside.api.get(BUDGET, budget).unwrap()["status"].take();
-        ["spent", "held", "left"].map(|field| status[field].as_f64().unwrap())
-    }
-
-    /// The reason and the message of its first condition.
-    fn verdict(&self, kind: &str, name: &str) -> String {
-        let condition = self.outside.api.get(kind, name).unwrap()["status"]["conditions"][0].take();
-        format!("{}: {}", text(&condition["reason"]), text(&condition["message"]))
-    }
 }
 
 #[track_caller]

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::api_server::{NODE, POD, VM};
+use super::api_server::{BUDGET, JOB, NODE, POD, VM};
 use super::calls::{Fault, Outside};
 use super::manifests::{merged, namespaces, node, text};
 use super::summary;
@@ -15,7 +15,7 @@ use crate::controller::replies::Reply;
 use crate::controller::state::State;
 use crate::controller::step::Step;
 use crate::duration;
-use crate::planner::{Algorithm, Millis, NEVER, SECOND};
+use crate::planner::{Algorithm, MINUTE, Millis, NEVER, SECOND};
 use crate::policy::{Action, Decision, Policy, Settings, Snapshot};
 
 /// The start of 2030.
@@ -127,6 +127,51 @@ impl World {
 
     pub fn count(&self, prefix: &str) -> usize {
         self.effects.iter().filter(|(_, effect)| summary::of(effect).starts_with(prefix)).count()
+    }
+
+    pub fn submit(&mut self, object: Value) {
+        self.create(object);
+        self.run_for(30 * SECOND);
+    }
+
+    pub fn edit(&mut self, kind: &str, name: &str, patch: Value) {
+        self.outside.api.patch(kind, name, patch).unwrap();
+        self.run_for(5 * SECOND);
+    }
+
+    pub fn remove(&mut self, kind: &str, name: &str) {
+        self.outside.api.delete(kind, name, &Value::Null).unwrap();
+    }
+
+    /// Deletes the job and its pods, as the garbage collector would.
+    pub fn withdraw(&mut self, job: &str) {
+        self.remove(JOB, job);
+        let pods = self.outside.api.all(POD).map(|pod| text(&pod["metadata"]["name"]).to_owned());
+        pods.filter(|pod| pod.starts_with(job)).collect::<Vec<_>>().iter().for_each(|pod| self.remove(POD, pod));
+    }
+
+    /// Skips ahead to where the idle VMs are due to go, and lets them.
+    pub fn release_idle_vms(&mut self) {
+        let launched = self.outside.cloud.existing().filter_map(|vm| vm.launched).min().unwrap();
+        self.outside.now = launched + 59 * MINUTE;
+        self.run_for(3 * MINUTE);
+        assert_eq!(self.outside.api.all(VM).count(), 0);
+    }
+
+    pub fn launches(&self) -> usize {
+        self.outside.cloud.vms.len()
+    }
+
+    /// Gives what is spent, held and left.
+    pub fn figures(&self, budget: &str) -> [f64; 3] {
+        let status = self.outside.api.get(BUDGET, budget).unwrap()["status"].take();
+        ["spent", "held", "left"].map(|field| status[field].as_f64().unwrap())
+    }
+
+    /// Gives the reason and the message of its first condition.
+    pub fn verdict(&self, kind: &str, name: &str) -> String {
+        let condition = self.outside.api.get(kind, name).unwrap()["status"]["conditions"][0].take();
+        format!("{}: {}", text(&condition["reason"]), text(&condition["message"]))
     }
 
     /// Registers the Node of the VM with this name, with no label or taint but those in `joins_with`.
