@@ -102,7 +102,6 @@ impl Job {
         self.blockers.groups.clear(self.group_of(index));
         self.blockers.note_admitted(sent);
         self.blockers.dry_run.succeed(if self.blockers.current.is_some() { sent + 2 * SECOND } else { 0 });
-        self.is_dirty = true;
     }
 
     /// Whether a refusal is by a quota that is among the job's limits.
@@ -134,7 +133,6 @@ impl Job {
         if failure.message.contains(EXCEEDED) || !self.blockers.groups.refuse(group, &failure.message, now) {
             return self.block_for(failure, Some(index), now);
         }
-        self.is_dirty = true;
         let is_hopeful = self.blockers.admitted_at.is_some() || !self.blockers.groups.unasked.is_empty();
         if !is_hopeful || (self.any_open().is_none() && self.live_pods().all(|(_, pod)| pod.uid.is_none())) {
             self.block_for(failure, None, now);
@@ -148,6 +146,5 @@ impl Job {
         let has_spent = self.record.cost() > 0.0;
         self.blockers.block(reason, failure.message.clone(), admitted, has_spent, now);
         self.blockers.current.iter_mut().for_each(|blocker| blocker.index = index);
-        self.is_dirty = true;
     }
 }

@@ -40,11 +40,11 @@ impl Job {
             self.record.absorb(&found);
             self.stored_record = found;
         }
-        (self.stored, self.is_dirty) = (status, true);
+        self.stored = status;
     }
 
     pub(super) fn take_edit(&mut self, object: &BagOfTasksJob, step: &mut Step) -> Result<(), Invalid> {
-        (self.generation, self.is_dirty, self.placed_at) = (object.metadata.generation, true, None);
+        (self.generation, self.placed_at) = (object.metadata.generation, None);
         let checked = object.check(self.created)?;
         (self.deadline, self.max_memory, self.is_edited) = (checked.deadline, checked.max_memory, true);
         if self.mirror.is_some() && (object.spec.tasks != self.spec.tasks || object.spec.template != self.spec.template)

@@ -91,7 +91,8 @@ pub struct Job {
     pub(super) ending: Option<Ending>,
     /// Without its record.
     pub(super) stored: JobStatus,
-    pub(super) is_dirty: bool,
+    /// The pause after the last write has been shortened for what was urgent by then.
+    pub(super) is_hurried: bool,
     pub(super) backoff: Backoff,
     pub(super) sent_status: Option<Box<SentStatus>>,
     /// The task that the dry run in flight is about, and when it was sent.
@@ -272,7 +273,7 @@ impl Job {
             last_result: None,
             judged_at: (0, 0),
             outlook: None,
-            is_dirty: ending.is_none() || stored.observed_generation != object.metadata.generation,
+            is_hurried: false,
             ending,
             stored,
             sent_status: None,
@@ -411,7 +412,6 @@ impl Job {
         if self.pods.remove(&key).is_some() && !self.record.is_settled(key.0) {
             let group = self.group_of(key.0);
             self.cursors[group] = self.cursors[group].min(key.0);
-            self.is_dirty = true;
         }
     }
 

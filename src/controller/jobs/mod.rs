@@ -255,13 +255,11 @@ impl Jobs {
                 && charge.cost > job.record.open_costs.get(vm).copied().unwrap_or(0.0)
             {
                 job.record.open_costs.insert(vm.to_owned(), charge.cost);
-                job.is_dirty = true;
             }
         }
         for job in self.by_id.values_mut() {
             for (_, cost) in job.record.open_costs.extract_if(.., |vm, _| !vms.contains_key(vm.as_str())) {
                 job.record.closed_cost += cost;
-                job.is_dirty = true;
             }
         }
     }

@@ -116,7 +116,7 @@ impl Job {
         let is_left_to_vms = live.clone().any(|pod| pod.is_loose && pod.witness.is_some());
         let may_recover = has_run || is_left_to_vms || live.next().is_none();
         if self.blockers.expire(may_recover, has_run, is_left_to_vms, step) {
-            (self.placed_at, self.is_dirty) = (None, true);
+            self.placed_at = None;
         }
     }
 
@@ -129,7 +129,6 @@ impl Job {
         };
         if is_telling {
             let (reason, cause) = complaint(&self.pods[&key].progress, true);
-            self.is_dirty |= self.blockers.current.is_none();
             self.placed_at.take_if(|_| self.blockers.on_trial.is_some());
             self.blockers.block(reason, cause, if has_run { u32::MAX } else { 1 }, self.record.cost() > 0.0, now);
         }
@@ -204,7 +203,7 @@ impl Job {
         self.proof.is_awaited = is_awaited || waits_for.is_some();
         // Messages name the pod, so the first one stays.
         if waits_for.as_ref().map(|(reason, _)| reason) != self.proof.waits_for.as_ref().map(|(reason, _)| reason) {
-            (self.proof.waits_for, self.is_dirty) = (waits_for, true);
+            self.proof.waits_for = waits_for;
         }
     }
 }

@@ -56,7 +56,7 @@ impl Jobs {
             self.by_id.entry(id).and_modify(|job| {
                 job.placed_at = holds_at;
                 if job.placement != placement {
-                    (job.placement, job.is_dirty) = (placement, true);
+                    job.placement = placement;
                 }
             });
         }

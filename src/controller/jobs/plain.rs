@@ -41,7 +41,7 @@ impl Jobs {
         // The next write makes it again, so nothing is lost.
         for job in self.by_id.values_mut().filter(|job| job.record_uid.as_ref().is_some_and(|uid| change.removes(uid)))
         {
-            (job.record_uid, job.version, job.is_dirty) = (None, None, true);
+            (job.record_uid, job.version) = (None, None);
         }
     }
 
@@ -60,7 +60,6 @@ impl Jobs {
         bag.status = Some(status.unwrap_or_else(|| object.status.as_bag_status(bag.spec.tasks[0].count)));
         let mut job = Job::new(self.next_id, &bag, None)?;
         (job.version, job.record_uid) = record.map_or((None, None), |record| (record.resource_version(), record.uid()));
-        job.is_dirty |= record.is_none();
         job.mirror = Some(Box::new(Mirror::new(object.resource_version(), object.status.clone())));
         if !self.intake.admits(&bag, step) {
             return Ok(());

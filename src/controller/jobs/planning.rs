@@ -31,7 +31,7 @@ impl Jobs {
                     })
             };
             if !job.outlook.as_ref().is_some_and(is_alike) {
-                (job.outlook, job.is_dirty) = (Some(*outlook), true);
+                job.outlook = Some(*outlook);
             }
         }
     }
@@ -51,7 +51,7 @@ impl Jobs {
             };
             known.judged_at = (job.measured(), now);
             if let Some(hope) = hope {
-                (known.record.judged_generation, known.record.hope, known.is_dirty) = (known.generation, hope, true);
+                (known.record.judged_generation, known.record.hope) = (known.generation, hope);
                 verdicts.push((*id, hope));
             }
         }

@@ -93,7 +93,7 @@ impl Job {
             // Its VM may be gone, so that it is let through is all that it can show.
             if known.witness.take() == Some(Witness::Parked) && known.is_live() {
                 self.blockers.note_cause_gone();
-                (self.placed_at, self.is_dirty) = (None, true);
+                self.placed_at = None;
             }
             known.since = now;
         }
@@ -104,7 +104,6 @@ impl Job {
             known.running_at = Some(now);
         }
         if (has_run || progress == Progress::Ended(Outcome::Failed)) && before != Progress::Running && !is_new {
-            self.is_dirty |= self.blockers.current.is_some();
             self.proof.note_start(known.is_on_vm, now);
             if self.blockers.note_pod_ran(node.as_deref().unwrap_or_default(), known.is_on_vm) {
                 self.placed_at = None;
@@ -159,7 +158,6 @@ impl Job {
         {
             return;
         }
-        self.is_dirty = true;
         self.last_result = self.last_result.max(Some(at));
         let earlier = self.record.retries.remove(&index);
         let (failures, strikes) = earlier.map_or((0, 0), |retry| (retry.failures, retry.strikes));
@@ -181,7 +179,6 @@ impl Job {
             index,
             Retry { index, attempt: attempt.saturating_add(1), failures, strikes, not_before: timestamp(at + pause) },
         );
-        self.backoff.hurry();
     }
 
     pub(super) fn wake_for_retries(&self, step: &mut Step) {

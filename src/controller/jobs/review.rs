@@ -37,8 +37,6 @@ impl Job {
             job: Box::new(job),
             completed_at: (ending.is_complete && !self.is_edited && self.spec.has_deadline()).then_some(ending.at),
         }));
-        self.is_dirty = true;
-        self.backoff.hurry();
     }
 
     fn judge_ending(&self, step: &mut Step) -> Option<Ending> {

@@ -38,7 +38,6 @@ impl Job {
         self.assign(key, &tasks);
         // In time for the VMs that the same decision asks for.
         self.proof.is_awaited = self.proof.is_awaited || !self.has_run();
-        self.is_dirty = true;
         let declared = self.groups[self.group_of(index)].declared().map(|_| self.work_of(tasks.iter().copied()));
         let pod = manifest::pod(self, key, &tasks);
         let start = PodStart {

@@ -132,8 +132,11 @@ impl Job {
             Some(runtime) => (Some(briefly(runtime.expected)), Some(format!("{:?}", runtime.basis))),
             None => (self.stored.expected_runtime.clone(), self.stored.runtime_basis.clone()),
         };
-        let list =
-            |bits: &FixedBitSet| indexes::format(bits.ones().map(|at| self.numbering.of(at as u32)), indexes::SHORT);
+        // A million tasks take milliseconds to list, and most passes change nothing.
+        let list = |bits: &FixedBitSet, stored_bits: &FixedBitSet, stored: &Option<String>| {
+            let numbers = bits.ones().map(|at| self.numbering.of(at as u32));
+            stored.clone().filter(|_| bits == stored_bits).or_else(|| indexes::format(numbers, indexes::SHORT))
+        };
         JobStatus {
             observed_generation: self.generation,
             state: conditions.last().map(|condition| condition.reason.clone()),
@@ -143,8 +146,12 @@ impl Job {
             active,
             succeeded,
             failed,
-            completed_indexes: list(&self.record.succeeded),
-            failed_indexes: list(&self.record.failed),
+            completed_indexes: list(
+                &self.record.succeeded,
+                &self.stored_record.succeeded,
+                &self.stored.completed_indexes,
+            ),
+            failed_indexes: list(&self.record.failed, &self.stored_record.failed, &self.stored.failed_indexes),
             failures: self.failures.clone(),
             deadline: self.deadline().map(whole_seconds),
             projected_finish,
@@ -160,16 +167,35 @@ impl Job {
         }
     }
 
+    fn is_all_stored(&self) -> bool {
+        self.version.is_some() && self.record == self.stored_record
+    }
+
+    /// The job's end, or a task's next try, waits for this write.
+    fn is_urgent(&self) -> bool {
+        self.has_ended() != self.stored.finish_time.is_some()
+            || self.record.retries.values().any(|retry| retry.attempt != self.stored_record.attempt(retry.index))
+    }
+
     /// Writes the status if it has changed, and at most once in `pause`.
     pub(super) fn write_status(&mut self, catalog: &str, pause: Millis, step: &mut Step) {
-        let claims_on_track = !self.has_ended() && self.stored.state.as_deref() == Some("OnTrack");
-        self.is_dirty |= claims_on_track && step.is_due(self.deadline + 1);
-        if !self.is_dirty || !self.backoff.is_free(step) {
+        if self.stored.finish_time.is_some()
+            && self.stored.observed_generation == self.generation
+            && self.is_all_stored()
+        {
             return;
         }
-        self.is_dirty = false;
+        if !self.has_ended() && self.stored.state.as_deref() == Some("OnTrack") {
+            step.is_due(self.deadline + 1);
+        }
+        if !self.is_hurried && self.is_urgent() {
+            self.backoff.hurry();
+        }
+        if !self.backoff.is_free(step) {
+            return;
+        }
         let status = self.status(catalog, step.now);
-        if status == self.stored && self.record == self.stored_record && self.version.is_some() {
+        if status == self.stored && self.is_all_stored() {
             return;
         }
         self.backoff.begin();
@@ -196,6 +222,7 @@ impl Job {
         self.backoff.succeed(step.now + if is_urgent { pause / 10 } else { pause });
         let has_changed = status.state != self.stored.state;
         (self.stored, self.stored_record) = (status, record);
+        self.is_hurried = self.is_urgent();
         if has_changed {
             self.announce(step);
         }
@@ -210,7 +237,7 @@ impl Job {
             warn!(namespace = self.namespace, job = self.name, %failure, "cannot write the status");
         }
         self.backoff.fail(step);
-        (self.sent_status, self.is_dirty) = (None, true);
+        self.sent_status = None;
     }
 
     fn announce(&self, step: &mut Step) {
