@@ -47,6 +47,14 @@ pub struct Blocker {
     since: Millis,
 }
 
+/// What experience adds to the rules of where a job may run.
+#[derive(PartialEq)]
+pub struct Exclusions {
+    is_on_trial: bool,
+    nodes: Vec<String>,
+    types: Vec<String>,
+}
+
 impl Blocker {
     /// A dry run can tell when it is over.
     pub fn is_at_admission(&self) -> bool {
@@ -120,18 +128,17 @@ impl Blockers {
         }
     }
 
-    /// Says whether the job's placement changes.
-    pub fn note_pod_ran(&mut self, node: &str, is_on_vm: bool) -> bool {
+    pub fn note_pod_ran(&mut self, node: &str, is_on_vm: bool) {
         self.rejections = 0;
         // While it is avoided, a pod that was sent there earlier proves little.
         self.nodes.retain(|name, (until, _)| name != node || *until > 0);
-        self.note_cause_gone() | (!is_on_vm && self.nodes.remove(OWN_NODES).is_some())
+        self.nodes.retain(|name, _| is_on_vm || name != OWN_NODES);
+        self.note_cause_gone();
     }
 
-    /// Says whether the job's placement changes.
-    pub fn note_cause_gone(&mut self) -> bool {
+    pub fn note_cause_gone(&mut self) {
         self.current.take_if(|blocker| !blocker.is_at_admission());
-        self.on_trial.take().is_some()
+        self.on_trial = None;
     }
 
     /// The scheduler knows a rule that the plan does not, so for a while it chooses among the own nodes.
@@ -182,15 +189,19 @@ impl Blockers {
         self.nodes.iter().filter(|(_, (until, _))| *until > 0).map(|(node, _)| node)
     }
 
+    pub fn exclusions(&self) -> Exclusions {
+        let (nodes, types) = (self.avoided_nodes().cloned().collect(), self.types.keys().cloned().collect());
+        Exclusions { is_on_trial: self.on_trial.is_some(), nodes, types }
+    }
+
     pub fn avoids_type(&self, vm_type: &str) -> bool {
         self.types.contains_key(vm_type)
     }
 
-    /// Ends what has lasted long enough, and says whether anything did. A blocker of a pod's start ends if it
+    /// Ends what has lasted long enough. A blocker of a pod's start ends if it
     /// `may_recover`: soon if only VMs are left to try, and later for each time that money has been lost.
-    pub fn expire(&mut self, may_recover: bool, has_run: bool, is_left_to_vms: bool, step: &mut Step) -> bool {
-        let count = |this: &Self| this.avoided_nodes().count() + this.types.len() + usize::from(this.current.is_some());
-        let (before, hold_off) = (count(self), self.hold_off() * if has_run { 1 } else { 2 });
+    pub fn expire(&mut self, may_recover: bool, has_run: bool, is_left_to_vms: bool, step: &mut Step) {
+        let hold_off = self.hold_off() * if has_run { 1 } else { 2 };
         let hold_off = if is_left_to_vms { hold_off } else { hold_off.max(MINUTE) };
         self.nodes.values_mut().filter(|(until, _)| step.is_due(*until)).for_each(|(until, _)| *until = 0);
         self.types.retain(|_, until| !step.is_due(*until));
@@ -199,6 +210,5 @@ impl Blockers {
         if let Some(expired) = self.current.take_if(is_over) {
             self.on_trial = (!has_run).then_some(expired);
         }
-        count(self) != before
     }
 }

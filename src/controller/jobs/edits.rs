@@ -1,5 +1,7 @@
 //! Takes in what others change in a job: its spec, its labels, and results that an earlier leader wrote late.
 
+use std::sync::Arc;
+
 use kube::ResourceExt;
 
 use super::job::{Job, offsets_of};
@@ -44,7 +46,7 @@ impl Job {
     }
 
     pub(super) fn take_edit(&mut self, object: &BagOfTasksJob, step: &mut Step) -> Result<(), Invalid> {
-        (self.generation, self.placed_at) = (object.metadata.generation, None);
+        self.generation = object.metadata.generation;
         let checked = object.check(self.created)?;
         (self.deadline, self.max_memory, self.is_edited) = (checked.deadline, checked.max_memory, true);
         if self.mirror.is_some() && (object.spec.tasks != self.spec.tasks || object.spec.template != self.spec.template)
@@ -77,7 +79,7 @@ impl Job {
         }
         (self.offsets, self.cursors) = (offsets_of(&checked.groups), offsets_of(&checked.groups));
         (self.profile, self.demand) =
-            (TaskProfile::new(&self.namespace, &labels, &checked.needs), checked.needs.demand()?);
+            (Arc::new(TaskProfile::new(&self.namespace, &labels, &checked.needs)), checked.needs.demand()?);
         (self.groups, self.sent_dry_run) = (checked.groups, self.sent_dry_run.map(|(_, sent)| (0, sent)));
         self.blockers.current.iter_mut().for_each(|blocker| blocker.index = None);
         (self.blockers.admitted_at, self.blockers.wanted_after) = (None, step.now);

@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
 
 use super::arrival::Arrival;
-use super::blockers::Blockers;
+use super::blockers::{Blockers, Exclusions};
 use super::intake::Usage;
 use super::mirror::Mirror;
 use super::per_pod::Runs;
@@ -64,11 +64,11 @@ pub struct Job {
     /// In each group, the tasks before this have all had a pod.
     pub(super) cursors: Vec<u32>,
     /// As admitted, once a pod has been.
-    pub(super) profile: TaskProfile,
+    pub(super) profile: Arc<TaskProfile>,
     pub(super) demand: Amounts,
     pub(super) placement: Arc<Placement>,
-    /// The hosts' revision for which the placement holds.
-    pub(super) placed_at: Option<u64>,
+    /// None if the placement depends on pods that come and go.
+    pub(super) placed_on: Option<Basis>,
     pub(super) arrival: Arrival,
     pub(super) blockers: Blockers,
     pub(super) proof: Proof,
@@ -97,6 +97,15 @@ pub struct Job {
     pub(super) sent_status: Option<Box<SentStatus>>,
     /// The task that the dry run in flight is about, and when it was sent.
     pub(super) sent_dry_run: Option<(u32, Millis)>,
+}
+
+/// All that a placement was worked out from.
+#[derive(PartialEq)]
+pub struct Basis {
+    pub revision: u64,
+    pub profile: Arc<TaskProfile>,
+    pub most_at_once: Option<u32>,
+    pub exclusions: Exclusions,
 }
 
 /// What the write in flight holds, and the pause that follows it.
@@ -254,10 +263,10 @@ impl Job {
             groups: checked.groups,
             cursors: offsets.clone(),
             offsets,
-            profile: TaskProfile::new(&object.namespace().unwrap_or_default(), &labels, &checked.needs),
+            profile: Arc::new(TaskProfile::new(&object.namespace().unwrap_or_default(), &labels, &checked.needs)),
             demand,
             placement: Arc::default(),
-            placed_at: None,
+            placed_on: None,
             arrival: Arrival::default(),
             blockers: Blockers::resume(
                 Condition::find(&stored.conditions, "OnTrack"),

@@ -115,9 +115,7 @@ impl Job {
         let mut live = self.pods.values().filter(|pod| pod.is_live());
         let is_left_to_vms = live.clone().any(|pod| pod.is_loose && pod.witness.is_some());
         let may_recover = has_run || is_left_to_vms || live.next().is_none();
-        if self.blockers.expire(may_recover, has_run, is_left_to_vms, step) {
-            self.placed_at = None;
-        }
+        self.blockers.expire(may_recover, has_run, is_left_to_vms, step);
     }
 
     /// Where other pods run, one that is stuck says more of its node or its task than of its job.
@@ -129,7 +127,7 @@ impl Job {
         };
         if is_telling {
             let (reason, cause) = complaint(&self.pods[&key].progress, true);
-            self.placed_at.take_if(|_| self.blockers.on_trial.is_some());
+
             self.blockers.block(reason, cause, if has_run { u32::MAX } else { 1 }, self.record.cost() > 0.0, now);
         }
     }
@@ -153,7 +151,6 @@ impl Job {
         };
         if wait == Wait::Room {
             self.blockers.avoid_own_nodes(step.now);
-            self.placed_at = None;
         }
         self.pods.entry(key).and_modify(|pod| pod.witness = Some(witness));
         true
@@ -187,7 +184,6 @@ impl Job {
                 self.blockers.avoid_type(vm_type, now + HOUR);
             }
             self.blockers.avoid_node(&node.view.name, now);
-            self.placed_at = None;
         }
     }
 

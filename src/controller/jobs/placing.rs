@@ -4,7 +4,7 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 
 use super::Jobs;
-use super::job::Job;
+use super::job::{Basis, Job};
 use crate::api::placement::{Neighbour, Surroundings};
 use crate::controller::cluster::Cluster;
 use crate::policy::{HostId, JobId, Limit, Placement, Scope};
@@ -25,7 +25,7 @@ pub trait HostsView {
 
 impl Job {
     fn tasks_as_neighbours(&self) -> impl Iterator<Item = Neighbour<'_>> {
-        let (pod, task) = (&self.profile.pod, Some(&self.profile));
+        let (pod, task) = (&self.profile.pod, Some(&*self.profile));
         self.live_pods().map(move |(_, known)| Neighbour { pod, node: known.place(), task, has_ended: false })
     }
 
@@ -52,9 +52,9 @@ impl Job {
 impl Jobs {
     /// Works out where each job may run, for those whose answer may have changed.
     pub fn place(&mut self, cluster: &Cluster, hosts: &impl HostsView) {
-        for (id, placement, holds_at) in self.new_placements(cluster, hosts) {
+        for (id, placement, basis) in self.new_placements(cluster, hosts) {
             self.by_id.entry(id).and_modify(|job| {
-                job.placed_at = holds_at;
+                job.placed_on = basis;
                 if job.placement != placement {
                     job.placement = placement;
                 }
@@ -62,8 +62,8 @@ impl Jobs {
         }
     }
 
-    /// Each with the revision for which it holds, unless it depends on pods that come and go.
-    fn new_placements(&self, cluster: &Cluster, hosts: &impl HostsView) -> Vec<(JobId, Arc<Placement>, Option<u64>)> {
+    /// Each with its basis, unless it depends on pods that come and go.
+    fn new_placements(&self, cluster: &Cluster, hosts: &impl HostsView) -> Vec<(JobId, Arc<Placement>, Option<Basis>)> {
         let (revision, around) = (hosts.revision(), LazyCell::new(|| hosts.surroundings()));
         let everyone = || cluster.workloads().neighbours().chain(self.iter().flat_map(Job::tasks_as_neighbours));
         let namespaces = || self.iter().filter(|job| !job.has_ended()).map(|job| job.namespace.as_str());
@@ -75,14 +75,19 @@ impl Jobs {
         for (id, job) in self.by_id.iter().filter(|(_, job)| !job.has_ended()) {
             let (profile, minds) = (&job.profile, job.profile.minds_neighbours());
             let is_fluid = minds || wary.iter().any(|other| around.repels(&other.profile.pod, &profile.pod));
-            let revision = Some(revision + cluster.quota_revision(&job.namespace).unwrap_or(0));
-            if !is_fluid && job.placed_at == revision {
+            let basis = Some(Basis {
+                revision: revision + cluster.quota_revision(&job.namespace).unwrap_or(0),
+                profile: profile.clone(),
+                most_at_once: job.spec.max_parallel.filter(|most| *most < job.total()),
+                exclusions: job.blockers.exclusions(),
+            });
+            if !is_fluid && job.placed_on == basis {
                 continue;
             }
             let placer = placer.get_or_insert_with(|| Placer::new(&around, namespaces(), everyone));
             let mut placement = placer.place(profile, job.spec.parallel_limit(&job.namespace, &job.name));
             job.narrow(&mut placement, cluster, hosts);
-            placements.push((*id, placement, revision.filter(|_| !is_fluid)));
+            placements.push((*id, placement, basis.filter(|_| !is_fluid)));
         }
         placements
     }

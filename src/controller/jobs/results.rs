@@ -93,7 +93,6 @@ impl Job {
             // Its VM may be gone, so that it is let through is all that it can show.
             if known.witness.take() == Some(Witness::Parked) && known.is_live() {
                 self.blockers.note_cause_gone();
-                self.placed_at = None;
             }
             known.since = now;
         }
@@ -105,9 +104,7 @@ impl Job {
         }
         if (has_run || progress == Progress::Ended(Outcome::Failed)) && before != Progress::Running && !is_new {
             self.proof.note_start(known.is_on_vm, now);
-            if self.blockers.note_pod_ran(node.as_deref().unwrap_or_default(), known.is_on_vm) {
-                self.placed_at = None;
-            }
+            self.blockers.note_pod_ran(node.as_deref().unwrap_or_default(), known.is_on_vm);
         }
         let mut timing = (None, 1.0);
         if let (Source::Watch { speed: Some(speed), startup }, false) = (source, is_new) {
@@ -131,7 +128,6 @@ impl Job {
         if let Progress::Ended(outcome) = progress {
             if let Some(node) = node.filter(|_| outcome == Outcome::Rejected && !self.record.covers(key.0, key.1)) {
                 self.blockers.note_rejection(&node, pod.cause(), self.record.cost() > 0.0, now);
-                self.placed_at = None;
             }
             let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
             match outcome {

@@ -101,7 +101,6 @@ impl Job {
             // Another VM of the type would expire under this task too, and so on for ever.
             if step.now - pod.started > terms.lifetime / 2 {
                 self.blockers.avoid_type(&terms.name, step.now + 30 * DAY);
-                self.placed_at = None;
             }
         }
         step.wake_now();

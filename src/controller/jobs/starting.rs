@@ -1,5 +1,7 @@
 //! Starts task pods.
 
+use std::sync::Arc;
+
 use kube::ResourceExt;
 use tracing::warn;
 
@@ -117,8 +119,8 @@ impl Job {
             // Pinning has changed these.
             (profile.rules, profile.spread) = (self.profile.rules.clone(), self.profile.spread.clone());
         }
-        if profile != self.profile {
-            (self.profile, self.placed_at) = (profile, None);
+        if profile != *self.profile {
+            self.profile = Arc::new(profile);
         }
         if let Ok(demand) = admitted.spec.demand() {
             self.demand = demand;
