@@ -93,8 +93,8 @@ pub struct Retry {
     /// How many of its pods have failed.
     pub failures: u32,
     /// How strongly its lost pods point at the task itself. Past 9, each further loss of that kind is a failure.
-    #[serde(default, skip_serializing_if = "is_zero")]
-    pub strikes: u32,
+    #[serde(rename = "strikes", default, skip_serializing_if = "is_zero")]
+    pub suspicion: u32,
     /// When its back-off ends.
     pub not_before: Timestamp,
 }

@@ -89,7 +89,7 @@ pub struct PodStart {
     pub owner: String,
     pub node: String,
     /// The scheduler may choose any own node instead.
-    pub is_loose: bool,
+    pub is_unpinned: bool,
     pub own_nodes: OwnNodes,
     /// The declared run time at the node's speed.
     pub expected: Option<Millis>,

@@ -102,7 +102,7 @@ pub enum Outcome {
     Rejected,
 }
 
-/// As a number of strikes.
+/// Each value is the suspicion that it adds to the task.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Blame {
     None = 0,
@@ -127,12 +127,12 @@ pub fn push(list: &mut Value, item: Value) {
 impl PodStart {
     /// The annotations and the node affinity that send a pod with these required terms to its node.
     pub fn pin(&self, terms: &[NodeSelectorTerm]) -> (Value, Value) {
-        let &Self { ref node, is_loose, expected, .. } = self;
+        let &Self { ref node, is_unpinned, expected, .. } = self;
         let mut terms: Vec<Value> =
             if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
         // Terms are alternatives, so the pin goes into each.
         for term in &mut terms {
-            if is_loose {
+            if is_unpinned {
                 push(&mut term["matchExpressions"], json!({"key": VM_TYPE_LABEL, "operator": "DoesNotExist"}));
                 // No node has this name. Karpenter rents nothing for a pod that goes by nodes' names.
                 push(

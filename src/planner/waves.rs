@@ -76,9 +76,9 @@ impl Waves {
     }
 
     fn fill_backwards(&mut self, bound: &Bound, by_set: &mut [Vec<usize>], speeds: &[f64]) {
-        let members = bound.takers.iter().filter(|(_, each)| (1..=bound.room).contains(each));
+        let fitting = bound.members.iter().filter(|(_, each)| (1..=bound.room).contains(each));
         let mut groups: Vec<(usize, i64)> =
-            members.flat_map(|&(set, each)| by_set[set].iter().map(move |group| (*group, each))).collect();
+            fitting.flat_map(|&(set, each)| by_set[set].iter().map(move |group| (*group, each))).collect();
         let wanted = groups.iter().map(|(group, each)| each.saturating_mul(self.problem.groups[*group].count.into()));
         if wanted.fold(0, i64::saturating_add) <= bound.room {
             return;
@@ -122,33 +122,33 @@ impl Waves {
 /// Room that some sets share, and what a task of each takes.
 struct Bound {
     room: i64,
-    takers: Vec<(usize, i64)>,
+    members: Vec<(usize, i64)>,
 }
 
 /// The limits, those of fewest sets first; then what hosts and the catalog hold of each shape, and of all together.
 fn bounds(problem: &Problem) -> Vec<Bound> {
-    let mut takers = vec![Vec::new(); problem.limits.len()];
+    let mut members = vec![Vec::new(); problem.limits.len()];
     let mut by_shape = vec![Vec::new(); problem.shapes.len()];
     for (index, set) in problem.sets.iter().enumerate() {
         set.claims
             .iter()
             .filter(|claim| claim.each > 0)
-            .for_each(|claim| takers[claim.limit].push((index, claim.each)));
+            .for_each(|claim| members[claim.limit].push((index, claim.each)));
         by_shape[set.shape].push((index, 1));
     }
-    let limited = problem.limits.iter().zip(takers).filter(|(_, takers)| !takers.is_empty());
+    let limited = problem.limits.iter().zip(members).filter(|(_, members)| !members.is_empty());
     let mut bounds: Vec<Bound> =
-        limited.map(|(limit, takers)| Bound { room: room_under(problem, limit, takers[0]), takers }).collect();
-    bounds.sort_by_key(|bound| (bound.takers.len(), bound.room / bound.takers[0].1));
+        limited.map(|(limit, members)| Bound { room: room_under(problem, limit, members[0]), members }).collect();
+    bounds.sort_by_key(|bound| (bound.members.len(), bound.room / bound.members[0].1));
     // Own cores never idle, so where nothing can be rented there is nothing to do earlier.
     let renting = problem.shapes.iter().zip(by_shape).filter(|(shape, _)| problem.rentable(shape).next().is_some());
-    let mut all = Bound { room: 0, takers: Vec::new() };
-    for (shape, takers) in renting {
+    let mut all = Bound { room: 0, members: Vec::new() };
+    for (shape, members) in renting {
         let lanes = lanes(problem, shape, usize::MAX).map(|(_, lanes)| lanes).fold(0, i64::saturating_add);
         let cpu = shape.demand.milli_cpus();
         all.room = all.room.max(lanes.saturating_mul(cpu));
-        all.takers.extend(takers.iter().map(|(set, _)| (*set, cpu)));
-        bounds.push(Bound { room: lanes, takers });
+        all.members.extend(members.iter().map(|(set, _)| (*set, cpu)));
+        bounds.push(Bound { room: lanes, members });
     }
     bounds.extend((problem.shapes.len() > 1).then_some(all));
     bounds
@@ -171,7 +171,7 @@ fn lanes<'a>(problem: &'a Problem, shape: &'a Shape, most_each: usize) -> impl I
     hosts.chain(rented)
 }
 
-/// The most of a limit that can be in use at once, in all its domains together, by tasks like one of its takers.
+/// The most of a limit that can be in use at once, in all its domains together, by tasks like one of its members.
 fn room_under(problem: &Problem, limit: &Limit, (set, each): (usize, i64)) -> i64 {
     if limit.scope == Scope::Cluster {
         return limit.most - limit.others_in(0);

@@ -15,7 +15,7 @@ use crate::planner::{self, Group, Millis, NEVER, Problem, Purpose, Shape, TaskSe
 
 /// How much a job gives up when not everything can be had.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Stance {
+pub enum Aim {
     Safe,
     NoMargin,
     /// It will be late, and aims for this time instead.
@@ -25,7 +25,7 @@ pub enum Stance {
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Terms {
-    pub stances: BTreeMap<JobId, Stance>,
+    pub aims: BTreeMap<JobId, Aim>,
     pub try_spot: bool,
     pub cushion: Cushion,
 }
@@ -73,7 +73,7 @@ struct Part<'a> {
     /// By position in the situation.
     set: usize,
     group: usize,
-    stance: Stance,
+    aim: Aim,
     rents: bool,
 }
 
@@ -154,17 +154,16 @@ impl<'a> Builder<'a> {
         Targets::new(snapshot, job, &sets[set].market, forecasts.of(sets[set].job), *now).with(self.terms.cushion)
     }
 
-    fn stance(&self, job: JobId) -> Stance {
-        self.terms.stances.get(&job).copied().unwrap_or(Stance::Safe)
+    fn aim(&self, job: JobId) -> Aim {
+        self.terms.aims.get(&job).copied().unwrap_or(Aim::Safe)
     }
 
     fn add_set(&mut self, set: usize) {
         let (sets, placed) = (&self.situation.sets, &self.situation.sets[set]);
         let job = &self.situation.snapshot.jobs[&placed.job];
         if set == 0 || sets[set - 1].job != placed.job {
-            let slowdown =
-                if self.stance(placed.job) == Stance::Safe { self.targets(job, set).slowdown() } else { 0.0 };
-            let slowdown = if self.situation.purpose == Purpose::Rolling && self.stance(placed.job) == Stance::Safe {
+            let slowdown = if self.aim(placed.job) == Aim::Safe { self.targets(job, set).slowdown() } else { 0.0 };
+            let slowdown = if self.situation.purpose == Purpose::Rolling && self.aim(placed.job) == Aim::Safe {
                 slowdown.max(SLOWDOWN_FOR_NEW_PLANS)
             } else {
                 slowdown
@@ -193,7 +192,7 @@ impl<'a> Builder<'a> {
         let is_rolling = *purpose == Purpose::Rolling;
         for (group, waiting) in by_band.take_while(|_| is_rolling).chain(by_group.take_while(|_| !is_rolling)) {
             let Some(set) = position_of(sets, id, job.groups[group].set) else { continue };
-            let part = Part { job, set, group, stance: self.stance(id), rents: job.may_use_vms() };
+            let part = Part { job, set, group, aim: self.aim(id), rents: job.may_use_vms() };
             let targets = self.targets(job, set);
             let mut whole = targets.estimate(job.groups[group].runtime);
             if is_rolling && job.set_of(group).placement.limits.iter().any(|limit| limit.least_domains.is_some()) {
@@ -205,7 +204,7 @@ impl<'a> Builder<'a> {
             may_rent_for -= on_trial;
             let is_worth_a_test = targets.is_guessing() || job.waiting_tasks() > 2;
             let first = u32::from(on_trial > 0 && is_worth_a_test && std::mem::take(&mut is_untried));
-            let rest = Part { stance: Stance::Yielding, rents: false, ..part };
+            let rest = Part { aim: Aim::Yielding, rents: false, ..part };
             for (part, tasks, task) in [
                 (part, first, targets.first_task(whole)),
                 (part, on_trial - first, task),
@@ -219,14 +218,14 @@ impl<'a> Builder<'a> {
     }
 
     fn add_tasks(&mut self, part: Part<'a>, targets: &Targets, tasks: u32, task: &Estimate) {
-        let (Part { job, group, stance, rents, .. }, placed) = (part, &self.situation.sets[part.set]);
+        let (Part { job, group, aim, rents, .. }, placed) = (part, &self.situation.sets[part.set]);
         let (now, startup, work) = (self.input.problem.now, self.input.problem.startup, task.work);
-        let firm_target = match stance {
-            Stance::Safe => targets.safe(task),
-            Stance::NoMargin | Stance::Yielding => targets.bare(task),
-            Stance::Delayed(target) => targets.bare(task).max(target),
+        let firm_target = match aim {
+            Aim::Safe => targets.safe(task),
+            Aim::NoMargin | Aim::Yielding => targets.bare(task),
+            Aim::Delayed(target) => targets.bare(task).max(target),
         };
-        let on_spot = if self.terms.try_spot && stance == Stance::Safe { targets.on_spot(task) } else { None };
+        let on_spot = if self.terms.try_spot && aim == Aim::Safe { targets.on_spot(task) } else { None };
         let deadline = on_spot.unwrap_or(firm_target);
         let shape = self.shape(job, part.set, (rents, on_spot.is_some() || placed.market.spot.is_none()), work);
         let set = self.set_with(part.set, shape);
@@ -239,7 +238,7 @@ impl<'a> Builder<'a> {
             let whole = work.saturating_mul(chain.into()).saturating_add(startup * Millis::from(chain - 1));
             // The next plan cuts other chains, which would not fit if this one had left them until the last moment.
             let to_spare = (deadline - now - placed.market.quickest_boot() - startup).saturating_sub(whole).max(0);
-            let in_hand = if stance == Stance::Safe { (whole - work).min(to_spare) } else { 0 };
+            let in_hand = if aim == Aim::Safe { (whole - work).min(to_spare) } else { 0 };
             self.input.problem.groups.push(Group {
                 count,
                 work: whole,
@@ -247,8 +246,8 @@ impl<'a> Builder<'a> {
                 earliest: now,
                 deadline: deadline - in_hand,
                 set,
-                yields: stance == Stance::Yielding,
-                hurries: deadline > targets.wanted(task) || (stance == Stance::Safe && in_hand < whole - work),
+                yields: aim == Aim::Yielding,
+                hurries: deadline > targets.wanted(task) || (aim == Aim::Safe && in_hand < whole - work),
             });
             let (job, set, behind) = (placed.job, part.set, Millis::MIN);
             self.input.sources.push(Source { job, group, set, chain, work, firm_target, behind });

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::budgets::head_start;
 use super::hosts::JobId;
-use super::input::{Stance, Terms};
+use super::input::{Aim, Terms};
 use super::job::Job;
 use super::planned::{Planned, Tally};
 use super::shares::Shares;
@@ -23,7 +23,7 @@ struct Search<'a> {
 /// What one search leaves for the next.
 #[derive(Default)]
 pub struct Memory {
-    stances: BTreeMap<JobId, Stance>,
+    aims: BTreeMap<JobId, Aim>,
     next_turn: Millis,
 }
 
@@ -31,18 +31,18 @@ pub struct Memory {
 /// one plan to the next.
 pub fn replan(situation: &Situation, shares: &Shares, earlier: &mut Memory) -> Planned {
     let is_new =
-        |(id, job): (&JobId, &Job)| job.is_hopeless() && job.waiting_tasks() > 0 && !earlier.stances.contains_key(id);
+        |(id, job): (&JobId, &Job)| job.is_hopeless() && job.waiting_tasks() > 0 && !earlier.aims.contains_key(id);
     let is_their_turn = situation.now >= earlier.next_turn || situation.snapshot.jobs.iter().any(is_new);
     let search = Search { situation, shares, is_their_turn };
     let out_of_the_race =
         situation.snapshot.jobs.iter().filter(|(_, job)| job.is_hopeless() || job.start_limit.is_some());
     let is_bare = situation.purpose == Purpose::Quote && situation.forecasts.is_exact();
-    let stance_of = |id: &JobId, job: &Job| match earlier.stances.get(id) {
-        Some(Stance::Delayed(aim)) if *aim > situation.now && job.start_limit.is_none() => Stance::Delayed(*aim),
-        _ => Stance::Yielding,
+    let aim_of = |id: &JobId, job: &Job| match earlier.aims.get(id) {
+        Some(Aim::Delayed(time)) if *time > situation.now && job.start_limit.is_none() => Aim::Delayed(*time),
+        _ => Aim::Yielding,
     };
     let first = Terms {
-        stances: out_of_the_race.map(|(id, job)| (*id, stance_of(id, job))).collect(),
+        aims: out_of_the_race.map(|(id, job)| (*id, aim_of(id, job))).collect(),
         try_spot: false,
         cushion: if is_bare { Cushion::None } else { Cushion::Full },
     };
@@ -59,25 +59,25 @@ pub fn replan(situation: &Situation, shares: &Shares, earlier: &mut Memory) -> P
         let plans = others.into_iter().map(|terms| Planned::new(situation, shares, terms));
         plans.fold(best, |best, other| if other.score(situation) < best.score(situation) { other } else { best })
     });
-    earlier.stances.clone_from(&best.terms.stances);
+    earlier.aims.clone_from(&best.terms.aims);
     if is_their_turn {
         earlier.next_turn = situation.now + TURN_OF_THE_HOPELESS;
     }
     best
 }
 
-fn with(planned: &Planned, stances: impl IntoIterator<Item = (JobId, Stance)>) -> Terms {
+fn with(planned: &Planned, aims: impl IntoIterator<Item = (JobId, Aim)>) -> Terms {
     let mut terms = planned.terms.clone();
-    terms.stances.extend(stances);
+    terms.aims.extend(aims);
     terms
 }
 
 fn is_yielding(planned: &Planned, job: JobId) -> bool {
-    planned.terms.stances.get(&job) == Some(&Stance::Yielding)
+    planned.terms.aims.get(&job) == Some(&Aim::Yielding)
 }
 
 fn has_given_way(planned: &Planned, job: JobId) -> bool {
-    matches!(planned.terms.stances.get(&job), Some(Stance::Yielding | Stance::Delayed(_)))
+    matches!(planned.terms.aims.get(&job), Some(Aim::Yielding | Aim::Delayed(_)))
 }
 
 /// The lives of the VMs that would be launched now.
@@ -106,8 +106,8 @@ fn failed(planned: &Planned) -> Vec<JobId> {
 impl Search<'_> {
     /// Jobs that went ahead go back to the end of the queue, rather than make others rent.
     fn stepping_back(&self, planned: &Planned) -> Vec<Terms> {
-        let ahead = planned.terms.stances.iter().filter(|(_, stance)| matches!(stance, Stance::Delayed(_)));
-        let terms = with(planned, ahead.map(|(job, _)| (*job, Stance::Yielding)));
+        let ahead = planned.terms.aims.iter().filter(|(_, aim)| matches!(aim, Aim::Delayed(_)));
+        let terms = with(planned, ahead.map(|(job, _)| (*job, Aim::Yielding)));
         Vec::from_iter(
             Some(terms).filter(|terms| *terms != planned.terms && self.is_their_turn && !planned.plan.vms.is_empty()),
         )
@@ -142,7 +142,7 @@ impl Search<'_> {
         let failed = failed(planned);
         let all = self.competing(planned, &failed).into_iter().map(|(job, _)| job).collect::<Vec<_>>();
         let choices = if all == failed { vec![failed] } else { vec![failed, all] };
-        choices.into_iter().map(|jobs| with(planned, jobs.into_iter().map(|job| (job, Stance::NoMargin)))).collect()
+        choices.into_iter().map(|jobs| with(planned, jobs.into_iter().map(|job| (job, Aim::NoMargin)))).collect()
     }
 
     /// The late jobs give way. Or by Moore and Hodgson's rule: in deadline order, whenever work is missed, the largest
@@ -166,7 +166,7 @@ impl Search<'_> {
             }
         }
         let choices = if largest.len() < late.len() { vec![late, largest] } else { vec![late] };
-        choices.into_iter().map(|jobs| with(planned, jobs.into_iter().map(|job| (job, Stance::Yielding)))).collect()
+        choices.into_iter().map(|jobs| with(planned, jobs.into_iter().map(|job| (job, Aim::Yielding)))).collect()
     }
 
     /// A job that gave way need not wait for jobs with time to spare. It aims for when it would end if only more
@@ -188,7 +188,7 @@ impl Search<'_> {
             let longest = job.waiting.bands().map(|(group, _)| job.groups[group].runtime).max()?;
             let turn = now + ((last - now) as f64 * work_ahead / all_work * (1.0 + SLACK_OF_A_TURN)) as Millis;
             let target = turn + forecasts.of(*id).expected(longest);
-            (target < tally.finish).then_some((*id, Stance::Delayed(target)))
+            (target < tally.finish).then_some((*id, Aim::Delayed(target)))
         });
         vec![with(planned, delayed)]
     }

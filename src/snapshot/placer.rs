@@ -27,8 +27,8 @@ impl<'a> Placer<'a> {
         everyone: impl Fn() -> Pods,
     ) -> Self {
         let with_quotas: BTreeSet<&str> = around.quotas.iter().map(|quota| quota.namespace()).collect();
-        let rationed: BTreeSet<&str> = namespaces.filter(|name| with_quotas.contains(name)).collect();
-        let concerns = |pod: &Profile| !pod.anti_affinity.is_empty() || rationed.contains(pod.namespace.as_str());
+        let limited: BTreeSet<&str> = namespaces.filter(|name| with_quotas.contains(name)).collect();
+        let concerns = |pod: &Profile| !pod.anti_affinity.is_empty() || limited.contains(pod.namespace.as_str());
         let of_concern = everyone().filter(|other| concerns(other.pod)).collect();
         Self { around, everyone: Box::new(everyone().fuse()), all: Vec::new(), of_concern, shared: HashMap::new() }
     }

@@ -68,7 +68,7 @@ impl<'a> Places<'a> {
                     let (hosts, offers) = room(&Layout::of_only(name));
                     Snapshot { hosts, offers, ..Snapshot::default() }
                 });
-                Arc::make_mut(&mut placement).ration(name, each, stock);
+                Arc::make_mut(&mut placement).limit_by_resource(name, each, stock);
             }
             fits.push(TaskSet { demand: layout.demand(request.amounts, is_offered), placement });
         }

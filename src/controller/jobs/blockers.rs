@@ -13,7 +13,7 @@ pub const QUOTA: &str = "QuotaExceeded";
 pub const REFUSED: &str = "PodRefused";
 /// Stands for them all among the avoided nodes. No node can have this name.
 const OWN_NODES: &str = "*";
-const LOOSE_FOR: Millis = 10 * MINUTE;
+const UNPINNED_FOR: Millis = 10 * MINUTE;
 
 #[derive(Default)]
 pub struct Blockers {
@@ -34,7 +34,7 @@ pub struct Blockers {
     /// Until when, and how often it has been.
     nodes: BTreeMap<String, (Millis, u32)>,
     types: BTreeMap<String, Millis>,
-    loose_until: Millis,
+    unpinned_until: Millis,
 }
 
 #[derive(Clone, Debug)]
@@ -142,16 +142,16 @@ impl Blockers {
     }
 
     /// The scheduler knows a rule that the plan does not, so for a while it chooses among the own nodes.
-    pub fn loosen(&mut self, now: Millis) {
-        self.loose_until = now + LOOSE_FOR;
+    pub fn unpin(&mut self, now: Millis) {
+        self.unpinned_until = now + UNPINNED_FOR;
     }
 
-    pub fn is_loose(&self, now: Millis) -> bool {
-        now < self.loose_until
+    pub fn is_unpinned(&self, now: Millis) -> bool {
+        now < self.unpinned_until
     }
 
     pub fn avoid_own_nodes(&mut self, now: Millis) {
-        self.nodes.insert(OWN_NODES.into(), (now + LOOSE_FOR, 1));
+        self.nodes.insert(OWN_NODES.into(), (now + UNPINNED_FOR, 1));
     }
 
     pub fn avoids_own_nodes(&self) -> bool {

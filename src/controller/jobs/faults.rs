@@ -8,9 +8,9 @@ use crate::controller::pod::{Blame, Outcome, Pod};
 use crate::planner::Millis;
 
 /// Three evictions for using more than was asked for are free, or nine losses whose cause is unknown.
-const FREE_STRIKES: u32 = 9;
+const MOST_SUSPICION: u32 = 9;
 
-pub struct Mishap {
+pub struct BadEnd {
     pub outcome: Outcome,
     pub blame: Blame,
     pub fault: Fault,
@@ -18,7 +18,7 @@ pub struct Mishap {
     pub lacked_memory: Option<i64>,
 }
 
-impl Mishap {
+impl BadEnd {
     pub fn of(pod: &Pod, outcome: Outcome) -> Self {
         Self { outcome, blame: pod.blame(), fault: pod.fault(), lacked_memory: pod.lacked_memory() }
     }
@@ -32,48 +32,48 @@ impl Mishap {
 
 impl Job {
     /// `is_our_doing` if the controller had stopped the pod.
-    pub(super) fn enter_mishap(&mut self, key: PodKey, mut mishap: Mishap, is_our_doing: bool, at: Millis) {
+    pub(super) fn enter_bad_end(&mut self, key: PodKey, mut end: BadEnd, is_our_doing: bool, at: Millis) {
         if self.record.covers(key.0, key.1) || self.has_ended() {
             return;
         }
-        if mishap.lacked_memory.is_some_and(|had| self.grow_memory(had, at)) {
+        if end.lacked_memory.is_some_and(|had| self.grow_memory(had, at)) {
             return self.enter(key, Outcome::Lost, at);
         }
-        let has_failed = mishap.outcome == Outcome::Failed;
+        let has_failed = end.outcome == Outcome::Failed;
         let is_judged = has_failed || !is_our_doing;
         // To a Job, any pod that others end has failed.
         let counts = has_failed || (is_judged && self.spec.plain.is_some());
         if !counts {
-            mishap.fault.exit_codes.clear();
+            end.fault.exit_codes.clear();
         }
         let policy = self.spec.pod_failure_policy.as_ref().filter(|_| is_judged);
-        match policy.and_then(|policy| policy.action_for(&mishap.fault)) {
-            None if counts => self.enter_failure(key, &mishap.fault, false, at),
-            None | Some((Action::Ignore, _)) => self.enter_loss(key, &mishap, at),
+        match policy.and_then(|policy| policy.action_for(&end.fault)) {
+            None if counts => self.enter_failure(key, &end.fault, false, at),
+            None | Some((Action::Ignore, _)) => self.enter_loss(key, &end, at),
             Some((action, cause)) => {
                 if action == Action::FailJob {
                     self.fatal.get_or_insert(format!("Task {} failed: {cause}.", self.numbering.of(key.0)));
                 }
                 let is_final = action == Action::FailIndex || (action == Action::FailJob && self.spec.plain.is_none());
-                self.enter_failure(key, &mishap.fault, is_final, at);
+                self.enter_failure(key, &end.fault, is_final, at);
             }
         }
     }
 
     /// A loss is free, unless the task of a bag keeps causing them.
-    fn enter_loss(&mut self, key: PodKey, mishap: &Mishap, at: Millis) {
-        let blame = if self.spec.plain.is_some() { Blame::None } else { mishap.blame };
-        let strikes = self.record.retries.get(&key.0).map_or(0, |retry| retry.strikes).saturating_add(blame as u32);
-        if blame != Blame::None && strikes > FREE_STRIKES {
-            let Fault { reason, last_words, .. } = &mishap.fault;
+    fn enter_loss(&mut self, key: PodKey, end: &BadEnd, at: Millis) {
+        let blame = if self.spec.plain.is_some() { Blame::None } else { end.blame };
+        let suspicion = self.record.retries.get(&key.0).map_or(0, |retry| retry.suspicion).saturating_add(blame as u32);
+        if blame != Blame::None && suspicion > MOST_SUSPICION {
+            let Fault { reason, last_words, .. } = &end.fault;
             let cause: String = format!("{reason}: {last_words}").trim().chars().take(500).collect();
             let number = self.numbering.of(key.0);
             self.record.last_fault = Some(format!("Task {number} lost its pod again and again. {cause}"));
-            self.enter_failure(key, &mishap.fault, false, at);
+            self.enter_failure(key, &end.fault, false, at);
         } else {
             self.enter(key, Outcome::Lost, at);
         }
-        self.record.retries.entry(key.0).and_modify(|retry| retry.strikes = strikes);
+        self.record.retries.entry(key.0).and_modify(|retry| retry.suspicion = suspicion);
     }
 
     fn enter_failure(&mut self, key: PodKey, fault: &Fault, is_final: bool, at: Millis) {

@@ -121,7 +121,7 @@ pub struct TaskPod {
     pub version: Option<String>,
     pub node: Option<String>,
     /// The tasks that it runs after the one that it is named for.
-    pub riders: Vec<Range<u32>>,
+    pub later_tasks: Vec<Range<u32>>,
     /// What all its tasks declare together, for a job with several to a pod.
     pub work: Millis,
     pub progress: Progress,
@@ -140,7 +140,7 @@ pub struct TaskPod {
     pub restarts: u32,
     pub is_on_vm: bool,
     /// It is not pinned, so `node` is a guess until it is bound.
-    pub is_loose: bool,
+    pub is_unpinned: bool,
     /// Set on the one pod that is kept past its grace, to show when the cause is gone.
     pub witness: Option<Witness>,
     pub backoff: Backoff,
@@ -167,7 +167,7 @@ impl TaskPod {
             uid: None,
             version: None,
             node,
-            riders: Vec::new(),
+            later_tasks: Vec::new(),
             work: 0,
             progress: Progress::Gated,
             started,
@@ -180,7 +180,7 @@ impl TaskPod {
             is_ready: false,
             restarts: 0,
             is_on_vm: false,
-            is_loose: false,
+            is_unpinned: false,
             witness: None,
             backoff: Backoff::default(),
         }
@@ -380,7 +380,7 @@ impl Job {
         let unsettled =
             |tasks: &Range<u32>| self.record.succeeded.count_zeroes(tasks.start as usize..tasks.end as usize);
         let tasks = |((first, _), pod): (&PodKey, &TaskPod)| {
-            usize::from(!self.record.is_settled(*first)) + pod.riders.iter().map(unsettled).sum::<usize>()
+            usize::from(!self.record.is_settled(*first)) + pod.later_tasks.iter().map(unsettled).sum::<usize>()
         };
         let active = self.live_pods().map(tasks).sum::<usize>() as u32;
         [self.total().saturating_sub(succeeded + failed + active), active, succeeded, failed]

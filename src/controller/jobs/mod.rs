@@ -266,11 +266,11 @@ impl Jobs {
 
     pub fn start_task(&mut self, id: JobId, group: usize, target: Target, step: &mut Step) {
         let Some(job) = self.get(id) else { return };
-        let is_loose = !target.is_vm
-            && (job.profile.has_device_claims || job.blockers.is_loose(step.now))
+        let is_unpinned = !target.is_vm
+            && (job.profile.has_device_claims || job.blockers.is_unpinned(step.now))
             // Wherever it lands, it must not evict another job's task.
             && self.iter().all(|other| other.has_ended() || other.profile.pod.priority >= job.profile.preempts_below());
-        self.by_id.entry(id).and_modify(|job| job.start_task(group, target, is_loose, step));
+        self.by_id.entry(id).and_modify(|job| job.start_task(group, target, is_unpinned, step));
     }
 
     /// A VM is rented only on an answer from admission that is newer than the decision to rent it.

@@ -1,6 +1,6 @@
 //! Pods that have not started: how long each is waited for, and what follows for its job.
 
-use super::faults::Mishap;
+use super::faults::BadEnd;
 use super::job::{Job, TaskPod, Witness};
 use super::proof::START_GRACE;
 use crate::api::VM_TYPE_LABEL;
@@ -113,7 +113,7 @@ impl Job {
         self.review_proof(has_run, step);
         // With no pod left that could show the cause to be gone, only another try can.
         let mut live = self.pods.values().filter(|pod| pod.is_live());
-        let is_left_to_vms = live.clone().any(|pod| pod.is_loose && pod.witness.is_some());
+        let is_left_to_vms = live.clone().any(|pod| pod.is_unpinned && pod.witness.is_some());
         let may_recover = has_run || is_left_to_vms || live.next().is_none();
         self.blockers.expire(may_recover, has_run, is_left_to_vms, step);
     }
@@ -145,7 +145,7 @@ impl Job {
                     Witness::OnItsNode
                 }
             }
-            Wait::Room if pod.is_loose && !has_run => Witness::Parked,
+            Wait::Room if pod.is_unpinned && !has_run => Witness::Parked,
             Wait::Container(_) if !pod.is_on_vm && !has_run => Witness::OnItsNode,
             _ => return false,
         };
@@ -159,20 +159,20 @@ impl Job {
     fn withdraw(&mut self, key: PodKey, wait: Wait, node: Option<&KnownNode>, has_run: bool, now: Millis) {
         let Some(pod) = self.pods.get_mut(&key) else { return };
         pod.is_unwanted = true;
-        let is_alone = pod.riders.is_empty();
-        let (is_pinned_to_own, (_, cause)) = (!pod.is_loose && !pod.is_on_vm, complaint(&pod.progress, true));
+        let is_alone = pod.later_tasks.is_empty();
+        let (is_pinned_to_own, (_, cause)) = (!pod.is_unpinned && !pod.is_on_vm, complaint(&pod.progress, true));
         // Other tasks start from the same image, so this one's own arguments or environment are at fault.
-        let is_suspect = self.record.retries.get(&key.0).is_some_and(|retry| retry.strikes > 0);
+        let is_suspect = self.record.retries.get(&key.0).is_some_and(|retry| retry.suspicion > 0);
         if wait == Wait::Container(CANNOT_START)
             && is_alone
             && (is_suspect || self.proof.has_start_since(pod.started, false))
         {
-            self.enter_mishap(key, Mishap::loss(CANNOT_START, cause, Blame::Likely), true, now);
+            self.enter_bad_end(key, BadEnd::loss(CANNOT_START, cause, Blame::Likely), true, now);
         } else {
             self.enter(key, Outcome::Rejected, now);
         }
         if wait == Wait::Room && is_pinned_to_own {
-            self.blockers.loosen(now);
+            self.blockers.unpin(now);
         }
         let blames_node =
             matches!(wait, Wait::Room | Wait::Kubelet) || (wait == Wait::Container(CANNOT_PULL) && has_run);

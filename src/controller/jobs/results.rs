@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use kube::ResourceExt;
 
-use super::faults::Mishap;
+use super::faults::BadEnd;
 use super::job::{Job, TaskPod, Witness};
 use crate::api::job_rules::JobRules;
 use crate::api::record::Retry;
@@ -133,7 +133,7 @@ impl Job {
             match outcome {
                 _ if self.runs.is_some() => self.enter_run(key, pod, outcome, timing, at),
                 Outcome::Succeeded => self.enter(key, outcome, at),
-                _ => self.enter_mishap(key, Mishap::of(pod, outcome), is_our_doing, at),
+                _ => self.enter_bad_end(key, BadEnd::of(pod, outcome), is_our_doing, at),
             }
         }
     }
@@ -142,7 +142,7 @@ impl Job {
     pub(super) fn note_deleted_pod(&mut self, key: PodKey, last: &Pod, now: Millis) {
         let was_taken = |pod: &TaskPod| pod.is_live() && !pod.is_unwanted && pod.progress != Progress::Gated;
         if self.spec.plain.is_some() && self.pods.get(&key).is_some_and(was_taken) {
-            self.enter_mishap(key, Mishap::of(last, Outcome::Lost), false, now);
+            self.enter_bad_end(key, BadEnd::of(last, Outcome::Lost), false, now);
         }
         self.forget_pod(key);
     }
@@ -156,7 +156,7 @@ impl Job {
         }
         self.last_result = self.last_result.max(Some(at));
         let earlier = self.record.retries.remove(&index);
-        let (failures, strikes) = earlier.map_or((0, 0), |retry| (retry.failures, retry.strikes));
+        let (failures, suspicion) = earlier.map_or((0, 0), |retry| (retry.failures, retry.suspicion));
         let failures = failures.saturating_add(u32::from(outcome == Outcome::Failed));
         let doubled = |times: u32| (SECOND << times.min(10)).min(5 * MINUTE);
         let pause = match outcome {
@@ -173,7 +173,7 @@ impl Job {
         }
         self.record.retries.insert(
             index,
-            Retry { index, attempt: attempt.saturating_add(1), failures, strikes, not_before: timestamp(at + pause) },
+            Retry { index, attempt: attempt.saturating_add(1), failures, suspicion, not_before: timestamp(at + pause) },
         );
     }
 

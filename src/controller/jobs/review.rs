@@ -1,6 +1,6 @@
 //! Ends jobs, and gives up the pods that are lost or must leave their node.
 
-use super::faults::Mishap;
+use super::faults::BadEnd;
 use super::job::{Ending, Job};
 use crate::api::job::WhenLate;
 use crate::api::quantity::Layout;
@@ -82,14 +82,14 @@ impl Job {
                 continue;
             }
             // A task can bring its node down. One that is deleted was taken away, as spot VMs are.
-            let is_suspect = node.is_some() && pod.progress == Progress::Running && pod.riders.is_empty();
+            let is_suspect = node.is_some() && pod.progress == Progress::Running && pod.later_tasks.is_empty();
             let cause = format!("Its node {name} stopped answering.");
             let blame = if is_suspect { Blame::Possible } else { Blame::None };
-            lost.push((*key, Mishap::loss("NodeLost", cause, blame), pod.is_unwanted));
+            lost.push((*key, BadEnd::loss("NodeLost", cause, blame), pod.is_unwanted));
             pod.progress = Progress::Ended(Outcome::Lost);
         }
-        for (key, mishap, is_our_doing) in lost {
-            self.enter_mishap(key, mishap, is_our_doing, step.now);
+        for (key, end, is_our_doing) in lost {
+            self.enter_bad_end(key, end, is_our_doing, step.now);
             // That may be the end of the job.
             step.wake_now();
         }

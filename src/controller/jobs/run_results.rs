@@ -1,6 +1,6 @@
 //! Enters what a pod of several tasks has done, task by task.
 
-use super::faults::Mishap;
+use super::faults::BadEnd;
 use super::job::{Job, MOST_RETRIES};
 use crate::api::failure_policy::Fault;
 use crate::api::record::Pace;
@@ -12,7 +12,7 @@ use crate::protocol::{Report, TIMED_OUT};
 
 const KILLED: i32 = 128 + 9;
 
-fn failure(pod: &Pod, report: &Report, code: i32) -> Mishap {
+fn failure(pod: &Pod, report: &Report, code: i32) -> BadEnd {
     let lacked_memory = pod.lacked_memory().filter(|_| code == KILLED);
     let reason = match code {
         TIMED_OUT => "DeadlineExceeded",
@@ -26,7 +26,7 @@ fn failure(pod: &Pod, report: &Report, code: i32) -> Mishap {
         conditions: Vec::new(),
         last_words: report.last_words.get(&code).cloned().unwrap_or_default(),
     };
-    Mishap { outcome: Outcome::Failed, blame: Blame::None, fault, lacked_memory }
+    BadEnd { outcome: Outcome::Failed, blame: Blame::None, fault, lacked_memory }
 }
 
 impl Job {
@@ -46,7 +46,7 @@ impl Job {
             || Report { ended: tasks.len() as u32, millis: took.unwrap_or(0).unsigned_abs(), ..Report::default() };
         let report = pod.report().or((outcome == Outcome::Succeeded).then(whole));
         let is_news = !self.record.covers(key.0, key.1);
-        let mishap = || Mishap::of(pod, outcome);
+        let end = || BadEnd::of(pod, outcome);
         if let Some(report) = &report {
             let ended = &tasks[..tasks.len().min(report.ended as usize)];
             for (place, task) in (0..).zip(ended) {
@@ -64,23 +64,23 @@ impl Job {
             if let Some(task) =
                 tasks.get(ended.len()).filter(|_| is_news && report.running && outcome != Outcome::Succeeded)
             {
-                let mut mishap = mishap();
-                mishap.fault.last_words = pod.cause_in_words();
-                self.enter_for(*task, key, mishap, is_our_doing, at);
+                let mut end = end();
+                end.fault.last_words = pod.cause_in_words();
+                self.enter_for(*task, key, end, is_our_doing, at);
             }
         } else if is_news && (tasks.len() == 1 || (outcome == Outcome::Failed && !pod.has_run_first())) {
             // Each would have failed so in a pod of its own.
-            tasks.iter().for_each(|task| self.enter_for(*task, key, mishap(), is_our_doing, at));
+            tasks.iter().for_each(|task| self.enter_for(*task, key, end(), is_our_doing, at));
         }
         // Where no task is known to be at fault, the run gets another name and no more.
         self.enter(key, Outcome::Lost, at);
     }
 
-    fn enter_for(&mut self, task: u32, pod: PodKey, mishap: Mishap, is_our_doing: bool, at: Millis) {
+    fn enter_for(&mut self, task: u32, pod: PodKey, end: BadEnd, is_our_doing: bool, at: Millis) {
         // When the record is full, a first failure goes uncounted, and the task waits with those that have not run.
         let has_room = self.record.retries.len() < 2 * MOST_RETRIES || self.record.retries.contains_key(&task);
         if task == pod.0 || has_room {
-            self.enter_mishap((task, self.record.attempt(task)), mishap, is_our_doing, at);
+            self.enter_bad_end((task, self.record.attempt(task)), end, is_our_doing, at);
         }
     }
 

@@ -17,17 +17,17 @@ const MOST_BYTES: usize = 128 << 10;
 
 impl TaskPod {
     pub fn tasks(&self, first: u32) -> impl Iterator<Item = u32> + Clone {
-        std::iter::once(first).chain(self.riders.iter().cloned().flatten())
+        std::iter::once(first).chain(self.later_tasks.iter().cloned().flatten())
     }
 }
 
 impl Job {
     /// `tasks` are in order, from the one that the pod is named for.
     pub(super) fn assign(&mut self, key: PodKey, tasks: &[u32]) {
-        let (work, riders) = (self.work_of(tasks.iter().copied()), tasks.get(1..).unwrap_or_default());
+        let (work, later_tasks) = (self.work_of(tasks.iter().copied()), tasks.get(1..).unwrap_or_default());
         let Some((runs, pod)) = self.runs.as_mut().zip(self.pods.get_mut(&key)) else { return };
-        let riders = riders.chunk_by(|a, b| a + 1 == *b).map(|range| range[0]..range[range.len() - 1] + 1);
-        (pod.riders, pod.work) = (riders.collect(), work);
+        let later_tasks = later_tasks.chunk_by(|a, b| a + 1 == *b).map(|range| range[0]..range[range.len() - 1] + 1);
+        (pod.later_tasks, pod.work) = (later_tasks.collect(), work);
         runs.taken.extend(tasks.iter().skip(1).map(|task| *task as usize));
     }
 
@@ -35,8 +35,8 @@ impl Job {
     pub(super) fn adopt_tasks(&mut self, key: PodKey, pod: &Pod) {
         let listed = pod.tasks().and_then(|list| indexes::parse(list, 2 * MOST_TASKS));
         let numbers = listed.into_iter().flatten().flatten().take(policy::MOST_PER_POD as usize);
-        let riders = numbers.filter_map(|number| self.numbering.position_of(number)).filter(|task| *task > key.0);
-        self.assign(key, &Vec::from_iter(std::iter::once(key.0).chain(riders)));
+        let later_tasks = numbers.filter_map(|number| self.numbering.position_of(number)).filter(|task| *task > key.0);
+        self.assign(key, &Vec::from_iter(std::iter::once(key.0).chain(later_tasks)));
     }
 
     pub(super) fn mark_taken(&mut self) {
@@ -44,8 +44,8 @@ impl Job {
         runs.taken.clone_from(&self.record.succeeded);
         runs.taken.union_with(&self.record.failed);
         let holding = self.pods.iter().filter(|(key, pod)| pod.is_live() || !self.is_recorded(**key));
-        for riders in holding.flat_map(|(_, pod)| &pod.riders) {
-            runs.taken.insert_range(riders.start as usize..riders.end as usize);
+        for later_tasks in holding.flat_map(|(_, pod)| &pod.later_tasks) {
+            runs.taken.insert_range(later_tasks.start as usize..later_tasks.end as usize);
         }
         self.runs = Some(runs);
     }

@@ -26,7 +26,7 @@ pub struct Target<'a> {
 }
 
 impl Job {
-    pub(super) fn start_task(&mut self, group: usize, target: Target, is_loose: bool, step: &mut Step) {
+    pub(super) fn start_task(&mut self, group: usize, target: Target, is_unpinned: bool, step: &mut Step) {
         let Target { node, speed, is_vm, own_nodes } = target;
         let tasks = match &self.runs {
             Some(runs) => self.next_run(runs, group, step.now),
@@ -34,7 +34,7 @@ impl Job {
         };
         let Some(&index) = tasks.first() else { return };
         let key = (index, self.record.attempt(index));
-        let mut pod = TaskPod { is_on_vm: is_vm, is_loose, ..TaskPod::new(Some(node.into()), step.now) };
+        let mut pod = TaskPod { is_on_vm: is_vm, is_unpinned, ..TaskPod::new(Some(node.into()), step.now) };
         pod.backoff.begin();
         self.pods.insert(key, pod);
         self.assign(key, &tasks);
@@ -43,10 +43,10 @@ impl Job {
         let declared = self.groups[self.group_of(index)].declared().map(|_| self.work_of(tasks.iter().copied()));
         let pod = manifest::pod(self, key, &tasks);
         let start = PodStart {
-            manifest: if is_loose { pod } else { manifest::for_one_node(pod) }.into(),
+            manifest: if is_unpinned { pod } else { manifest::for_one_node(pod) }.into(),
             name: manifest::pod_name(self, key),
             owner: self.uid.clone(),
-            is_loose,
+            is_unpinned,
             own_nodes: own_nodes.clone(),
             node: node.into(),
             expected: declared.map(|declared| run_time(declared, speed)),
@@ -58,7 +58,7 @@ impl Job {
 
     fn send_starts(&mut self, step: &mut Step) {
         while let Some((key, mut start)) = self.starts.held.pop_front() {
-            let could_be_direct = self.profile.rules.affinity.is_none() && !start.is_loose;
+            let could_be_direct = self.profile.rules.affinity.is_none() && !start.is_unpinned;
             let is_direct = could_be_direct && self.starts.may_skip_gate();
             if self.is_stopped() || !self.pods.contains_key(&key) {
                 self.forget_pod(key);

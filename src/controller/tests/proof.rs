@@ -103,11 +103,11 @@ fn once_the_scheduler_turns_a_pinned_pod_down_it_chooses_among_the_own_nodes() {
     world.outside.unschedulable = Some("no such device here");
     world.create(node("b", 1));
     run(&mut world, 30 * SECOND);
-    let is_loose = |(_, effect): &(_, Effect)| match effect {
-        Effect::Job { call: JobCall::StartPod(_, start), .. } => Some(start.is_loose),
+    let is_unpinned = |(_, effect): &(_, Effect)| match effect {
+        Effect::Job { call: JobCall::StartPod(_, start), .. } => Some(start.is_unpinned),
         _ => None,
     };
-    assert_eq!(world.effects.iter().filter_map(is_loose).take(3).collect::<Vec<_>>(), [false, false, true]);
+    assert_eq!(world.effects.iter().filter_map(is_unpinned).take(3).collect::<Vec<_>>(), [false, false, true]);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use crate::planner::{Limit, Scope};
 
 impl Placement {
     /// Each task takes `each` of the resource. The hosts and offers in `stock` have it in the place of CPU.
-    pub fn ration(&mut self, resource: &str, each: i64, stock: &Snapshot) {
+    pub fn limit_by_resource(&mut self, resource: &str, each: i64, stock: &Snapshot) {
         let hosts: Vec<_> = stock.hosts.iter().map(|(id, host)| (*id, host.capacity.milli_cpus())).collect();
         let types: Vec<_> = stock.offers.iter().map(|offer| offer.terms.capacity.milli_cpus()).collect();
         self.barred_hosts.extend(hosts.iter().filter(|(_, has)| *has < each).map(|(host, _)| *host));
