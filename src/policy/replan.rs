@@ -10,7 +10,7 @@ use super::planned::{Planned, Tally};
 use super::shares::Shares;
 use super::situation::Situation;
 use super::targets::Cushion;
-use super::tuning::{LONGEST_AVOIDABLE_VM, SLACK_OF_A_TURN, TURN_OF_THE_HOPELESS};
+use super::tuning::{LONGEST_AVOIDABLE_VM, MOST_VMS_TO_THIN_FOR, SLACK_OF_A_TURN, TURN_OF_THE_HOPELESS};
 use crate::planner::{Millis, Purpose};
 
 struct Search<'a> {
@@ -116,7 +116,7 @@ impl Search<'_> {
     /// The last VM may not be worth a few seconds of cushion.
     fn thinner(&self, planned: &Planned) -> Vec<Terms> {
         let is_worth_a_try = !self.situation.forecasts.is_exact()
-            && planned.plan.vms.len() == 1
+            && planned.plan.vms.len() <= MOST_VMS_TO_THIN_FOR
             && due_lives(planned).iter().any(|life| *life <= LONGEST_AVOIDABLE_VM);
         Vec::from_iter(is_worth_a_try.then(|| Terms { cushion: Cushion::Thin, ..planned.terms.clone() }))
     }

@@ -50,6 +50,8 @@ pub const CUSHION_SHARE: f64 = 0.05;
 pub const LONGEST_CUSHION: Millis = 2 * MINUTE;
 /// A thinner cushion can only spare a VM that would live no longer than this.
 pub const LONGEST_AVOIDABLE_VM: Millis = 15 * MINUTE;
+/// It is tried only where sparing one VM would save half of the rent or more.
+pub const MOST_VMS_TO_THIN_FOR: usize = 2;
 /// The margin, as a share of their time, that tasks keep while the job's first ones are being timed. That covers an
 /// estimate that is a little short, and the measurement says in time if more is needed.
 pub const MARGIN_WHILE_TIMED: f64 = 0.2;

@@ -89,15 +89,20 @@ fn a_job_becomes_hopeless_when_its_own_tasks_show_it_and_then_rents_no_more() {
 }
 
 #[test]
-fn the_quickstart_with_pods_that_start_at_once_is_on_time_for_at_most_two_vm_minutes() {
+fn the_quickstart_is_on_time_with_one_vm_whenever_it_comes_and_however_its_rounds_slip() {
     let terms = json!({"allocatable": {"cpu": 8}, "pricePerHour": 6, "billing": {"increment": "1m"}, "bootTime": "4s"});
-    let mut world = World::with([node("a", 4), node("b", 4), vm_type("demo", terms)]);
-    world.is_automatic = true;
-    world.joins_with = Some(json!({"status": {"allocatable": {"cpu": 8}}}));
-    world.start();
-    world.create(job(0, json!({"deadline": "75s", "maxCost": 1, "tasks": [{"count": 72, "runtime": "10s"}]})));
-    world.run_for(3 * MINUTE);
-    let status = world.outside.api.get(JOB, "job").unwrap()["status"].take();
-    assert_eq!(status["conditions"][0]["reason"], "FinishedOnTime");
-    assert!((0.1..=0.2).contains(&status["cost"].as_f64().unwrap()), "{status:#}");
+    for (overrun, slip, slips_at) in [(0, 0, 0), (500, 0, 0), (0, 500, 20), (0, 500, 30), (0, 1000, 25), (500, 500, 30)]
+    {
+        let mut world = World::with([node("a", 4), node("b", 4), vm_type("demo", terms.clone())]);
+        (world.is_automatic, world.overrun) = (true, overrun);
+        world.joins_with = Some(json!({"status": {"allocatable": {"cpu": 8}}}));
+        world.start();
+        world.create(job(0, json!({"deadline": "75s", "maxCost": 1, "tasks": [{"count": 72, "runtime": "10s"}]})));
+        world.run_for(slips_at * SECOND);
+        world.overrun += slip;
+        world.run_for(3 * MINUTE);
+        let status = world.outside.api.get(JOB, "job").unwrap()["status"].take();
+        let outcome = (status["conditions"][0]["reason"].as_str(), status["cost"].as_f64());
+        assert_eq!(outcome, (Some("FinishedOnTime"), Some(0.1)), "{overrun} and {slip} from {slips_at} s");
+    }
 }
