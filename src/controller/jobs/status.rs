@@ -135,7 +135,10 @@ impl Job {
         // A million tasks take milliseconds to list, and most passes change nothing.
         let list = |bits: &FixedBitSet, stored_bits: &FixedBitSet, stored: &Option<String>| {
             let numbers = bits.ones().map(|at| self.numbering.of(at as u32));
-            stored.clone().filter(|_| bits == stored_bits).or_else(|| indexes::format(numbers, indexes::SHORT))
+            stored
+                .clone()
+                .filter(|_| bits == stored_bits && self.total() == self.stored.total)
+                .or_else(|| indexes::format(numbers, indexes::SHORT))
         };
         JobStatus {
             observed_generation: self.generation,
