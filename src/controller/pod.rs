@@ -124,6 +124,13 @@ pub fn push(list: &mut Value, item: Value) {
     }
 }
 
+/// It returns the containers in a manifest's spec, init containers included.
+pub fn containers(spec: &mut Value) -> impl Iterator<Item = &mut Value> {
+    let lists = spec.as_object_mut().into_iter().flatten();
+    let lists = lists.filter(|(field, _)| ["initContainers", "containers"].contains(&field.as_str()));
+    lists.filter_map(|(_, list)| list.as_array_mut()).flatten()
+}
+
 impl PodStart {
     /// The annotations and the node affinity that send a pod with these required terms to its node.
     pub fn pin(&self, terms: &[NodeSelectorTerm]) -> (Value, Value) {

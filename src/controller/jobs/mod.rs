@@ -1,5 +1,8 @@
 //! Jobs: from their arrival to their deletion.
 
+#[allow(dead_code, unused_imports)]
+mod kind;
+
 mod admission;
 mod arrival;
 mod blockers;
