@@ -181,6 +181,13 @@ impl Record {
         }
     }
 
+    /// The job now has so many tasks. Those that remain keep their results.
+    pub fn resize(&mut self, tasks: u32) {
+        if let Ok(resized) = Self::read(&self.store(), tasks) {
+            *self = resized;
+        }
+    }
+
     /// Takes in results that another leader recorded. Results are only ever added, so their order does not matter.
     pub fn absorb(&mut self, other: &Self) {
         self.succeeded.union_with(&other.succeeded);

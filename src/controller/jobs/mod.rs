@@ -3,6 +3,12 @@
 #[allow(dead_code, unused_imports)]
 mod kind;
 
+#[allow(dead_code, unused_imports)]
+mod submission;
+
+#[allow(dead_code, unused_imports)]
+mod tasks;
+
 mod admission;
 mod arrival;
 mod blockers;
