@@ -9,6 +9,9 @@ mod submission;
 #[allow(dead_code, unused_imports)]
 mod tasks;
 
+#[allow(dead_code, unused_imports)]
+mod gate;
+
 mod admission;
 mod arrival;
 mod blockers;
