@@ -12,6 +12,12 @@ mod tasks;
 #[allow(dead_code, unused_imports)]
 mod gate;
 
+#[allow(dead_code, unused_imports)]
+mod shape;
+
+#[allow(dead_code, unused_imports)]
+mod pods;
+
 mod admission;
 mod arrival;
 mod blockers;

@@ -1,0 +1,107 @@
+//! What one of a job's tasks needs, and where it may run.
+
+use std::sync::Arc;
+
+use kube::ResourceExt;
+
+use super::gate::{Cause, Denial, Exclusions};
+use super::submission::Submission;
+use crate::api::Invalid;
+use crate::api::needs::PodNeeds;
+use crate::api::profile::TaskProfile;
+use crate::api::quantity::Amounts;
+use crate::api::selectors::pod_labels;
+use crate::controller::pod::Pod;
+use crate::controller::replies::Failure;
+use crate::policy::{Limit, Placement};
+
+const EXCEEDED: &str = "exceeded quota";
+
+pub struct Shape {
+    /// These two are as admitted, once a pod has been.
+    profile: Arc<TaskProfile>,
+    demand: Amounts,
+    placement: Arc<Placement>,
+    /// A placement that depends on pods which come and go has none.
+    basis: Option<Basis>,
+}
+
+/// A placement holds for as long as all that it was worked out from is the same.
+#[derive(PartialEq)]
+pub struct Basis {
+    pub revision: u64,
+    pub profile: Arc<TaskProfile>,
+    pub most_at_once: Option<u32>,
+    pub exclusions: Exclusions,
+}
+
+impl Shape {
+    /// The task's container may have grown to so many bytes of `memory`.
+    pub fn of(job: &Submission, needs: &PodNeeds, memory: Option<i64>) -> Result<Self, Invalid> {
+        let mut demand = needs.demand()?;
+        if let Some(more @ 1..) = memory.map(|bytes| bytes.saturating_mul(1000) - needs.memory_of_first()) {
+            *demand.entry("memory".into()).or_default() += more;
+        }
+        let labels = pod_labels(&job.spec().template.value(), job.name(), job.uid());
+        let profile = Arc::new(TaskProfile::new(job.namespace(), &labels, needs));
+        Ok(Self { profile, demand, placement: Arc::default(), basis: None })
+    }
+
+    pub fn profile(&self) -> &Arc<TaskProfile> {
+        &self.profile
+    }
+
+    pub fn demand(&self) -> &Amounts {
+        &self.demand
+    }
+
+    pub fn placement(&self) -> &Arc<Placement> {
+        &self.placement
+    }
+
+    pub fn is_placed_on(&self, basis: &Basis) -> bool {
+        self.basis.as_ref() == Some(basis)
+    }
+
+    pub fn place(&mut self, placement: Arc<Placement>, basis: Option<Basis>) {
+        self.basis = basis;
+        if self.placement != placement {
+            self.placement = placement;
+        }
+    }
+
+    /// The placement stands until the next is worked out.
+    pub fn change_to(&mut self, other: Self) {
+        (self.profile, self.demand) = (other.profile, other.demand);
+    }
+
+    /// The job is planned from now on for the pod as admission left it.
+    pub fn adopt(&mut self, admitted: &Pod, is_dry_run: bool) {
+        let mut profile = TaskProfile::new(&self.profile.pod.namespace, admitted.labels(), &admitted.spec);
+        if !is_dry_run {
+            // Pinning has changed these.
+            (profile.rules, profile.spread) = (self.profile.rules.clone(), self.profile.spread.clone());
+        }
+        if profile != *self.profile {
+            self.profile = Arc::new(profile);
+        }
+        if let Ok(demand) = admitted.spec.demand() {
+            self.demand = demand;
+        }
+    }
+
+    /// It reads why the API server did not accept a pod of this shape.
+    pub fn denial<'a>(&self, failure: &'a Failure) -> Denial<'a> {
+        let is_among_limits = |quota: &str| {
+            let name = format!("{} {}/{} ", Limit::QUOTA, self.profile.pod.namespace, quota.trim());
+            self.placement.limits.iter().any(|limit| limit.name.starts_with(&name))
+        };
+        let cause = match failure.message.split_once(EXCEEDED) {
+            Some((_, rest)) if rest.split([':', ',']).nth(1).is_some_and(is_among_limits) => Cause::KnownQuota,
+            _ if !failure.is_refusal() => Cause::Error,
+            Some(_) => Cause::OtherQuota,
+            None => Cause::Rule,
+        };
+        Denial { cause, message: &failure.message }
+    }
+}
