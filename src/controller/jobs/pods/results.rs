@@ -1,0 +1,133 @@
+//! Follows pods, and enters their results in the record.
+
+use kube::ResourceExt;
+
+use super::task_pod::{TaskPod, Transition};
+use super::{Parts, batch_results};
+use crate::controller::effects::PodKey;
+use crate::controller::jobs::gate::Blocker;
+use crate::controller::jobs::tasks::BadEnd;
+use crate::controller::pod::{CANNOT_START, Outcome, Pod, Progress};
+use crate::controller::reports::{Measurement, Report};
+use crate::controller::step::Step;
+use crate::planner::Millis;
+
+/// News of a pod comes from one of these.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    /// Only this is prompt enough to time a task by. It has the speed of the pod's node, if that is known, and what
+    /// pods usually take to begin.
+    Watch {
+        speed: Option<f64>,
+        startup: Millis,
+    },
+    Lookup,
+    OwnWrite,
+}
+
+/// The task moves on to its next attempt, and so to another name.
+pub fn give_up_name(parts: &mut Parts, key: PodKey, now: Millis) {
+    parts.pods.forget(key, parts.tasks);
+    parts.tasks.enter(parts.job, key, Outcome::Lost, now);
+}
+
+pub fn observe(parts: &mut Parts, key: PodKey, pod: &Pod, source: Source, step: &mut Step) {
+    let now = step.now;
+    if parts.pods.get(key).is_some_and(|known| known.is_replaced_by(pod)) {
+        parts.pods.forget(key, parts.tasks);
+    }
+    let is_new = parts.pods.get(key).is_none();
+    if is_new {
+        parts
+            .pods
+            .insert(key, TaskPod::found(pod.creation_timestamp().map_or(now, |time| time.0.as_millisecond()), now));
+    }
+    let Some(known) = parts.pods.get_mut(key) else { return };
+    if let Some(batches) = parts.batches.as_mut().filter(|_| known.uid().is_none()) {
+        batches.adopt(known, key.0, pod, parts.tasks.list());
+    }
+    let progress = known.observe(pod, source != Source::OwnWrite, is_new, parts.job.conventions());
+    let Some(transition) = progress.and_then(|progress| known.advance(progress, is_new, now)) else { return };
+    let outcome = if let Progress::Ended(outcome) = known.progress() { Some(*outcome) } else { None };
+    tell_gate(parts, key, &transition, is_new, now);
+    let timing = if is_new { None } else { time(parts, key, transition.running_at, source, step) };
+    if let Some(outcome) = outcome {
+        let memory = parts.tasks.record().memory;
+        let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
+        note_rejection(parts, key, pod, outcome, now);
+        enter(parts, key, pod, outcome, timing, at);
+        follow_growth(parts, memory, at);
+    }
+}
+
+fn tell_gate(Parts { pods, gate, .. }: &mut Parts, key: PodKey, transition: &Transition, is_new: bool, now: Millis) {
+    let Some(known) = pods.get(key) else { return };
+    transition.waited.into_iter().for_each(|took| gate.proof_mut().note_wait(took));
+    // Its VM may be gone, so that it is let through is all that it can show.
+    if transition.is_let_through {
+        gate.note_cause_gone();
+    }
+    let has_run = matches!(known.progress(), Progress::Running | Progress::Ended(Outcome::Succeeded | Outcome::Failed));
+    if has_run && transition.before != Progress::Running && !is_new {
+        gate.note_pod_ran(known.node().unwrap_or_default(), known.is_on_vm(), now);
+    }
+}
+
+/// It learns how long the pod took to begin or to succeed. It returns how long it has run, and at what speed.
+fn time(
+    parts: &mut Parts,
+    key: PodKey,
+    running_at: Option<Millis>,
+    source: Source,
+    step: &mut Step,
+) -> Option<(Millis, f64)> {
+    let (Source::Watch { speed: Some(speed), startup }, known) = (source, parts.pods.get(key)?) else { return None };
+    let took = step.now - running_at.unwrap_or(known.started() + startup);
+    match known.progress() {
+        Progress::Running if running_at.is_none() => {
+            parts.extra_startup.learn(step.now - known.started());
+            step.report(Report::Measured(Measurement::PodStarted { took: step.now - known.started() }));
+        }
+        Progress::Ended(Outcome::Succeeded) if !parts.tasks.record().is_settled(key.0) && parts.batches.is_none() => {
+            parts.tasks.measure(key.0, took, speed);
+        }
+        _ => {}
+    }
+    Some((took.max(0), speed))
+}
+
+fn note_rejection(Parts { tasks, pods, gate, .. }: &mut Parts, key: PodKey, pod: &Pod, outcome: Outcome, now: Millis) {
+    let is_news = outcome == Outcome::Rejected && !tasks.record().covers(key.0, key.1);
+    if let Some(node) = pods.get(key).and_then(TaskPod::node).filter(|_| is_news) {
+        let blocker =
+            Blocker { reason: CANNOT_START, message: pod.cause(), task: None, most_pods: u32::MAX, since: now };
+        gate.note_rejection(node, blocker, tasks.has_spent());
+    }
+}
+
+fn enter(parts: &mut Parts, key: PodKey, pod: &Pod, outcome: Outcome, timing: Option<(Millis, f64)>, at: Millis) {
+    let Parts { job, tasks, pods, batches, .. } = parts;
+    let Some(known) = pods.get(key) else { return };
+    match outcome {
+        _ if batches.is_some() => batch_results::enter(job, tasks, (key, known), pod, timing, at),
+        Outcome::Succeeded => tasks.enter(job, key, outcome, at),
+        _ => tasks.enter_bad_end(job, key, BadEnd::of(pod, outcome, known.is_stopped_by_us()), at),
+    }
+}
+
+/// Pods that get more memory than `before` have a size that admission has not seen.
+fn follow_growth(parts: &mut Parts, before: Option<i64>, at: Millis) {
+    if parts.tasks.record().memory != before {
+        parts.gate.note_resized(at);
+        parts.starts.distrust();
+    }
+}
+
+/// To a Job, a pod that others take away has failed.
+pub fn note_deleted(Parts { job, tasks, pods, .. }: &mut Parts, key: PodKey, last: &Pod, now: Millis) {
+    let was_taken = |pod: &TaskPod| pod.is_live() && !pod.is_stopped_by_us() && *pod.progress() != Progress::Gated;
+    if job.conventions().counts_lost_pods && pods.get(key).is_some_and(was_taken) {
+        tasks.enter_bad_end(job, key, BadEnd::of(last, Outcome::Lost, false), now);
+    }
+    pods.forget(key, tasks);
+}

@@ -1,0 +1,78 @@
+//! Gives up the pods that are lost, are no longer wanted, or must leave their node.
+
+use super::Parts;
+use super::known::Pods;
+use super::task_pod::{Stage, Stop};
+use crate::api::vm_type::Catalogued;
+use crate::controller::cluster::Cluster;
+use crate::controller::jobs::tasks::{BadEnd, Tasks};
+use crate::controller::pod::{Blame, Progress};
+use crate::controller::step::Step;
+use crate::planner::DAY;
+
+/// The newest go first.
+pub fn stop_all_but(most: u32, pods: &mut Pods) {
+    let mut wanted: Vec<_> = pods.iter_mut().map(|(_, pod)| pod).filter(|pod| pod.is_wanted()).collect();
+    wanted.sort_by_key(|pod| pod.started());
+    wanted.into_iter().skip(most as usize).for_each(|pod| pod.stop(Stop::Surplus));
+}
+
+pub fn review(Parts { job, tasks, pods, .. }: &mut Parts, cluster: &Cluster, step: &mut Step) {
+    let (is_stopped, mut lost) = (tasks.are_stopped(job), Vec::new());
+    for (key, pod) in pods.iter_mut().filter(|(_, pod)| pod.is_live() && !pod.is_in_a_call()) {
+        if is_stopped {
+            pod.stop(Stop::JobStopped);
+        } else if tasks.record().covers(key.0, key.1) {
+            pod.stop(Stop::Superseded);
+        }
+        let Some(name) = pod.place().filter(|_| *pod.progress() != Progress::Gated) else { continue };
+        let node = cluster.node(name);
+        if let Some(node) = node.filter(|node| !node.is_lost(step)) {
+            pod.note_node(!node.is_own());
+            continue;
+        }
+        // A task can bring its node down. One that is deleted was taken away, as spot VMs are.
+        let is_suspect = node.is_some() && *pod.progress() == Progress::Running && pod.later_tasks().is_empty();
+        let (cause, blame) =
+            (format!("Its node {name} stopped answering."), if is_suspect { Blame::Possible } else { Blame::None });
+        lost.push((key, BadEnd::loss("NodeLost", cause, blame, pod.is_stopped_by_us())));
+        pod.give_up();
+    }
+    for (key, end) in lost {
+        tasks.enter_bad_end(job, key, end, step.now);
+        // That may be the end of the job.
+        step.wake_now();
+    }
+}
+
+/// It stops the job's tasks on the node of a VM with these terms.
+pub fn evict(Parts { pods, gate, .. }: &mut Parts, node: Option<&str>, terms: &Catalogued, step: &mut Step) {
+    for (_, pod) in pods.iter_mut().filter(|(_, pod)| pod.is_live() && pod.place() == node) {
+        pod.stop(Stop::Evicted);
+        // Another VM of the type would expire under this task too, and so on for ever.
+        if step.now - pod.started() > terms.lifetime / 2 {
+            gate.avoided_mut().avoid_type(&terms.name, step.now + 30 * DAY);
+        }
+    }
+    step.wake_now();
+}
+
+/// All the job's pods on the node are being deleted, or are recorded.
+pub fn is_clear(node: &str, pods: &Pods, tasks: &Tasks) -> bool {
+    let mut there = pods.iter().filter(|(_, pod)| pod.place() == Some(node));
+    there.all(|(key, pod)| if pod.is_live() { pod.is_deleting() } else { tasks.is_recorded(key) })
+}
+
+/// It stops whatever has landed on a node that is leaving, and says whether results from there have yet to be stored.
+pub fn clear(node: &str, pods: &mut Pods, tasks: &Tasks, step: &mut Step) -> bool {
+    let mut has_unstored = false;
+    for (key, pod) in pods.iter_mut().filter(|(_, pod)| pod.place() == Some(node)) {
+        if !pod.is_live() {
+            has_unstored |= !tasks.is_recorded(key);
+        } else if pod.stage() == Stage::Wanted {
+            pod.stop(Stop::NodeLeaving);
+            step.wake_now();
+        }
+    }
+    has_unstored
+}
