@@ -174,8 +174,7 @@ impl State {
                 ..Snapshot::default()
             };
             let mut snapshot = hosts.fill(empty, &mut self.jobs, &self.budgets, step.now);
-            self.jobs.pack_runs(&mut snapshot, step.now);
-            self.jobs.judge(&mut snapshot, &self.settings, step.now);
+            self.jobs.complete(&mut snapshot, &self.settings, step.now);
             snapshot
         })
     }

@@ -5,8 +5,9 @@ use std::ops::{Add, Sub};
 
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
-use serde_json::json;
 
+use super::kind;
+use super::submission::creation_of;
 use crate::api::Condition;
 use crate::api::job::{BagOfTasksJob, JobSpec};
 use crate::api::tasks::Tasks;
@@ -17,7 +18,7 @@ use crate::planner::{Millis, SECOND};
 const MOST_UNFINISHED: usize = 2_000;
 const MOST_GROUPS: usize = 50_000;
 const MOST_MIB: usize = 64;
-/// Roughly what the controller keeps of every job, every group and every argument.
+/// The controller keeps roughly this much of every job, every group and every argument.
 const BYTES_PER_JOB: usize = 2048;
 const BYTES_PER_GROUP: usize = 256;
 const BYTES_PER_ARGUMENT: usize = 48;
@@ -49,7 +50,7 @@ impl Usage {
         Self { unfinished: 1, groups: spec.tasks.len(), bytes: bytes + text }
     }
 
-    /// The limit that it passes, and what to do.
+    /// It names the limit that is passed, and what to do.
     fn excess(self) -> Option<String> {
         if self.unfinished > MOST_UNFINISHED {
             Some(format!("{MOST_UNFINISHED} unfinished jobs. This one starts when others end"))
@@ -85,7 +86,7 @@ impl Sub for Usage {
     }
 }
 
-/// All that is kept of a job that waits.
+/// Only this is kept of a job that waits.
 struct Held {
     reference: ObjectReference,
     usage: Usage,
@@ -95,7 +96,7 @@ struct Held {
 #[derive(Default)]
 struct Account {
     used: Usage,
-    /// By creation and UID.
+    /// The key is the time of creation and the UID.
     line: BTreeMap<(Millis, String), Held>,
 }
 
@@ -104,21 +105,17 @@ pub struct Intake {
     by_namespace: BTreeMap<String, Account>,
 }
 
-/// Tells a job that has not been taken in why.
+/// It tells a job that has not been taken in why.
 pub fn tell(job: &ObjectReference, reason: &str, message: &str, step: &mut Step) {
-    let mut status = json!({"conditions": [Condition::new("OnTrack", false, reason, message, step.now)]});
-    if job.kind.as_deref() != Some("Job") {
-        status["state"] = reason.into();
-    }
+    let status = kind::notice(job, Condition::new("OnTrack", false, reason, message, step.now));
     step.emit(Effect::RejectJob(job.clone(), status));
 }
 
 impl Intake {
-    /// Says whether to take the job in now. One that has a record was taken in before, and may have pods.
+    /// It says whether to take the job in now. One that has a record was taken in before, and may have pods.
     pub fn admits(&mut self, object: &BagOfTasksJob, step: &mut Step) -> bool {
         let account = self.by_namespace.entry(object.namespace().unwrap_or_default()).or_default();
-        let created = object.creation_timestamp().map_or(0, |time| time.0.as_millisecond());
-        let (place, usage) = ((created, object.uid().unwrap_or_default()), Usage::of(&object.spec, false));
+        let (place, usage) = ((creation_of(object), object.uid().unwrap_or_default()), Usage::of(&object.spec, false));
         let status = object.status.as_ref();
         let (state, excess) = (status.and_then(|status| status.state.as_deref()), (account.used + usage).excess());
         // After a restart, the jobs that fill the namespace may come later in the list.
@@ -157,7 +154,7 @@ impl Intake {
         }
     }
 
-    /// Writes to the status of the oldest jobs that there is room for, so that the watch brings them again.
+    /// It writes to the status of the oldest jobs that there is room for, so that the watch brings them again.
     pub fn call_next(&mut self, step: &mut Step) {
         self.by_namespace.retain(|_, account| account.used != Usage::default() || !account.line.is_empty());
         for account in self.by_namespace.values_mut() {

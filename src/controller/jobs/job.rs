@@ -1,432 +1,382 @@
-//! All that the controller knows of one job.
+//! One job: its parts, and the order in which they act.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::ObjectReference;
-use kube::ResourceExt;
-
-use super::arrival::Arrival;
-use super::blockers::{Blockers, Exclusions};
-use super::intake::Usage;
-use super::mirror::Mirror;
-use super::per_pod::Runs;
-use super::proof::Proof;
-use super::refusals::Refusals;
-use super::start_queue::StartQueue;
-use crate::api::WORKLOAD_LABEL;
-use crate::api::failures::FailureGroup;
-use crate::api::indexes::Numbering;
-use crate::api::job::{BagOfTasksJob, JobSpec, JobStatus};
-use crate::api::profile::TaskProfile;
-use crate::api::quantity::Amounts;
-use crate::api::record::Record;
-use crate::api::selectors::pod_labels;
+use super::for_policy;
+use super::gate::{Blocker, Gate, Refusals};
+use super::kind::{Kind, Progress, Shown};
+use super::pods::results::{self, Source};
+use super::pods::starting::{self, Target};
+use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, pending, stopping};
+use super::prospects::Prospects;
+use super::shape::Shape;
+use super::status::{self, Facts, StatusWriter};
+use super::submission::{Submission, creation_of};
+use super::tasks::{TaskList, Tasks};
+use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
+use crate::api::plain_job::status::PlainStatus;
+use crate::api::quantity::Layout;
+use crate::api::vm_type::Catalogued;
 use crate::api::{Condition, Invalid};
-use crate::controller::backoff::Backoff;
-use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
-use crate::controller::pod::Progress;
+use crate::controller::cluster::Cluster;
+use crate::controller::effects::{AsSeen, JobCall, PodKey};
+use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Pod, UNSCHEDULABLE};
+use crate::controller::replies::JobReply;
+use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
-use crate::planner::Millis;
-use crate::policy::{ExtraStartup, Groups, JobId, Outlook, Placement, Workload};
-
-/// With this many tasks awaiting another try, no fresh task starts. That bounds the status when everything fails.
-pub const MOST_RETRIES: usize = 2_000;
+use crate::planner::{Millis, Resources};
+use crate::policy::{self, Bounds, ExtraStartup, Hope, JobId, Outlook, Run, Settings, Snapshot, TaskSet};
+use crate::snapshot::Request;
 
 pub struct Job {
-    pub(super) id: JobId,
-    pub(super) uid: String,
-    pub(super) name: String,
-    pub(super) namespace: String,
-    pub(super) reference: ObjectReference,
-    pub(super) generation: Option<i64>,
-    pub(super) is_edited: bool,
-    /// Of the object that holds its status. None for a plain Job whose `JobRecord` is yet to be made.
-    pub(super) version: Option<String>,
-    pub(super) spec: JobSpec,
-    /// For a plain Job.
-    pub(super) mirror: Option<Box<Mirror>>,
-    pub(super) record_uid: Option<String>,
-    /// A plain Job's back-off, during which it starts no pod.
-    pub(super) held_until: Millis,
-    pub(super) created: Millis,
-    pub(super) deadline: Millis,
-    pub(super) max_memory: Option<i64>,
-    pub(super) workload: Workload,
-    pub(super) workload_label: Option<String>,
-    /// What its namespace is counted as using for it.
-    pub(super) usage: Usage,
-    pub(super) groups: Groups,
-    /// Each group's first task, and last the number of tasks.
-    pub(super) offsets: Vec<u32>,
-    pub(super) numbering: Numbering,
-    /// In each group, the tasks before this have all had a pod.
-    pub(super) cursors: Vec<u32>,
-    /// As admitted, once a pod has been.
-    pub(super) profile: Arc<TaskProfile>,
-    pub(super) demand: Amounts,
-    pub(super) placement: Arc<Placement>,
-    /// None if the placement depends on pods that come and go.
-    pub(super) placed_on: Option<Basis>,
-    pub(super) arrival: Arrival,
-    pub(super) blockers: Blockers,
-    pub(super) proof: Proof,
-    /// How much longer than the cluster's its pods take to begin.
-    pub(super) extra_startup: ExtraStartup,
-    /// For a job with several tasks to a pod.
-    pub(super) runs: Option<Box<Runs>>,
-    pub(super) starts: StartQueue,
-    pub(super) pods: BTreeMap<PodKey, TaskPod>,
-    pub(super) record: Record,
-    /// The part of the record that is known to be in the API server. Only this lets a pod or a VM go.
-    pub(super) stored_record: Record,
-    pub(super) failures: Vec<FailureGroup>,
-    /// Why its `podFailurePolicy` ends it.
-    pub(super) fatal: Option<String>,
-    pub(super) last_result: Option<Millis>,
-    /// How many of its tasks had been measured when it was last judged, and when that was.
-    pub(super) judged_at: (u32, Millis),
-    pub(super) outlook: Option<Outlook>,
-    pub(super) ending: Option<Ending>,
-    /// Without its record.
-    pub(super) stored: JobStatus,
-    /// The pause after the last write has been shortened for what was urgent by then.
-    pub(super) is_hurried: bool,
-    pub(super) backoff: Backoff,
-    pub(super) sent_status: Option<Box<SentStatus>>,
-    /// The task that the dry run in flight is about, and when it was sent.
-    pub(super) sent_dry_run: Option<(u32, Millis)>,
+    submission: Submission,
+    tasks: Tasks,
+    pods: Pods,
+    batches: Option<Box<Batches>>,
+    starts: StartQueue,
+    extra_startup: ExtraStartup,
+    gate: Gate,
+    shape: Shape,
+    prospects: Prospects,
+    status: StatusWriter,
 }
 
-/// All that a placement was worked out from.
-#[derive(PartialEq)]
-pub struct Basis {
-    pub revision: u64,
-    pub profile: Arc<TaskProfile>,
-    pub most_at_once: Option<u32>,
-    pub exclusions: Exclusions,
-}
-
-/// What the write in flight holds, and the pause that follows it.
-pub struct SentStatus {
-    pub status: JobStatus,
-    pub record: Record,
-    pub pause: Millis,
-}
-
-pub struct TaskPod {
-    /// None until the API server has named it.
-    pub uid: Option<String>,
-    pub version: Option<String>,
-    pub node: Option<String>,
-    /// The tasks that it runs after the one that it is named for.
-    pub later_tasks: Vec<Range<u32>>,
-    /// What all its tasks declare together, for a job with several to a pod.
-    pub work: Millis,
-    pub progress: Progress,
-    /// When it was decided on, and when its progress last changed.
-    pub started: Millis,
-    pub since: Millis,
-    /// When this leader saw it begin to run.
-    pub running_at: Option<Millis>,
-    /// The watch has shown it, and so will show its deletion.
-    pub is_seen: bool,
-    pub is_unwanted: bool,
-    pub is_deleting: bool,
-    /// A call to delete it or to look for it is in flight.
-    pub awaits_cleanup: bool,
-    pub is_ready: bool,
-    pub restarts: u32,
-    pub is_on_vm: bool,
-    /// It is not pinned, so `node` is a guess until it is bound.
-    pub is_unpinned: bool,
-    /// Set on the one pod that is kept past its grace, to show when the cause is gone.
-    pub witness: Option<Witness>,
-    pub backoff: Backoff,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Witness {
-    OnItsNode,
-    /// It is not bound, and holds neither a core nor a VM.
-    Parked,
-}
-
-#[derive(Clone, Debug)]
-pub struct Ending {
-    pub is_complete: bool,
-    pub reason: String,
-    pub message: String,
-    pub at: Millis,
-}
-
-impl TaskPod {
-    pub fn new(node: Option<String>, started: Millis) -> Self {
-        Self {
-            uid: None,
-            version: None,
-            node,
-            later_tasks: Vec::new(),
-            work: 0,
-            progress: Progress::Gated,
-            started,
-            since: started,
-            running_at: None,
-            is_seen: false,
-            is_unwanted: false,
-            is_deleting: false,
-            awaits_cleanup: false,
-            is_ready: false,
-            restarts: 0,
-            is_on_vm: false,
-            is_unpinned: false,
-            witness: None,
-            backoff: Backoff::default(),
-        }
-    }
-
-    /// Where it takes room.
-    pub fn place(&self) -> Option<&str> {
-        self.node.as_deref().filter(|_| self.witness != Some(Witness::Parked))
-    }
-
-    pub fn is_live(&self) -> bool {
-        !matches!(self.progress, Progress::Ended(_))
-    }
-
-    /// It is live, and no one is stopping it.
-    pub fn is_wanted(&self) -> bool {
-        self.is_live() && !self.is_unwanted && !self.is_deleting
-    }
-}
-
-pub fn offsets_of(groups: &Groups) -> Vec<u32> {
-    let ends = groups.iter().scan(0, |end, group| {
-        *end += group.count;
-        Some(*end)
-    });
-    std::iter::once(0).chain(ends).collect()
+/// A job whose pods could not start under an earlier leader says so in its status.
+fn blocker_in(status: &JobStatus) -> Option<Blocker> {
+    let Condition { reason, message, last_transition_time, .. } = Condition::find(&status.conditions, "OnTrack")?;
+    let reason =
+        [CANNOT_PULL, CANNOT_START, UNSCHEDULABLE, GATED, AWAITS_VOLUME].into_iter().find(|it| it == reason)?;
+    let since = last_transition_time.as_millisecond();
+    Some(Blocker { reason, message: message.clone(), task: None, most_pods: 1, since })
 }
 
 impl Job {
-    pub(super) fn new(id: JobId, object: &BagOfTasksJob, launcher_image: Option<&Arc<str>>) -> Result<Self, Invalid> {
-        let created = object.creation_timestamp().map_or(0, |time| time.0.as_millisecond());
-        let checked = object.check(created)?;
-        let offsets = offsets_of(&checked.groups);
-        let mut stored = object.status.clone().unwrap_or_default();
-        let record = Record::read(&stored.record.take().unwrap_or_default(), offsets[checked.groups.len()])?;
-        let ended = ["Complete", "Failed"]
-            .into_iter()
-            .find_map(|kind| Condition::find(&stored.conditions, kind).filter(|found| found.holds()));
-        let ending = ended.map(|condition| Ending {
-            is_complete: condition.kind == "Complete",
-            reason: condition.reason.clone(),
-            message: condition.message.clone(),
-            at: stored.finish_time.unwrap_or(condition.last_transition_time).as_millisecond(),
-        });
-        let labels = pod_labels(&object.spec.template.value(), &object.name_any(), &object.uid().unwrap_or_default());
+    /// `version` is that of the object which holds its status.
+    pub(super) fn new(
+        id: JobId,
+        (object, version): (&BagOfTasksJob, Option<String>),
+        kind: Box<dyn Kind>,
+        launcher_image: Option<&Arc<str>>,
+    ) -> Result<Self, Invalid> {
+        let (checked, stored) = (object.check(creation_of(object))?, object.status.clone().unwrap_or_default());
+        let submission = Submission::new(id, object, &checked, kind);
+        let list = TaskList::new(checked.groups, checked.numbering);
+        let tasks = Tasks::resume(list, &stored, submission.conventions().retries)?;
         let no_image = || Invalid::new("spec.tasksPerPod", "needs the controller to be run with --launcher-image");
-        let runs =
-            |per_pod| Ok(Box::new(Runs::new(per_pod, launcher_image.ok_or_else(no_image)?.clone(), &checked.groups)));
-        let runs = checked.per_pod.filter(|_| ending.is_none()).map(runs).transpose()?;
-        let mut demand = checked.needs.demand()?;
-        let grown = record.memory.map(|bytes| bytes.saturating_mul(1000) - checked.needs.memory_of_first());
-        if let Some(more @ 1..) = grown {
-            *demand.entry("memory".into()).or_default() += more;
-        }
-        let as_a_whole = object.spec.plain.as_ref().is_some_and(|rules| !rules.has_limit_per_index);
-        let pauses = record.retries.values().filter(|retry| as_a_whole && retry.failures > 0);
-        let held_until = pauses.map(|retry| retry.not_before.as_millisecond()).max().unwrap_or(0);
+        let batches =
+            |per_pod| Ok(Box::new(Batches::new(per_pod, launcher_image.ok_or_else(no_image)?.clone(), tasks.list())));
+        let refusals = Refusals::new(object.spec.tasks.iter().map(|group| (&group.args, &group.env)));
         Ok(Self {
-            id,
-            uid: object.uid().unwrap_or_default(),
-            name: object.name_any(),
-            namespace: object.namespace().unwrap_or_default(),
-            reference: object.reference(),
-            is_edited: object.metadata.generation != Some(1),
-            mirror: None,
-            record_uid: None,
-            held_until,
-            max_memory: checked.max_memory,
-            numbering: checked.numbering,
-            failures: stored.failures.clone(),
-            fatal: None,
-            generation: object.metadata.generation,
-            version: object.resource_version(),
-            spec: object.spec.clone(),
-            created,
-            deadline: checked.deadline,
-            workload: object.workload(&object.namespace().unwrap_or_default(), checked.groups.longest_declared()),
-            workload_label: object.labels().get(WORKLOAD_LABEL).cloned(),
-            usage: Usage::of(&object.spec, false),
-            groups: checked.groups,
-            cursors: offsets.clone(),
-            offsets,
-            profile: Arc::new(TaskProfile::new(&object.namespace().unwrap_or_default(), &labels, &checked.needs)),
-            demand,
-            placement: Arc::default(),
-            placed_on: None,
-            arrival: Arrival::default(),
-            blockers: Blockers::resume(
-                Condition::find(&stored.conditions, "OnTrack"),
-                Refusals::new(&object.spec.tasks),
-            ),
-            proof: Proof::default(),
-            extra_startup: ExtraStartup::default(),
-            runs,
+            batches: checked.per_pod.filter(|_| !tasks.has_ended()).map(batches).transpose()?,
+            pods: Pods::new(tasks.list()),
             starts: StartQueue::default(),
-            pods: BTreeMap::new(),
-            stored_record: record.clone(),
-            record,
-            last_result: None,
-            judged_at: (0, 0),
-            outlook: None,
-            is_hurried: false,
-            ending,
-            stored,
-            sent_status: None,
-            sent_dry_run: None,
-            backoff: Backoff::default(),
+            extra_startup: ExtraStartup::default(),
+            gate: Gate::resume(blocker_in(&stored), refusals),
+            shape: Shape::of(&submission, &checked.needs, tasks.record().memory)?,
+            prospects: Prospects::default(),
+            status: StatusWriter::new(version, stored),
+            submission,
+            tasks,
         })
     }
 
-    /// Drops what only new pods need, once the job has ended. Returns its usage before, if that may have changed.
-    pub(super) fn shed(&mut self) -> Option<Usage> {
-        if !self.has_ended() || self.spec.template.text() == "null" {
-            return None;
-        }
-        self.spec.template = serde_json::Value::Null.into();
-        self.spec.tasks.iter_mut().for_each(|group| (group.args, group.env, group.items) = (None, None, None));
-        Some(std::mem::replace(&mut self.usage, Usage::of(&self.spec, true)))
+    fn parts(&mut self) -> Parts<'_> {
+        let Self { submission: job, tasks, pods, batches, starts, extra_startup, gate, shape, .. } = self;
+        Parts { job, tasks, pods, batches: batches.as_deref_mut(), starts, extra_startup, gate, shape }
+    }
+
+    /// All its parts can be read through this.
+    pub(super) fn facts(&self) -> Facts<'_> {
+        let Self { submission: job, tasks, pods, gate, .. } = self;
+        let (batches, outlook) = (self.batches.as_deref(), self.outlook().copied());
+        Facts { job, tasks, pods, batches, gate, placement: self.shape.placement(), outlook }
+    }
+
+    pub(super) fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    pub(super) fn shape_mut(&mut self) -> &mut Shape {
+        &mut self.shape
+    }
+
+    pub(super) fn gate_mut(&mut self) -> &mut Gate {
+        &mut self.gate
+    }
+
+    pub(super) fn tasks_mut(&mut self) -> &mut Tasks {
+        &mut self.tasks
     }
 
     pub fn uid(&self) -> &str {
-        &self.uid
+        self.submission.uid()
     }
 
     pub fn name(&self) -> &str {
-        &self.name
+        self.submission.name()
     }
 
     pub fn namespace(&self) -> &str {
-        &self.namespace
+        self.submission.namespace()
     }
 
     pub fn deadline(&self) -> Option<Millis> {
-        self.spec.has_deadline().then_some(self.deadline)
+        self.submission.spec().has_deadline().then_some(self.submission.deadline())
     }
 
     pub fn outlook(&self) -> Option<&Outlook> {
-        self.outlook.as_ref()
+        self.prospects.outlook()
     }
 
     pub fn has_ended(&self) -> bool {
-        self.ending.is_some()
+        self.tasks.has_ended()
     }
 
-    /// It has ended, or may have no pod for now.
     pub(super) fn is_stopped(&self) -> bool {
-        self.has_ended() || self.spec.suspend || self.spec.max_parallel == Some(0) || self.is_refused()
+        self.tasks.are_stopped(&self.submission)
+    }
+
+    pub(super) fn has_live_pods(&self) -> bool {
+        self.pods.any_live(|_| true)
     }
 
     pub fn may_rent(&self) -> bool {
-        !self.is_stopped() && self.blockers.current.is_none()
+        !self.is_stopped() && self.gate.blocker().is_none()
     }
 
     pub fn awaits_proof(&self) -> bool {
-        self.proof.is_awaited
+        self.gate.proof().is_awaited()
     }
 
-    /// Whether admission has accepted a dry run that was sent at this time or later.
+    /// Admission has accepted a dry run that was sent at this time or later.
     pub fn was_admitted_since(&self, time: Millis) -> bool {
-        self.blockers.admitted_at >= Some(time)
+        self.gate.was_admitted_since(time)
     }
 
-    /// Whether the API server has all that this pod can tell.
-    pub(super) fn is_recorded(&self, (index, attempt): PodKey) -> bool {
-        self.stored_record.covers(index, attempt) || self.stored.finish_time.is_some()
-    }
-
-    pub(super) fn as_seen(&self) -> AsSeen {
-        AsSeen { name: self.name.clone(), uid: Some(self.uid.clone()), version: self.version.clone() }
-    }
-
-    pub(super) fn call(&self, call: JobCall, step: &mut Step) {
-        step.emit(Effect::Job { id: self.id, namespace: self.namespace.clone(), call });
-    }
-
-    pub(super) fn total(&self) -> u32 {
-        self.offsets[self.groups.len()]
-    }
-
-    pub(super) fn group_of(&self, index: u32) -> usize {
-        self.offsets.partition_point(|first| *first <= index) - 1
-    }
-
-    pub(super) fn item_of(&self, index: u32) -> Option<&str> {
-        let group = self.group_of(index);
-        self.spec.tasks[group].items().get((index - self.offsets[group]) as usize).map(String::as_str)
-    }
-
-    pub(super) fn live_pods(&self) -> impl Iterator<Item = (&PodKey, &TaskPod)> {
-        self.pods.iter().filter(|(_, pod)| pod.is_live())
-    }
-
-    /// Waiting, active, succeeded and failed.
+    /// It returns how many tasks are waiting, active, succeeded and failed.
     pub fn counts(&self) -> [u32; 4] {
-        let (succeeded, failed) =
-            (self.record.succeeded.count_ones(..) as u32, self.record.failed.count_ones(..) as u32);
-        let unsettled =
-            |tasks: &Range<u32>| self.record.succeeded.count_zeroes(tasks.start as usize..tasks.end as usize);
-        let tasks = |((first, _), pod): (&PodKey, &TaskPod)| {
-            usize::from(!self.record.is_settled(*first)) + pod.later_tasks.iter().map(unsettled).sum::<usize>()
-        };
-        let active = self.live_pods().map(tasks).sum::<usize>() as u32;
-        [self.total().saturating_sub(succeeded + failed + active), active, succeeded, failed]
+        self.pods.count_tasks(&self.tasks)
     }
 
-    /// A retry waits for its back-off, and for the record of the last try, so that no failure can go uncounted.
-    pub(super) fn can_start(&self, index: u32, now: Millis) -> bool {
-        let attempt = self.record.attempt(index);
-        let is_due = match self.record.retries.get(&index) {
-            Some(retry) => retry.not_before.as_millisecond() <= now && self.stored_record.attempt(index) == attempt,
-            None => self.record.retries.len() < MOST_RETRIES,
-        };
-        let is_in_the_way = |((_, tried), pod): (&PodKey, &TaskPod)| pod.is_live() || *tried >= attempt;
-        is_due && !self.record.is_settled(index) && !self.pods.range((index, 0)..=(index, u32::MAX)).any(is_in_the_way)
+    pub fn is_on_track(&self, now: Millis) -> Option<bool> {
+        status::is_on_track(&self.facts(), now)
     }
 
-    pub(super) fn next_task(&mut self, group: usize, now: Millis) -> Option<u32> {
-        let (first, end) = (*self.offsets.get(group)?, *self.offsets.get(group + 1)?);
-        if let Some(retry) =
-            self.record.retries.range(first..end).map(|(index, _)| *index).find(|index| self.can_start(*index, now))
-        {
-            return Some(retry);
+    /// It says whether this version of the object that holds the status is news.
+    pub(super) fn observe_status(&mut self, version: Option<String>, status: Option<&JobStatus>) -> bool {
+        let is_news = self.status.is_news(&version);
+        if is_news {
+            self.status.observe(version, status, &mut self.tasks);
         }
-        let fresh = (self.cursors[group]..end).find(|index| self.can_start(*index, now))?;
-        self.cursors[group] = fresh;
-        Some(fresh)
+        is_news
     }
 
-    /// Some task of the wanted groups that has yet to run, for asking admission about.
-    pub(super) fn any_unsettled(&self, is_wanted: impl Fn(usize) -> bool) -> Option<u32> {
-        let groups = (0..self.groups.len()).filter(|group| is_wanted(*group));
-        groups.flat_map(|group| self.offsets[group]..self.offsets[group + 1]).rev().find(|index| {
-            !self.record.is_settled(*index) && !self.pods.contains_key(&(*index, self.record.attempt(*index)))
-        })
+    pub(super) fn note_record_gone(&mut self) {
+        self.status.note_object_gone();
     }
 
-    pub(super) fn forget_pod(&mut self, key: PodKey) {
-        if self.pods.remove(&key).is_some() && !self.record.is_settled(key.0) {
-            let group = self.group_of(key.0);
-            self.cursors[group] = self.cursors[group].min(key.0);
+    /// It says whether this version of an object that only shows the status is news.
+    pub(super) fn observe_shown(&mut self, version: Option<String>, shown: &PlainStatus) -> bool {
+        self.submission.kind_mut().observe_shown(version, shown)
+    }
+
+    pub(super) fn take_labels(&mut self, object: &BagOfTasksJob) {
+        self.submission.take_labels(object, self.tasks.list().groups().longest_declared());
+    }
+
+    pub(super) fn take_edit(&mut self, object: &BagOfTasksJob, step: &mut Step) -> Result<(), Invalid> {
+        self.submission.note_generation(object.metadata.generation);
+        let (checked, before) = (object.check(self.submission.created())?, self.submission.spec());
+        let is_reshaped = self.submission.conventions().can_be_reshaped
+            && (object.spec.tasks != before.tasks || object.spec.template != before.template);
+        self.submission.take_edit(&object.spec, &checked);
+        if is_reshaped {
+            self.reshape(object, checked, step)?;
+        }
+        self.gate.forgive();
+        self.starts.distrust();
+        self.prospects.forget_outlook();
+        Ok(())
+    }
+
+    /// A Job can change its count and its run time, and while it is suspended its template.
+    fn reshape(&mut self, object: &BagOfTasksJob, checked: Checked, step: &mut Step) -> Result<(), Invalid> {
+        self.shape.change_to(Shape::of(&self.submission, &checked.needs, None)?);
+        let (longest, list) = (checked.groups.longest_declared(), TaskList::new(checked.groups, checked.numbering));
+        if longest != self.tasks.list().groups().longest_declared() {
+            self.submission.name_workload(object, longest);
+        }
+        for (key, pod) in self.pods.reshape(&list) {
+            let pod = AsSeen { version: None, ..pod.as_seen(self.submission.pod_name(key)) };
+            self.submission.call(JobCall::DeletePod { key, pod, is_live: true }, step);
+        }
+        self.status.note_reshaped(list.total());
+        self.tasks.reshape(list);
+        self.gate.note_reshaped(step.now);
+        Ok(())
+    }
+
+    pub(super) fn observe_pod(&mut self, key: PodKey, pod: &Pod, source: Source, step: &mut Step) {
+        results::observe(&mut self.parts(), key, pod, source, step);
+    }
+
+    pub(super) fn note_deleted_pod(&mut self, key: PodKey, last: &Pod, now: Millis) {
+        results::note_deleted(&mut self.parts(), key, last, now);
+    }
+
+    pub(super) fn forget_unlisted_pods(&mut self, is_gone: impl Fn(&str) -> bool) {
+        self.pods.forget_unlisted(is_gone, &self.tasks);
+    }
+
+    pub(super) fn take_reply(&mut self, reply: JobReply, step: &mut Step) {
+        match reply {
+            JobReply::DryRun(admitted) => starting::note_dry_run(&mut self.parts(), &admitted, step),
+            JobReply::PodStarted(key, pod, failure) => {
+                starting::note_start(&mut self.parts(), key, pod.as_deref(), failure, step);
+            }
+            JobReply::PodRead(key, found) => cleanup::note_outcome(&mut self.parts(), key, found.map(Some), step),
+            JobReply::PodDeleted(key, done) => cleanup::note_outcome(&mut self.parts(), key, done.map(|()| None), step),
+            JobReply::StatusWritten(version) => {
+                self.status.note_written(version, &self.submission, &mut self.tasks, step)
+            }
+            JobReply::StatusNotWritten(failure, _) => self.status.note_failure(&failure, &self.submission, step),
+            JobReply::PlainStatusWritten(written) => self.submission.kind_mut().note_shown(written, step),
+            JobReply::Deleted(deleted) => self.status.note_deletion(deleted.is_ok(), step),
         }
     }
 
-    /// A pod that the watch has never shown may be newer than the list that lacks it.
-    pub(super) fn forget_pods(&mut self, is_gone: impl Fn(&str) -> bool) {
-        let gone = self.pods.iter().filter(|(_, pod)| pod.is_seen && pod.uid.as_deref().is_some_and(&is_gone));
-        gone.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| self.forget_pod(key));
+    /// It ends the job if that is due, gives up pods that will not run, deletes those that are done with, and asks
+    /// admission.
+    pub(super) fn review(&mut self, cluster: &Cluster, boot_of: &impl Fn(&str) -> Option<Millis>, step: &mut Step) {
+        if !self.has_ended() {
+            self.follow_rules(step);
+            self.end_if_due(step);
+        }
+        stopping::review(&mut self.parts(), cluster, step);
+        pending::review(&mut self.parts(), cluster, boot_of, step);
+        for retry in self.tasks.record().retries.values().filter(|_| !self.is_stopped()) {
+            step.is_due(retry.not_before.as_millisecond());
+        }
+        cleanup::review(&mut self.parts(), cluster, step);
+        if let Some(batches) = self.batches.as_mut().filter(|_| !self.tasks.has_ended()) {
+            batches.mark_taken(&Backlog { tasks: &self.tasks, pods: &self.pods });
+        }
+        starting::dry_run_if_due(&mut self.parts(), step);
+        self.status.delete_if_expired(&self.submission, step);
+    }
+
+    fn follow_rules(&mut self, step: &mut Step) {
+        let (is_suspended, most) = (self.submission.spec().suspend, self.submission.spec().max_parallel);
+        self.submission.kind_mut().review(is_suspended, step.now);
+        step.is_due(self.tasks.held_until());
+        if let Some(most) = most.filter(|_| self.submission.conventions().stops_surplus_pods) {
+            stopping::stop_all_but(most, &mut self.pods);
+        }
+    }
+
+    fn end_if_due(&mut self, step: &mut Step) {
+        let Self { submission: job, tasks, pods, .. } = &*self;
+        let progress = Progress {
+            spec: job.spec(),
+            deadline: job.deadline(),
+            record: tasks.record(),
+            total: tasks.list().total(),
+            counts: self.counts(),
+            restarts: pods.live().map(|(_, pod)| pod.restarts()).fold(0, u32::saturating_add),
+            fatal: tasks.fatal(),
+            last_result: tasks.last_result(),
+        };
+        let Some(ending) = job.kind().ending(&progress, step) else { return };
+        let are_failed = job.conventions().counts_lost_pods && !ending.is_complete;
+        let cut_short = pods.iter().filter(|(_, pod)| are_failed && pod.is_wanted()).count() as u32;
+        let completed_at = (ending.is_complete && !job.is_edited() && job.spec().has_deadline()).then_some(ending.at);
+        self.tasks.end(ending, cut_short);
+        let (demand, placement) = (Layout::default().vector(self.shape.demand()), self.shape.placement().clone());
+        let mut job = self.for_policy(TaskSet { demand, placement }, 0.0, step.now);
+        if self.batches.is_some() {
+            // They are the errors of batches, and say nothing of what tasks declare.
+            job.errors = Default::default();
+        }
+        step.report(Report::Measured(Measurement::JobEnded { job: Box::new(job), completed_at }));
+    }
+
+    /// A job that has ended drops what only new pods need. It says whether it still had that.
+    pub(super) fn shed(&mut self) -> bool {
+        self.has_ended() && self.submission.drop_template()
+    }
+
+    pub fn request(&self) -> Request<'_> {
+        Request {
+            namespace: self.namespace(),
+            amounts: self.shape.demand(),
+            placement: self.shape.placement().clone(),
+            preempts_below: (!self.is_stopped() || self.has_live_pods()).then(|| self.shape.profile().preempts_below()),
+        }
+    }
+
+    pub fn runs(&self, demand: Resources, now: Millis) -> impl Iterator<Item = (&str, Run)> {
+        for_policy::runs(self.facts(), demand, now)
+    }
+
+    pub fn for_policy(&self, set: TaskSet, unstored_cost: f64, now: Millis) -> policy::Job {
+        let may_start = !self.is_stopped()
+            && self.gate.may_be_planned()
+            && self.status.has_object()
+            && now >= self.tasks.held_until()
+            && !self.submission.kind().has_enough(self.tasks.record());
+        let job = for_policy::job(&self.facts(), set, may_start, now);
+        policy::Job { cost: job.cost + unstored_cost, extra_startup: self.extra_startup.mean(), ..job }
+    }
+
+    /// A job with batches shows the policy those in place of its tasks, once the snapshot has its hosts.
+    pub(super) fn pack(&mut self, snapshot: &mut Snapshot, now: Millis) {
+        let (id, Some(batches)) = (self.submission.id(), &mut self.batches) else { return };
+        let Some(bounds) = snapshot.jobs.get(&id).map(|planned| Bounds::of(snapshot, planned, now)) else { return };
+        snapshot.jobs.entry(id).and_modify(|planned| batches.pack(planned, &bounds, &self.tasks));
+    }
+
+    pub(super) fn judge(&mut self, snapshot: &Snapshot, settings: &Settings, now: Millis) -> Option<Hope> {
+        self.prospects.judge((&self.submission, &mut self.tasks), snapshot, settings, now)
+    }
+
+    pub(super) fn note_outlook(&mut self, outlook: &Outlook, now: Millis) {
+        if !self.has_ended() && self.gate.may_be_planned() {
+            self.prospects.note_outlook(outlook, now);
+        }
+    }
+
+    pub(super) fn start_task(&mut self, group: usize, target: Target, is_unpinned: bool, step: &mut Step) {
+        starting::start(&mut self.parts(), group, target, is_unpinned, step);
+    }
+
+    pub(super) fn evict(&mut self, node: Option<&str>, terms: &Catalogued, step: &mut Step) {
+        stopping::evict(&mut self.parts(), node, terms, step);
+    }
+
+    pub(super) fn clear(&mut self, node: &str, step: &mut Step) {
+        if stopping::clear(node, &mut self.pods, &self.tasks, step) {
+            self.status.hurry();
+        }
+    }
+
+    /// `catalog` tells of what cannot be rented now.
+    pub(super) fn write_status(&mut self, catalog: &str, pause: Millis, step: &mut Step) {
+        let Self { submission: job, tasks, pods, batches, gate, shape, prospects, status, .. } = self;
+        let (batches, outlook) = (batches.as_deref(), prospects.outlook().copied());
+        status.write(
+            &Facts { job, tasks, pods, batches, gate, placement: shape.placement(), outlook },
+            catalog,
+            pause,
+            step,
+        );
+        let shown = Shown {
+            is_suspended: job.spec().suspend,
+            record: tasks.stored(),
+            ending: tasks.stored_ending(),
+            pods: pods.count(tasks.has_ended()),
+        };
+        if let Some((version, status)) = job.kind_mut().show(&shown, pause, step) {
+            job.call(JobCall::WritePlainStatus(job.as_seen(version), Box::new(status)), step);
+        }
     }
 }

@@ -3,92 +3,86 @@
 use std::cell::LazyCell;
 use std::sync::Arc;
 
-use super::Jobs;
-use super::job::{Basis, Job};
+use super::gate::Exclusions;
+use super::job::Job;
+use super::registry::Registry;
+use super::shape::Basis;
+use super::status::Facts;
 use crate::api::placement::{Neighbour, Surroundings};
 use crate::controller::cluster::Cluster;
 use crate::policy::{HostId, JobId, Limit, Placement, Scope};
 use crate::snapshot::Placer;
 
-/// What jobs may know of own nodes, VMs and their types.
+/// Jobs may know this much of own nodes, VMs and their types.
 pub trait HostsView {
-    /// Changes whenever a placement may have, for a job that does not mind its neighbours.
+    /// It changes whenever a placement may have, for a job that does not mind its neighbours.
     fn revision(&self) -> u64;
 
     fn surroundings(&self) -> Surroundings<'_>;
 
     fn host_of(&self, node: &str) -> Option<HostId>;
 
-    /// In the order of the offers.
+    /// They come in the order of the offers.
     fn type_names(&self) -> impl Iterator<Item = &str>;
 }
 
-impl Job {
-    fn tasks_as_neighbours(&self) -> impl Iterator<Item = Neighbour<'_>> {
-        let (pod, task) = (&self.profile.pod, Some(&*self.profile));
-        self.live_pods().map(move |(_, known)| Neighbour { pod, node: known.place(), task, has_ended: false })
-    }
+fn as_neighbours(job: &Job) -> impl Iterator<Item = Neighbour<'_>> {
+    let (pod, task) = (&job.shape().profile().pod, Some(&**job.shape().profile()));
+    job.facts().pods.live().map(move |(_, known)| Neighbour { pod, node: known.place(), task, has_ended: false })
+}
 
-    /// Adds what experience has shown to what the rules say.
-    fn narrow(&self, placement: &mut Arc<Placement>, cluster: &Cluster, hosts: &impl HostsView) {
-        if self.blockers.on_trial.is_some() {
-            let name = format!("the trial of {}/{}", self.namespace, self.name);
-            Arc::make_mut(placement).limits.push(Limit::one_in(Scope::Cluster, name));
-        }
-        if self.blockers.avoids_own_nodes() {
-            Arc::make_mut(placement)
-                .barred_hosts
-                .extend(cluster.nodes().filter(|node| node.is_own()).map(|node| node.id));
-        }
-        for node in self.blockers.avoided_nodes() {
-            Arc::make_mut(placement).barred_hosts.extend(hosts.host_of(node));
-        }
-        for (position, _) in hosts.type_names().enumerate().filter(|(_, name)| self.blockers.avoids_type(name)) {
-            Arc::make_mut(placement).barred_types.insert(position);
+/// It adds what experience has shown to what the rules say.
+fn narrow(placement: &mut Placement, job: &Job, exclusions: &Exclusions, cluster: &Cluster, hosts: &impl HostsView) {
+    if exclusions.is_on_trial {
+        let name = format!("the trial of {}/{}", job.namespace(), job.name());
+        placement.limits.push(Limit::one_in(Scope::Cluster, name));
+    }
+    let own = cluster.nodes().take_while(|_| exclusions.own_nodes).filter(|node| node.is_own()).map(|node| node.id);
+    placement.barred_hosts.extend(own.chain(exclusions.nodes.iter().filter_map(|node| hosts.host_of(node))));
+    let avoided =
+        hosts.type_names().zip(0..).filter(|(name, _)| exclusions.types.iter().any(|avoided| avoided == name));
+    placement.barred_types.extend(avoided.map(|(_, position)| position));
+}
+
+/// It works out where each job may run, for those whose answer may have changed.
+pub fn place(jobs: &mut Registry, cluster: &Cluster, hosts: &impl HostsView) {
+    for (id, placement, basis) in new_placements(jobs, cluster, hosts) {
+        if let Some(job) = jobs.get_mut(id) {
+            job.shape_mut().place(placement, basis);
         }
     }
 }
 
-impl Jobs {
-    /// Works out where each job may run, for those whose answer may have changed.
-    pub fn place(&mut self, cluster: &Cluster, hosts: &impl HostsView) {
-        for (id, placement, basis) in self.new_placements(cluster, hosts) {
-            self.by_id.entry(id).and_modify(|job| {
-                job.placed_on = basis;
-                if job.placement != placement {
-                    job.placement = placement;
-                }
-            });
+/// Each comes with its basis, unless it depends on pods that come and go.
+fn new_placements(
+    jobs: &Registry,
+    cluster: &Cluster,
+    hosts: &impl HostsView,
+) -> Vec<(JobId, Arc<Placement>, Option<Basis>)> {
+    let (revision, around) = (hosts.revision(), LazyCell::new(|| hosts.surroundings()));
+    let everyone = || cluster.workloads().neighbours().chain(jobs.jobs().flat_map(as_neighbours));
+    let namespaces = || jobs.jobs().filter(|job| !job.has_ended()).map(Job::namespace);
+    let is_wary = |job: &&Job| !job.shape().profile().pod.anti_affinity.is_empty() && job.has_live_pods();
+    let wary: Vec<_> = jobs.jobs().filter(is_wary).map(|job| &job.shape().profile().pod).collect();
+    let (mut placements, mut placer) = (Vec::new(), None);
+    for (id, job) in jobs.iter().filter(|(_, job)| !job.has_ended()) {
+        let (profile, Facts { job: submission, tasks, gate, .. }) = (job.shape().profile(), job.facts());
+        let is_fluid = profile.minds_neighbours() || wary.iter().any(|other| around.repels(other, &profile.pod));
+        let basis = Basis {
+            revision: revision + cluster.quota_revision(job.namespace()).unwrap_or(0),
+            profile: profile.clone(),
+            most_at_once: submission.spec().max_parallel.filter(|most| *most < tasks.list().total()),
+            exclusions: gate.exclusions(),
+        };
+        if !is_fluid && job.shape().is_placed_on(&basis) {
+            continue;
         }
-    }
-
-    /// Each with its basis, unless it depends on pods that come and go.
-    fn new_placements(&self, cluster: &Cluster, hosts: &impl HostsView) -> Vec<(JobId, Arc<Placement>, Option<Basis>)> {
-        let (revision, around) = (hosts.revision(), LazyCell::new(|| hosts.surroundings()));
-        let everyone = || cluster.workloads().neighbours().chain(self.iter().flat_map(Job::tasks_as_neighbours));
-        let namespaces = || self.iter().filter(|job| !job.has_ended()).map(|job| job.namespace.as_str());
-        let wary: Vec<&Job> = self
-            .iter()
-            .filter(|job| !job.profile.pod.anti_affinity.is_empty() && job.live_pods().next().is_some())
-            .collect();
-        let (mut placements, mut placer) = (Vec::new(), None);
-        for (id, job) in self.by_id.iter().filter(|(_, job)| !job.has_ended()) {
-            let (profile, minds) = (&job.profile, job.profile.minds_neighbours());
-            let is_fluid = minds || wary.iter().any(|other| around.repels(&other.profile.pod, &profile.pod));
-            let basis = Some(Basis {
-                revision: revision + cluster.quota_revision(&job.namespace).unwrap_or(0),
-                profile: profile.clone(),
-                most_at_once: job.spec.max_parallel.filter(|most| *most < job.total()),
-                exclusions: job.blockers.exclusions(),
-            });
-            if !is_fluid && job.placed_on == basis {
-                continue;
-            }
-            let placer = placer.get_or_insert_with(|| Placer::new(&around, namespaces(), everyone));
-            let mut placement = placer.place(profile, job.spec.parallel_limit(&job.namespace, &job.name));
-            job.narrow(&mut placement, cluster, hosts);
-            placements.push((*id, placement, basis.filter(|_| !is_fluid)));
+        let placer = placer.get_or_insert_with(|| Placer::new(&around, namespaces(), everyone));
+        let mut placement = placer.place(profile, submission.spec().parallel_limit(job.namespace(), job.name()));
+        if basis.exclusions != Exclusions::default() {
+            narrow(Arc::make_mut(&mut placement), job, &basis.exclusions, cluster, hosts);
         }
-        placements
+        placements.push((id, placement, (!is_fluid).then_some(basis)));
     }
+    placements
 }

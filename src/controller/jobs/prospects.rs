@@ -1,0 +1,63 @@
+//! What a job keeps of the policy's answers.
+
+use super::submission::Submission;
+use super::tasks::Tasks;
+use crate::planner::{Millis, SECOND};
+use crate::policy::{Forecast, Hope, Outlook, Settings, Snapshot, judge, judge_again};
+
+#[derive(Default)]
+pub struct Prospects {
+    outlook: Option<Outlook>,
+    /// So many of its tasks had been measured when it was last judged, at this time.
+    judged_at: (u32, Millis),
+}
+
+impl Prospects {
+    pub fn outlook(&self) -> Option<&Outlook> {
+        self.outlook.as_ref()
+    }
+
+    /// An edit makes the outlook void.
+    pub fn forget_outlook(&mut self) {
+        self.outlook = None;
+    }
+
+    /// Small changes in a projection are not worth a write.
+    pub fn note_outlook(&mut self, outlook: &Outlook, now: Millis) {
+        let is_alike = |known: &Outlook| {
+            let finishes = known.finish.zip(outlook.finish);
+            let (was, is) = (known.runtime, outlook.runtime);
+            (known.risk, known.is_over_share) == (outlook.risk, outlook.is_over_share)
+                && was.basis == is.basis
+                && (was.expected - is.expected).abs() <= was.expected / 20
+                && (known.cost - outlook.cost).abs() <= known.cost * 0.01
+                && finishes.map_or(known.finish == outlook.finish, |(was, is)| {
+                    (was - is).abs() <= 2 * SECOND + (is - now) / 100
+                })
+        };
+        if !self.outlook.as_ref().is_some_and(is_alike) {
+            self.outlook = Some(*outlook);
+        }
+    }
+
+    /// A job is judged when it arrives and after each edit, and again for as long as its hope is in doubt or lost.
+    pub fn judge(
+        &mut self,
+        (job, tasks): (&Submission, &mut Tasks),
+        snapshot: &Snapshot,
+        settings: &Settings,
+        now: Millis,
+    ) -> Option<Hope> {
+        let planned = snapshot.jobs.get(&job.id()).filter(|planned| planned.waiting_tasks() > 0)?;
+        let hope = if tasks.record().judged_generation != job.generation() {
+            let at = if job.is_edited() { now } else { planned.submitted };
+            judge(&Forecast::of(snapshot, job.id(), planned, settings, now), snapshot, planned, at)
+        } else if self.judged_at.0 != planned.measured() || now >= self.judged_at.1 + SECOND {
+            judge_again(snapshot, job.id(), settings, now)
+        } else {
+            return None;
+        };
+        self.judged_at = (planned.measured(), now);
+        hope.inspect(|hope| tasks.note_judgement(job.generation(), *hope))
+    }
+}

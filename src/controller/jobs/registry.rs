@@ -1,0 +1,131 @@
+//! The jobs that have been taken in, by ID, UID and the names of their pods.
+
+use std::collections::{BTreeMap, HashMap};
+
+use kube::{Resource, ResourceExt};
+
+use super::intake::{Intake, Usage};
+use super::job::Job;
+use crate::api::job::BagOfTasksJob;
+use crate::api::profile::Profile;
+use crate::controller::change::Change;
+use crate::controller::effects::PodKey;
+use crate::controller::pod::Pod;
+use crate::controller::reports::Report;
+use crate::controller::step::Step;
+use crate::policy::JobId;
+
+#[derive(Default)]
+pub struct Registry {
+    /// The oldest comes first. Each has what its namespace is counted as using for it.
+    by_id: BTreeMap<JobId, (Job, Usage)>,
+    ids: HashMap<String, JobId>,
+    /// The key is a namespace, and what a job's pods' names begin with.
+    by_stem: HashMap<(String, String), JobId>,
+    next_id: JobId,
+    intake: Intake,
+}
+
+fn stem_of(job: &Job) -> (String, String) {
+    (job.namespace().into(), job.facts().job.stem())
+}
+
+fn usage_of(job: &Job) -> Usage {
+    Usage::of(job.facts().job.spec(), job.has_ended())
+}
+
+impl Registry {
+    pub fn next_id(&self) -> JobId {
+        self.next_id
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (JobId, &Job)> {
+        self.by_id.iter().map(|(id, (job, _))| (*id, job))
+    }
+
+    pub fn jobs(&self) -> impl Iterator<Item = &Job> {
+        self.by_id.values().map(|(job, _)| job)
+    }
+
+    pub fn jobs_mut(&mut self) -> impl Iterator<Item = &mut Job> {
+        self.by_id.values_mut().map(|(job, _)| job)
+    }
+
+    /// Each comes with the number of unfinished jobs in its namespace.
+    pub fn jobs_with_crowds(&mut self) -> impl Iterator<Item = (usize, &mut Job)> {
+        self.by_id.values_mut().map(|(job, _)| (self.intake.unfinished_in(job.namespace()), job))
+    }
+
+    pub fn get(&self, id: JobId) -> Option<&Job> {
+        self.by_id.get(&id).map(|(job, _)| job)
+    }
+
+    pub fn get_mut(&mut self, id: JobId) -> Option<&mut Job> {
+        self.by_id.get_mut(&id).map(|(job, _)| job)
+    }
+
+    pub fn id_of(&self, uid: &str) -> Option<JobId> {
+        self.ids.get(uid).copied()
+    }
+
+    pub fn by_uid_mut(&mut self, uid: &str) -> Option<&mut Job> {
+        self.get_mut(self.id_of(uid)?)
+    }
+
+    /// It returns the job and the task that a pod is named for.
+    pub fn named_by(&mut self, pod: &Pod) -> Option<(&mut Job, PodKey)> {
+        let (stem, key) = pod.task()?;
+        let job = self.get_mut(*self.by_stem.get(&(pod.namespace()?, stem.to_owned()))?)?;
+        (key.0 < job.facts().tasks.list().total()).then_some((job, key))
+    }
+
+    /// It says whether the job's namespace has room for it now. The job must have the next ID.
+    pub fn admit(&mut self, mut job: Job, object: &BagOfTasksJob, step: &mut Step) -> bool {
+        if !self.intake.admits(object, step) {
+            return false;
+        }
+        job.shed();
+        let usage = usage_of(&job);
+        self.intake.recount(job.namespace(), Usage::default(), usage);
+        self.ids.insert(job.uid().into(), self.next_id);
+        self.by_stem.insert(stem_of(&job), self.next_id);
+        self.by_id.insert(self.next_id, (job, usage));
+        self.next_id += 1;
+        true
+    }
+
+    /// Jobs that have ended make room for those that wait.
+    pub fn make_room(&mut self, step: &mut Step) {
+        for (job, usage) in self.by_id.values_mut() {
+            if job.shed() {
+                self.intake.recount(job.namespace(), std::mem::replace(usage, usage_of(job)), *usage);
+            }
+        }
+        self.intake.call_next(step);
+    }
+
+    /// `change` is from the watch of this kind of object, and says that jobs are gone or going.
+    pub fn remove<K: Resource>(&mut self, change: &Change<K>, kind: &str, step: &mut Step) {
+        let gone: Vec<String> = match change {
+            Change::Applied(object) => object.uid().into_iter().collect(),
+            Change::Deleted { uid, .. } => vec![uid.clone()],
+            listed => {
+                self.intake.forget(kind, |uid| listed.removes(uid));
+                let of_kind = self.jobs().filter(|job| job.facts().job.reference().kind.as_deref() == Some(kind));
+                of_kind.map(|job| job.uid().to_owned()).filter(|uid| listed.removes(uid)).collect()
+            }
+        };
+        for uid in gone.iter().filter(|uid| !self.ids.contains_key(*uid)) {
+            self.intake.forget(kind, |held| held == uid);
+        }
+        for (job, usage) in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
+            self.intake.recount(job.namespace(), usage, Usage::default());
+            self.by_stem.remove(&stem_of(&job));
+            // The garbage collector deletes its pods. Until then they are another workload.
+            for (uid, node) in job.facts().pods.live().filter_map(|(_, pod)| pod.uid().zip(pod.node())) {
+                let pod = Profile { requests: job.shape().demand().clone(), ..job.shape().profile().pod.clone() };
+                step.report(Report::PodDisowned { uid: uid.clone(), node: node.into(), pod: Box::new(pod) });
+            }
+        }
+    }
+}

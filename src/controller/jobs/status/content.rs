@@ -1,0 +1,83 @@
+//! What a job's status says, apart from its record.
+
+use fixedbitset::FixedBitSet;
+
+use super::{Facts, verdict};
+use crate::api::job::JobStatus;
+use crate::api::{Condition, indexes, money, whole_seconds};
+use crate::controller::jobs::pods::Batches;
+use crate::duration::briefly;
+use crate::planner::Millis;
+
+/// What is not known yet stays as it is `stored`.
+pub fn of(facts: &Facts, stored: &JobStatus, catalog: &str, now: Millis) -> JobStatus {
+    let (Facts { job, tasks, .. }, total) = (facts, facts.tasks.list().total());
+    let [waiting, active, succeeded, failed] = facts.pods.count_tasks(tasks);
+    let earlier = Condition::find(&stored.conditions, "OnTrack");
+    let mut on_track = verdict::of(facts, catalog, now)
+        .map(|(holds, reason, message)| Condition::new("OnTrack", holds, &reason, &message, now));
+    // What was known while a budget could still have helped is worth keeping; so is anything, until there is a plan.
+    let advice = facts.outlook.and_then(|outlook| outlook.risk?.earlier_advice());
+    let advised = earlier.filter(|earlier| advice.is_some_and(|advice| earlier.message.starts_with(&advice)));
+    if on_track.as_ref().is_none_or(|new| advised.is_some_and(|earlier| earlier.reason == new.reason)) {
+        on_track = earlier.cloned();
+    }
+    let ended = tasks.ending().map(|ending| {
+        Condition::new(
+            if ending.is_complete { "Complete" } else { "Failed" },
+            true,
+            &ending.reason,
+            &ending.message,
+            now,
+        )
+    });
+    let conditions: Vec<Condition> = on_track
+        .into_iter()
+        .chain(ended)
+        .map(|condition| condition.following(&stored.conditions, job.generation()))
+        .collect();
+    let (cost, finish_time) = (tasks.record().cost(), tasks.ending().map(|ending| whole_seconds(ending.at)));
+    let (projected_finish, projected_cost) = match facts.outlook {
+        _ if finish_time.is_some() => (finish_time, Some(cost)),
+        _ if job.is_held() || facts.gate.blocker().is_some() => (None, None),
+        Some(outlook) => (outlook.finish.map(whole_seconds), Some(money(outlook.cost).max(cost))),
+        None => (stored.projected_finish, stored.projected_cost),
+    };
+    let per_pod = facts.batches.map_or(1.0, Batches::mean_size);
+    let (expected_runtime, runtime_basis) = match facts.outlook.map(|outlook| outlook.runtime.per_task(per_pod)) {
+        Some(runtime) => (Some(briefly(runtime.expected)), Some(format!("{:?}", runtime.basis))),
+        None => (stored.expected_runtime.clone(), stored.runtime_basis.clone()),
+    };
+    // A million tasks take milliseconds to list, and most passes change nothing.
+    let list = |bits: &FixedBitSet, stored_bits: &FixedBitSet, listed: &Option<String>| {
+        let numbers = bits.ones().map(|at| tasks.list().numbering().of(at as u32));
+        listed
+            .clone()
+            .filter(|_| bits == stored_bits && total == stored.total)
+            .or_else(|| indexes::format(numbers, indexes::SHORT))
+    };
+    JobStatus {
+        observed_generation: job.generation(),
+        state: conditions.last().map(|condition| condition.reason.clone()),
+        progress: Some(format!("{succeeded}/{}", total)),
+        total,
+        waiting,
+        active,
+        succeeded,
+        failed,
+        completed_indexes: list(&tasks.record().succeeded, &tasks.stored().succeeded, &stored.completed_indexes),
+        failed_indexes: list(&tasks.record().failed, &tasks.stored().failed, &stored.failed_indexes),
+        failures: tasks.failures().to_vec(),
+        deadline: job.spec().has_deadline().then(|| whole_seconds(job.deadline())),
+        projected_finish,
+        projected_cost,
+        declared_runtime: tasks.list().groups().mean_declared().map(briefly),
+        expected_runtime,
+        runtime_basis,
+        tasks_per_pod: facts.batches.and_then(Batches::largest_size).or(stored.tasks_per_pod),
+        cost,
+        finish_time,
+        conditions,
+        record: None,
+    }
+}

@@ -1,0 +1,75 @@
+//! Whether a job will meet its deadline, and if not, why.
+
+use super::Facts;
+use crate::api::plain_job::DEADLINE;
+use crate::api::whole_seconds;
+use crate::controller::jobs::gate::REFUSED;
+use crate::controller::pod::{AWAITS_VOLUME, GATED, UNSCHEDULABLE};
+use crate::duration::roughly;
+use crate::planner::Millis;
+use crate::policy::{Basis, Risk};
+
+/// It has whether the deadline will be met, the reason and the message.
+type Verdict = (bool, String, String);
+
+/// `catalog` tells of the VM types that cannot be rented now. A job that has no plan yet has no verdict.
+pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &str, now: Millis) -> Option<Verdict> {
+    let at_risk = |reason: &str, message: String| Some((false, reason.to_owned(), message));
+    if let Some(ending) = tasks.ending() {
+        return match ending.at - job.deadline() {
+            _ if !ending.is_complete => at_risk(&ending.reason, ending.message.clone()),
+            _ if !job.spec().has_deadline() => Some((true, "Finished".into(), "It had no deadline.".into())),
+            late if late > 0 => at_risk("FinishedLate", format!("Finished {} after the deadline.", roughly(late))),
+            early => {
+                Some((true, "FinishedOnTime".into(), format!("Finished {} before the deadline.", roughly(-early))))
+            }
+        };
+    }
+    if let Some(complaint) = job.kind().complaint() {
+        let until = if job.kind().is_refused() { "it does not begin" } else { "it rents nothing" };
+        return at_risk("InvalidSpec", format!("Until this is mended, {until}: {complaint}."));
+    }
+    if job.is_held() {
+        let how = if job.spec().suspend { "is suspended" } else { "has a parallelism of 0" };
+        return at_risk("Suspended", format!("The job {how}, and its deadline does not move."));
+    }
+    if let Some(blocker) = gate.unresolved_blocker() {
+        return at_risk(blocker.reason, blocker.message.clone());
+    }
+    if let Some((group, message)) = gate.refusals().first() {
+        return at_risk(
+            REFUSED,
+            format!("The pods of spec.tasks[{group}] are refused, and other groups go on: {message}"),
+        );
+    }
+    let outlook = (*outlook)?;
+    // Pods that are slow to start are news only if that holds up VMs, or if someone else has to act.
+    let needs_more = outlook.risk.is_some() || outlook.cost > tasks.record().cost();
+    let waits_for = gate.proof().waits_for();
+    if let Some((reason, cause)) = waits_for.filter(|(reason, _)| needs_more || [GATED, AWAITS_VOLUME].contains(reason))
+    {
+        return at_risk(reason, cause.clone());
+    }
+    if !job.spec().has_deadline() && matches!(outlook.risk, None | Some(Risk::Budget { .. } | Risk::Unproven { .. })) {
+        return match outlook.finish {
+            Some(_) => Some((true, "OnTrack".into(), "It has no deadline, so it keeps to own nodes.".into())),
+            None => at_risk("NothingFits", format!("No own node can run it, and it needs {DEADLINE} to rent.")),
+        };
+    }
+    let finish =
+        outlook.finish.map(|finish| format!(" It should finish at {}.", whole_seconds(finish))).unwrap_or_default();
+    let share = if outlook.is_over_share { " Its namespace is over its share of the own nodes." } else { "" };
+    let Some(risk) = outlook.risk.or((now > job.deadline()).then_some(Risk::Behind)) else {
+        let guess = match outlook.runtime.basis {
+            Basis::Guess => " That is a guess: no run time is declared, and none has been measured yet.",
+            _ => "",
+        };
+        let plan = if outlook.cost > 0.0 { "with rented VMs" } else { "on own nodes" };
+        return Some((true, "OnTrack".into(), format!("The deadline should be met, {plan}.{share}{guess}")));
+    };
+    let explanation = risk.explain(&|time| whole_seconds(time).to_string());
+    let catalog = if matches!(risk, Risk::Capacity | Risk::NothingFits) { catalog } else { "" };
+    let is_ruled_out = risk == Risk::NothingFits && !placement.obstacles.is_empty();
+    let (reason, rules) = (if is_ruled_out { UNSCHEDULABLE } else { risk.reason() }, risk.rules(placement));
+    at_risk(reason, format!("{explanation}{rules}{share}{finish}{catalog}"))
+}
