@@ -10,6 +10,8 @@ use super::planned::Planned;
 use super::proof::FirstVms;
 use super::shares::Shares;
 use super::snapshot::Snapshot;
+use super::targets::Cushion;
+use super::tuning::THIN_HEAD_START;
 use crate::planner::{HostId, Millis, NEVER, SECOND, VmType};
 
 pub struct Launched {
@@ -49,6 +51,8 @@ pub fn launch(snapshot: &Snapshot, planned: &Planned, teams: &Shares, (rest, is_
         let is_bound = tasks.iter().any(|task| !problem.set_of(task.group).claims.is_empty());
         let early =
             if is_bound { head_start(&billing, life).min(boot / 4 + SECOND) } else { head_start(&billing, life) };
+        let is_thin = planned.terms.cushion == Cushion::Thin && !is_bound && !billing.on_the_clock;
+        let early = if is_thin { early.max(life.min(THIN_HEAD_START)) } else { early };
         let is_due = ahead <= if billing.on_the_clock { early } else { early.max(rest) };
         let is_allowed = room[vm.vm_type].available > 0 && billing.price_per_hour <= rent_left + 1e-9;
         launched.ids.push(None);

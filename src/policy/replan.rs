@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::budgets::head_start;
 use super::hosts::JobId;
 use super::input::{Aim, Terms};
 use super::job::Job;
@@ -10,7 +9,9 @@ use super::planned::{Planned, Tally};
 use super::shares::Shares;
 use super::situation::Situation;
 use super::targets::Cushion;
-use super::tuning::{LONGEST_AVOIDABLE_VM, MOST_VMS_TO_THIN_FOR, SLACK_OF_A_TURN, TURN_OF_THE_HOPELESS};
+use super::tuning::{
+    LONGEST_AVOIDABLE_VM, MOST_VMS_TO_THIN_FOR, SLACK_OF_A_TURN, THIN_HEAD_START, TURN_OF_THE_HOPELESS,
+};
 use crate::planner::{Millis, Purpose};
 
 struct Search<'a> {
@@ -80,14 +81,13 @@ fn has_given_way(planned: &Planned, job: JobId) -> bool {
     matches!(planned.terms.aims.get(&job), Some(Aim::Yielding | Aim::Delayed(_)))
 }
 
-/// The lives of the VMs that would be launched now.
-fn due_lives(Planned { input, plan, .. }: &Planned) -> Vec<Millis> {
+/// The plan is about to launch a VM for so short a time that a few seconds more might spare it.
+fn has_avoidable_vm(Planned { input, plan, .. }: &Planned) -> bool {
     let problem = &input.problem;
-    let lives =
-        plan.vms.iter().zip(plan.ends(problem).split_off(problem.hosts.len())).map(|(vm, end)| (vm, end - vm.launch));
-    let due =
-        lives.filter(|(vm, life)| vm.launch <= problem.now + head_start(&problem.vm_types[vm.vm_type].billing, *life));
-    due.map(|(_, life)| life).collect()
+    plan.vms.iter().zip(plan.ends(problem).split_off(problem.hosts.len())).any(|(vm, end)| {
+        let life = end - vm.launch;
+        life <= LONGEST_AVOIDABLE_VM && vm.launch - problem.now <= life.min(THIN_HEAD_START)
+    })
 }
 
 /// The jobs that miss their targets although they did not give way.
@@ -117,7 +117,7 @@ impl Search<'_> {
     fn thinner(&self, planned: &Planned) -> Vec<Terms> {
         let is_worth_a_try = !self.situation.forecasts.is_exact()
             && planned.plan.vms.len() <= MOST_VMS_TO_THIN_FOR
-            && due_lives(planned).iter().any(|life| *life <= LONGEST_AVOIDABLE_VM);
+            && has_avoidable_vm(planned);
         Vec::from_iter(is_worth_a_try.then(|| Terms { cushion: Cushion::Thin, ..planned.terms.clone() }))
     }
 

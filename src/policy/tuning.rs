@@ -52,6 +52,8 @@ pub const LONGEST_CUSHION: Millis = 2 * MINUTE;
 pub const LONGEST_AVOIDABLE_VM: Millis = 15 * MINUTE;
 /// It is tried only where sparing one VM would save half of the rent or more.
 pub const MOST_VMS_TO_THIN_FOR: usize = 2;
+/// It is tried this long before a launch, and its own VMs go as much early, since it has nothing left for a slip.
+pub const THIN_HEAD_START: Millis = 30 * SECOND;
 /// The margin, as a share of their time, that tasks keep while the job's first ones are being timed. That covers an
 /// estimate that is a little short, and the measurement says in time if more is needed.
 pub const MARGIN_WHILE_TIMED: f64 = 0.2;
