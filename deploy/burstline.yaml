@@ -14,7 +14,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   selector:
@@ -32,7 +32,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 
 ---
 # Source: burstline/templates/deployment.yaml
@@ -45,7 +45,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 
 ---
 # Source: burstline/templates/crds.yaml
@@ -6368,7 +6368,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [burstline.dev], resources: [bagoftasksjobs], verbs: [get, list, watch, delete]}
   - {apiGroups: [burstline.dev], resources: [cloudvmtypes, rentbudgets], verbs: [list, watch]}
@@ -6396,7 +6396,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   # Not the status: it holds the cost that maxCost is checked against.
@@ -6412,7 +6412,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - {apiGroups: [burstline.dev], resources: [bagoftasksjobs, jobrecords], verbs: [get, list, watch]}
@@ -6427,7 +6427,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [burstline.dev], resources: [cloudvmtypes, burstvms, rentbudgets], verbs: [get, list, watch]}
   - {apiGroups: [""], resources: [nodes], verbs: [list]}
@@ -6442,7 +6442,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [burstline.dev], resources: [rentbudgets], verbs: [get, list, watch]}
 
@@ -6456,7 +6456,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [burstline.dev], resources: [cloudvmtypes, rentbudgets], verbs: [list]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list]}
@@ -6476,7 +6476,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: burstline}
 subjects:
   - {kind: ServiceAccount, name: burstline, namespace: "burstline-system"}
@@ -6490,7 +6490,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: burstline-budget-viewer}
 subjects:
   - apiGroup: rbac.authorization.k8s.io
@@ -6507,7 +6507,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # RBAC cannot limit a create to one name.
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
@@ -6526,7 +6526,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger], verbs: [get]}
 
@@ -6540,7 +6540,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: burstline}
 subjects:
   - {kind: ServiceAccount, name: burstline, namespace: "burstline-system"}
@@ -6555,7 +6555,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   clusterIP: None
   selector:
@@ -6574,7 +6574,7 @@ metadata:
   labels:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   selector:
@@ -6605,7 +6605,7 @@ spec:
                     app.kubernetes.io/component: controller
       containers:
         - name: burstline
-          image: "burstline.invalid/burstline:0.1.0"
+          image: "burstline.invalid/burstline:0.2.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -6624,7 +6624,7 @@ spec:
             - --risk=0.003
             - --api-qps=300
             - --log-format=json
-            - "--launcher-image=burstline.invalid/burstline:0.1.0"
+            - "--launcher-image=burstline.invalid/burstline:0.2.0"
           ports:
             - {name: metrics, containerPort: 8080}
           livenessProbe:

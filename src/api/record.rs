@@ -125,7 +125,7 @@ pub struct Record {
 }
 
 impl StoredRecord {
-    /// The release 0.1.0 kept only the sums.
+    /// The release fa515d3 kept only the sums.
     fn errors(&self) -> Histogram {
         let stored = self.errors.as_ref().and_then(|text| text.parse().ok());
         stored.unwrap_or_else(|| Histogram::from_moments(self.measured, self.error_sum, self.error_squares))

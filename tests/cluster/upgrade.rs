@@ -8,7 +8,7 @@ const CONFIG_MAPS: &str = "/api/v1/namespaces/burstline-system/configmaps";
 async fn todays_crds_keep_all_that_the_release_stored_and_a_later_ledger_stops_the_controller() {
     let cluster = Cluster::with(&[]).await;
     for (file, collection, status) in [("jobs", JOBS, "/status"), ("types", TYPES, "/status"), ("vms", VMS, "")] {
-        let stored = std::fs::read_to_string(format!("{ROOT}/tests/fixtures/0.1.0/{file}.json")).unwrap();
+        let stored = std::fs::read_to_string(format!("{ROOT}/tests/fixtures/0.1.0-fa515d3/{file}.json")).unwrap();
         for mut object in serde_json::from_str::<Vec<Value>>(&stored).unwrap() {
             let name = object["metadata"]["name"].take();
             object["metadata"] = json!({"name": name});

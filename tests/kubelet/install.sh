@@ -43,7 +43,7 @@ start_node "$work" "$address"
 say "Pushing the image to a registry, for the kubelet to pull."
 crane registry serve --address 127.0.0.1:5000 >"$work/registry.log" 2>&1 &
 await "the registry" crane catalog 127.0.0.1:5000
-crane push "$work/burstline.tar" 127.0.0.1:5000/burstline:0.1.0 >/dev/null 2>&1
+crane push "$work/burstline.tar" 127.0.0.1:5000/burstline:0.2.0 >/dev/null 2>&1
 
 say "Installing the packaged chart."
 server=$(kubectl config view -o jsonpath='{.clusters[0].cluster.server}')

@@ -44,7 +44,7 @@ pub struct Ledger {
 struct StoredExperience {
     #[serde(flatten)]
     in_use: Experience,
-    /// The release 0.1.0's one model of errors for the whole cluster. It is kept for a rollback.
+    /// The release fa515d3's one model of errors for the whole cluster. It is kept for a rollback.
     #[serde(flatten)]
     earlier: ByName<serde_json::Value>,
 }

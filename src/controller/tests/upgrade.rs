@@ -1,4 +1,4 @@
-//! What the release 0.1.0 wrote, under today's controller.
+//! What the release fa515d3 wrote, under today's controller.
 //!
 //! The fixtures are what its binary left on a real API server when it was killed: a job half done with a retry pending,
 //! a `BurstVm` in each phase, and a ledger that lags behind them. Two of the types are from a second run. Pods and
@@ -24,11 +24,11 @@ const KILLED_AT: Millis = 1_797_819_764_000;
 
 fn fixtures() -> Vec<Value> {
     let files = [
-        include_str!("../../../tests/fixtures/0.1.0/jobs.json"),
-        include_str!("../../../tests/fixtures/0.1.0/vms.json"),
-        include_str!("../../../tests/fixtures/0.1.0/types.json"),
-        include_str!("../../../tests/fixtures/0.1.0/ledger.json"),
-        include_str!("../../../tests/fixtures/0.1.0/cluster.json"),
+        include_str!("../../../tests/fixtures/0.1.0-fa515d3/jobs.json"),
+        include_str!("../../../tests/fixtures/0.1.0-fa515d3/vms.json"),
+        include_str!("../../../tests/fixtures/0.1.0-fa515d3/types.json"),
+        include_str!("../../../tests/fixtures/0.1.0-fa515d3/ledger.json"),
+        include_str!("../../../tests/fixtures/0.1.0-fa515d3/cluster.json"),
     ];
     files.into_iter().flat_map(|file| serde_json::from_str::<Vec<Value>>(file).unwrap()).collect()
 }
