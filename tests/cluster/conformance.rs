@@ -6,20 +6,18 @@ async fn conforms(provider: Provider) {
     let cloud = Cloud::new(provider).await;
     let cluster = &cloud.cluster;
     cloud.plant_foreign_vm().await;
-    cluster.apply(&[node("own", 1), cloud.vm_type("small", json!({"maxVms": 1, "billing": {"minimum": "1s"}}))]).await;
+    // The providers are programs on this machine, which can take half a minute over a VM when it is busy.
+    let terms = json!({"maxVms": 1, "bootTime": "35s", "billing": {"minimum": "1s"}});
+    cluster.apply(&[node("own", 1), cloud.vm_type("small", terms)]).await;
 
     // The controller dies just after the cloud has accepted a launch: one VM, adopted, and the job bursts through it.
     cloud.saboteur.kill_at(provider.launch_step(), 0, true);
     cloud.revive();
-    cluster.apply(&[job("bursts", 5, "12s", "45s", json!({}))]).await;
+    cluster.apply(&[job("bursts", 5, "18s", "85s", json!({}))]).await;
     eventually("the kill", async || !cloud.saboteur.is_victim_alive()).await;
     assert_eq!(cloud.our_vms().await.len(), 1);
     cloud.revive();
-    assert_eq!(cluster.finished("bursts").await["state"], "Completed");
-    // The others are programs on this machine, which can take half a minute over a VM when it is busy.
-    if provider == Provider::Simulated {
-        cluster.assert_on_time("bursts").await;
-    }
+    cluster.assert_on_time("bursts").await;
     cluster.assert_all_released().await;
     cluster.seen.assert_each_ran_once("bursts", 5);
     assert_eq!((cluster.seen.vms().len(), cloud.our_vms().await.len()), (1, 0));
@@ -27,6 +25,7 @@ async fn conforms(provider: Provider) {
     assert_close(number(&cluster.status("bursts").await["cost"]), cluster.seen.bill());
 
     // The cloud takes a VM back: its record goes, and its task moves to another.
+    cluster.patch(TYPES, "small", json!({"spec": {"bootTime": "1s"}})).await;
     cluster.apply(&[job("stays", 1, "1h", "70m", manifests::asking(4.0))]).await;
     let pod = cluster.running_pods(1).await.remove(0);
     let rented = cluster.get(&format!("/api/v1/nodes/{}", text(&pod["spec"]["nodeName"]))).await["metadata"].take();

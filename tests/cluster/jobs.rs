@@ -136,12 +136,15 @@ async fn with_nothing_to_do_it_writes_nothing_and_finished_jobs_leave_the_metric
         }
         versions
     };
-    eventually("12 s with no write", async || {
+    // A busy machine may still be writing what has just happened. After the first lull there is no second chance.
+    let settled = until("5 s with no write", async || {
         let before = versions().await;
-        pause(12.0).await;
-        versions().await == before
+        pause(5.0).await;
+        (versions().await == before).then_some(before)
     })
     .await;
+    pause(30.0).await;
+    assert_eq!(versions().await, settled);
     let metrics = controller.metrics().await;
     assert!(metrics.contains("job_name=\"long\"") && !metrics.contains("job_name=\"done\""), "{metrics}");
     cluster.delete(JOBS, "long").await;

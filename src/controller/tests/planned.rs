@@ -7,7 +7,7 @@ use super::calls::Fault;
 use super::manifests::{asking, job, merged, node, text, vm_type};
 use super::world::World;
 use crate::api::burst_vm::{Phase, VmStatus};
-use crate::cloud::ErrorKind;
+use crate::cloud::{ErrorKind, State};
 use crate::controller::CONTROL;
 use crate::controller::effects::{Effect, JobCall, VmCall};
 use crate::planner::{HOUR, MINUTE, SECOND};
@@ -267,4 +267,43 @@ fn a_huge_job_whose_tasks_all_fail_keeps_a_small_status() {
         _ => 0,
     };
     assert!((100_000..300_000).contains(&world.effects.iter().map(size).max().unwrap()));
+}
+
+#[test]
+fn a_job_is_on_time_through_a_crash_at_its_launch_however_the_provider_answers() {
+    // These stand for the simulated provider, for EC2, and for Karpenter and Cluster API.
+    for (launches_later, lag, deletes_to) in
+        [(false, 0, None), (false, 20 * SECOND, Some(State::Unbilled)), (true, 0, Some(State::Deleting))]
+    {
+        let mut world = started([node("a", 1), billed_by("1s"), bag(5, "12s", "45s", json!({}))]);
+        let cloud = &mut world.outside.cloud;
+        (cloud.launches_later, cloud.visibility_lag, cloud.deletes_to) = (launches_later, lag, deletes_to);
+        world.faults.push(("launch", Fault::Crash));
+        for _ in 0..45 {
+            world.run_for(SECOND);
+            if !world.is_led() {
+                world.start();
+            }
+            let now = world.now();
+            for (_, order) in world.outside.cloud.vms.iter_mut().filter(|(_, vm)| vm.launched.is_none()) {
+                (order.provider_id, order.launched) = (Some("late://vm".into()), Some(now));
+            }
+        }
+        assert_on_time(&world, "job");
+        assert_eq!((world.faults.len(), world.launches(), world.count("start")), (0, 1, 5), "{deletes_to:?}");
+    }
+}
+
+#[test]
+fn while_tasks_run_as_planned_and_a_job_fits_nowhere_nothing_is_written() {
+    let mut world = started([node("a", 2), billed_by("1s"), named("done", bag(2, "1s", "5m", json!({})))]);
+    world.run_for(5 * SECOND);
+    world.create(named("long", bag(8, "1h", "3d", json!({}))));
+    world.create(named("unfit", bag(1, "1s", "1h", asking(64))));
+    world.run_for(5 * SECOND);
+    assert_eq!((world.count("start"), &status(&world, JOB, "unfit")["state"]), (4, &json!("NothingFits")));
+    world.effects.clear();
+    world.run_for(30 * MINUTE);
+    world.effects.retain(|(_, effect)| !matches!(effect, Effect::Sweep { .. } | Effect::PublishMetrics(_)));
+    assert_eq!(world.effects, []);
 }

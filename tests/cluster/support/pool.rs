@@ -184,15 +184,17 @@ impl<'a> Pool<'a> {
         status
     }
 
-    /// The job says what it waits for, and soon has no VMs, which had cost at most one round when let go.
+    /// The job says what it waits for, and soon has no VMs, which have cost it at most one round.
     pub async fn assert_stuck_cheaply(&self, cause: &str) {
         self.status_when(|status| status["conditions"].to_string().contains(cause)).await;
         pause(35.0).await;
         self.await_release().await;
-        // A busy machine can drag a release into the next increment, which no decision would have spared.
-        let life = |vm: &Value| time(&vm["status"]["releaseTime"]) - time(&vm["status"]["launchTime"]);
-        let cost = self.vms().iter().fold(0.0, |cost, vm| cost + (life(vm) / 10.0).ceil().max(1.0) / 10.0);
+        let cost: f64 = self.vms().iter().map(|vm| number(&vm["status"]["cost"])).sum();
+        // By the manual, a release that takes longer than the type's 3 s bills on. A busy machine can make it do so.
+        let overrun = |vm: &Value| (time(&vm["status"]["endTime"]) - time(&vm["status"]["releaseTime"]) - 3.0).max(0.0);
+        let billed = self.vms().into_iter().filter(|vm| number(&vm["status"]["cost"]) > 0.0);
+        let excused: f64 = billed.map(|vm| (overrun(&vm) / 10.0).ceil() / 10.0).sum();
         println!("{}: stuck on {cause}, at a cost of {cost}.", self.name);
-        assert!(cost <= 0.5 + 1e-9, "{} cost {cost}", self.name);
+        assert!(cost <= 0.5 + excused + 1e-9, "{} cost {cost}, of which {excused} for slow releases", self.name);
     }
 }
