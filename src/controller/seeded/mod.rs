@@ -37,7 +37,8 @@ fn setting<T: FromStr<Err: std::fmt::Display>>(name: &str) -> Option<T> {
 fn seeds_show_no_fault_that_is_not_known() {
     let (first, count) = (setting("BURSTLINE_FIRST_SEED").unwrap_or(0), setting("BURSTLINE_SEEDS").unwrap_or(4));
     let left_out: Ingredients = setting("BURSTLINE_WITHOUT").unwrap_or_default();
-    let survey = survey::survey(first..first + count, left_out);
+    let wanted: Ingredients = setting("BURSTLINE_WITH").unwrap_or_default();
+    let survey = survey::survey(first..first + count, left_out, wanted);
     if let Some(path) = setting::<String>("BURSTLINE_DIGESTS") {
         let lines = survey.digests.iter().map(|(seed, digest)| format!("{seed} {digest:016x}\n"));
         std::fs::write(path, lines.collect::<String>()).unwrap();
@@ -45,6 +46,10 @@ fn seeds_show_no_fault_that_is_not_known() {
     println!("\n{}", survey.tally);
     survey.failures.iter().for_each(|(seed, failure)| println!("Seed {seed}, {failure}"));
     assert!(survey.failures.is_empty(), "{} seeds have failed", survey.failures.len());
+    if wanted != Ingredients::default() {
+        // The rates of the known faults are for seeds that nobody chose.
+        return;
+    }
     assert_eq!(survey.tally.grown(), [""; 0], "these known faults have become commoner, or hide a new one");
     if count >= ENOUGH_SEEDS && left_out == Ingredients::default() {
         assert_eq!(

@@ -7,6 +7,7 @@ use std::sync::Mutex;
 use super::diagnosis::{Diagnosis, diagnose};
 use super::known::KNOWN;
 use super::run::Run;
+use super::scenario::Scenario;
 use super::scenario::ingredient::Ingredients;
 use super::tally::Tally;
 
@@ -23,7 +24,13 @@ pub struct Survey {
     pub failures: BTreeMap<u64, String>,
 }
 
-pub fn survey(seeds: Range<u64>, left_out: Ingredients) -> Survey {
+/// Runs only the seeds that draw all that is `wanted`.
+pub fn survey(seeds: Range<u64>, left_out: Ingredients, wanted: Ingredients) -> Survey {
+    let seeds = seeds.filter(|seed| {
+        let scenario = Scenario::draw(*seed, left_out);
+        let drawn = scenario.all_features().with(scenario.mishaps.iter().map(|mishap| mishap.kind));
+        wanted.iter().all(|ingredient| drawn.has(ingredient))
+    });
     let (seeds, survey) = (Mutex::new(seeds), Mutex::new(Survey::default()));
     let next = || seeds.lock().unwrap().next();
     std::thread::scope(|scope| {
