@@ -113,12 +113,6 @@ pub const KNOWN: &[Known] = &[
         rate: 12,
     },
     Known {
-        fault: "A listing from before a VM was visible is taken to show that it is gone",
-        causes: &[LateListing],
-        checks: &[VmHasRecord, BillAddsUp],
-        rate: 8,
-    },
-    Known {
         fault: "A DaemonSet's pod that is seen late bars the type for an hour",
         causes: &[WatchLag],
         checks: &[OnTime, TrueReason],

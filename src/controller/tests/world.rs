@@ -42,6 +42,8 @@ pub struct World {
     /// Each befalls the effects whose summary starts like this. For a cloud, the VM's type may follow.
     pub faults: Vec<(&'static str, Fault)>,
     pub is_watch_stalled: bool,
+    /// Calls take effect at once, and their answers wait.
+    pub are_replies_stalled: bool,
     /// For the next pass, in the policy's place.
     pub actions: Vec<Action>,
     /// The real policy decides, pods run for their expected time, and VMs join once they have booted. Without this,
@@ -198,11 +200,12 @@ impl World {
             let Some(leader) = &mut self.leader else { return };
             let observations =
                 if self.is_watch_stalled { Vec::new() } else { std::mem::take(&mut self.outside.api.events) };
-            let has_news = !(observations.is_empty() && leader.replies.is_empty() && self.actions.is_empty());
+            let replies = if self.are_replies_stalled { Vec::new() } else { std::mem::take(&mut leader.replies) };
+            let has_news = !(observations.is_empty() && replies.is_empty() && self.actions.is_empty());
             if !has_news && leader.wake_at > step.now {
                 return;
             }
-            leader.replies.drain(..).for_each(|reply| leader.state.take_reply(reply, &mut step));
+            replies.into_iter().for_each(|reply| leader.state.take_reply(reply, &mut step));
             observations.into_iter().for_each(|observation| leader.state.observe(observation, &mut step));
             // As in the real loop, only what a pass itself asks for sets the alarm.
             step.wake_at = NEVER;

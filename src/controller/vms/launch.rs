@@ -56,15 +56,15 @@ impl Launch {
         (self.unanswered, self.accepted) = (None, now);
     }
 
-    /// The try that was sent at `asked` is the last of `failures` in a row. Says whether to try again.
-    pub fn note_failure(&mut self, kind: ErrorKind, asked: Millis, failures: u32) -> bool {
+    /// The try is the last of `failures` in a row. Says whether to try again.
+    pub fn note_failure(&mut self, kind: ErrorKind, failures: u32, now: Millis) -> bool {
         let tries = match kind {
             ErrorKind::Throttled => {
                 self.throttled += 1;
                 self.throttled
             }
             ErrorKind::Unavailable => {
-                self.note_unanswered(asked);
+                self.note_unanswered(now);
                 failures.saturating_sub(self.throttled)
             }
             _ => MOST_TRIES,

@@ -95,11 +95,12 @@ impl Release {
     }
 
     /// Takes in what a deletion found of a VM that may have been launched at `launched`. Says whether it still bills.
-    pub fn note_deletion(&mut self, found: &Found, launched: Option<Millis>, now: Millis) -> bool {
+    /// However late the answer came, the listing may be as old as the question, which was `asked` then.
+    pub fn note_deletion(&mut self, found: &Found, launched: Option<Millis>, asked: Millis) -> bool {
         let state = match found.instances.iter().map(|instance| instance.state).min() {
             Some(state) => state,
             // Not to be listed so soon after a launch does not mean gone.
-            None if launched.is_some_and(|launched| now < launched + found.visibility_lag) => return true,
+            None if launched.is_some_and(|launched| asked < launched + found.visibility_lag) => return true,
             None => State::Gone,
         };
         self.is_gone = state == State::Gone;

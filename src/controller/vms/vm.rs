@@ -238,7 +238,7 @@ impl Vm {
 
     fn note_launch_failure(&mut self, error: &CloudError, step: &mut Step) {
         self.note_cloud_error(error, step);
-        if self.launch.note_failure(error.kind, self.cloud.last_asked(), self.cloud.failures()) {
+        if self.launch.note_failure(error.kind, self.cloud.failures(), step.now) {
             return;
         }
         self.cloud.note_answer();
@@ -271,7 +271,7 @@ impl Vm {
                 self.launch.set_provider_id(instance.provider_id);
                 self.registration.note_name(instance.node_name);
             }
-            None if step.now < self.bill.launched() + found.visibility_lag => {}
+            None if self.cloud.last_asked() < self.bill.launched() + found.visibility_lag => {}
             _ => self.note_loss("the cloud stopped it", step),
         }
     }
@@ -303,7 +303,7 @@ impl Vm {
             }
         }
         let launched = self.launch.unanswered().or(self.bill.is_running().then(|| self.bill.launched()));
-        if !self.release.note_deletion(found, launched, step.now) {
+        if !self.release.note_deletion(found, launched, self.cloud.last_asked()) {
             self.bill.end(step.now);
         }
     }

@@ -188,3 +188,25 @@ fn a_type_whose_provider_is_not_enabled_is_neither_offered_nor_swept() {
         Story::with([disabled]).showing("sweep").tell([(0.0, Start, "type ProviderDisabled"), (600.0, Wait, "")]);
     assert!(story.world.snapshot.offers.is_empty());
 }
+
+#[test]
+fn a_slow_answer_to_a_listing_from_before_a_vm_was_visible_does_not_show_that_it_is_gone() {
+    for (is_released, call) in [(false, "poll"), (true, "terminate")] {
+        let mut story = idle(json!({"joinTimeout": "1h"}));
+        story.world.outside.cloud.visibility_lag = 30 * SECOND;
+        story.skip(Rent, SECOND);
+        story.skip(if is_released { Release } else { Wait }, 20 * SECOND);
+        let calls = story.world.count(call);
+        story.world.are_replies_stalled = true;
+        story.skip(Wait, 20 * SECOND);
+        assert_eq!(story.world.count(call), calls + 1);
+        story.world.are_replies_stalled = false;
+        story.skip(Wait, 10 * SECOND);
+        if is_released {
+            assert_nothing_left(&story, 1);
+            assert_eq!(story.world.count("terminate orphan"), 0);
+        } else {
+            assert_eq!(story.world.count("record Releasing"), 0);
+        }
+    }
+}
