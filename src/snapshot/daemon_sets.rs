@@ -4,7 +4,9 @@ use kube::api::ObjectMeta;
 use serde::Deserialize;
 
 use crate::api::needs::PodNeeds;
+use crate::api::nodes::NodeView;
 use crate::api::quantity::{Amounts, less};
+use crate::api::selectors::Rules;
 use crate::api::vm_type::Catalogued;
 
 #[derive(Clone, Debug, Deserialize, kube::Resource)]
@@ -25,16 +27,29 @@ struct Template {
 }
 
 impl DaemonSet {
-    /// What a VM of the type has left once the sets that select it have their pods there. A pod that does not fit takes
-    /// nothing. Small ones are taken to come first, so that no large one hides them.
+    /// Says what a VM of the type has left once the sets that select it have their pods there.
     pub fn left_by<'a>(sets: impl Iterator<Item = &'a Self>, vm_type: &Catalogued) -> Amounts {
-        let landing = sets.map(|set| &set.spec.template.spec).filter(|pod| vm_type.admits(&pod.rules()));
-        let mut requests: Vec<Amounts> = landing.filter_map(|pod| pod.requests().ok()).collect();
-        requests.sort_by_key(|asked| ["cpu", "memory"].map(|name| asked.get(name).copied()));
-        requests.iter().fold(vm_type.allocatable.clone(), |left, asked| {
-            // A type need not state its memory or its disk, but it has no device that it does not state.
-            let has = |(name, amount): (&String, &i64)| left.get(name).map_or(!name.contains('/'), |has| has >= amount);
-            if asked.iter().all(has) { less(left, asked) } else { left }
-        })
+        left_of(&vm_type.allocatable, sets, |rules| vm_type.admits(rules))
     }
+
+    /// Says the same of a Node, whether or not those pods have come yet.
+    pub fn left_on<'a>(sets: impl Iterator<Item = &'a Self>, node: &NodeView) -> Amounts {
+        left_of(&node.allocatable, sets, |rules| rules.allow(Some(&node.name), &node.labels, &node.taints))
+    }
+}
+
+/// A pod that does not fit takes nothing. Small ones are taken to come first, so that no large one hides them.
+fn left_of<'a>(
+    allocatable: &Amounts,
+    sets: impl Iterator<Item = &'a DaemonSet>,
+    admits: impl Fn(&Rules) -> bool,
+) -> Amounts {
+    let landing = sets.map(|set| &set.spec.template.spec).filter(|pod| admits(&pod.rules()));
+    let mut requests: Vec<Amounts> = landing.filter_map(|pod| pod.requests().ok()).collect();
+    requests.sort_by_key(|asked| ["cpu", "memory"].map(|name| asked.get(name).copied()));
+    requests.iter().fold(allocatable.clone(), |left, asked| {
+        // A type need not state its memory or its disk, but it has no device that it does not state.
+        let has = |(name, amount): (&String, &i64)| left.get(name).map_or(!name.contains('/'), |has| has >= amount);
+        if asked.iter().all(has) { less(left, asked) } else { left }
+    })
 }

@@ -107,7 +107,11 @@ impl<'a> Places<'a> {
 
     fn rented_host(&self, vm: &SeenVm, layout: &Layout) -> Host {
         let capacity = if vm.is_ready {
-            vm.node.map(|node| self.host_on(&node, i32::MIN, layout).capacity).unwrap_or_default()
+            let room = |node: SeenNode| {
+                let kept = self.types.kept_for_daemons(node.view, self.workloads.daemons_on(&node.view.name), layout);
+                self.host_on(&node, i32::MIN, layout).capacity.combine(&kept, |has, kept| (has - kept).max(0))
+            };
+            vm.node.map(room).unwrap_or_default()
         } else {
             self.types.expected_capacity(vm.terms, layout)
         };

@@ -1,8 +1,9 @@
 //! The types that can be rented, as their specs promise and as their statuses correct that.
 
 use super::daemon_sets::DaemonSet;
+use crate::api::nodes::NodeView;
 use crate::api::placement::Site;
-use crate::api::quantity::Layout;
+use crate::api::quantity::{Amounts, Layout};
 use crate::api::vm_type::{Catalogued, VmTypeStatus};
 use crate::planner::{Millis, Resources};
 use crate::policy::Offer;
@@ -50,6 +51,17 @@ impl<'a> VmTypes<'a> {
     pub(super) fn expected_capacity(&self, terms: &Catalogued, layout: &Layout) -> Resources {
         let unedited = self.types.iter().find(|vm_type| vm_type.terms == terms);
         self.capacity(terms, unedited.map(|vm_type| vm_type.status), layout)
+    }
+
+    /// A new Node's DaemonSet pods are made, bound and seen some time after it is Ready. This is the room to keep for
+    /// them, beyond what those that have been `seen` there take.
+    pub(super) fn kept_for_daemons(&self, node: &NodeView, seen: Option<&Amounts>, layout: &Layout) -> Resources {
+        if self.daemon_sets.is_empty() {
+            return Resources::default();
+        }
+        let left = layout.vector(&DaemonSet::left_on(self.daemon_sets.iter().copied(), node));
+        let seen = seen.map(|seen| layout.vector(seen)).unwrap_or_default();
+        (layout.vector(&node.allocatable) - left).combine(&seen, |wanted, seen| (wanted - seen).max(0))
     }
 
     /// Less the DaemonSets that will land there, and no more than such a Node has been seen to have.

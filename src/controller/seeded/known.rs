@@ -113,12 +113,6 @@ pub const KNOWN: &[Known] = &[
         rate: 12,
     },
     Known {
-        fault: "A DaemonSet's pod that is seen late bars the type for an hour",
-        causes: &[WatchLag],
-        checks: &[OnTime, TrueReason],
-        rate: 8,
-    },
-    Known {
         fault: "A job that may not rent is projected behind a backlog that it overtakes",
         causes: &[OwnNodesOnly, MaxCost, Budget],
         checks: &[NotTooLate],

@@ -6,8 +6,9 @@ use super::{assert_nothing_left, booting, ready};
 use crate::cloud::State;
 use crate::controller::tests::api_server::{NODE, TYPE, VM};
 use crate::controller::tests::calls::Fault;
-use crate::controller::tests::manifests::readiness;
+use crate::controller::tests::manifests::{asking, job, merged, readiness, text, vm_type};
 use crate::controller::tests::story::Cue::*;
+use crate::controller::tests::story::Story;
 use crate::controller::tests::summary;
 use crate::controller::tests::world::DAWN;
 use crate::planner::{HOUR, MINUTE, SECOND};
@@ -122,4 +123,22 @@ fn a_vm_that_the_cloud_stops_while_it_boots_never_joined() {
             "record Releasing NeverJoined $1, type NeverJoined x1, terminate, record Releasing NeverJoined $1",
         ),
     ]);
+}
+
+#[test]
+fn a_new_vm_keeps_room_for_a_daemon_sets_pod_that_has_not_been_seen_yet() {
+    let pod = merged(asking(1)["template"].take(), json!({"spec": {"tolerations": [{"operator": "Exists"}]}}));
+    let set = json!({"kind": "DaemonSet", "metadata": {"name": "agent"}, "spec": {"template": pod}});
+    let mut story = Story::with([set, vm_type("small", json!({})), job(8, json!({}))]);
+    for cue in [Start, Rent, Join] {
+        story.skip(cue, 5 * SECOND);
+    }
+    assert_eq!(story.world.count("start"), 3);
+
+    // Once it is there, it does not count twice.
+    let node = text(&story.world.outside.api.all(NODE).next().unwrap()["metadata"]["name"]).to_owned();
+    let owner = json!({"apiVersion": "apps/v1", "kind": "DaemonSet", "name": "agent", "uid": "agent"});
+    let metadata = json!({"name": "agent", "namespace": "default", "ownerReferences": [owner]});
+    story.skip(Create(merged(pod, json!({"kind": "Pod", "metadata": metadata, "spec": {"nodeName": node}}))), SECOND);
+    assert_eq!(story.world.snapshot.vms().next().unwrap().1.capacity.cores(), 3.0);
 }
