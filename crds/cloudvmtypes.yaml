@@ -559,6 +559,27 @@ spec:
                 maximum: 2147483647
                 minimum: 0.0
                 type: integer
+              failuresByCause:
+                default: []
+                description: >-
+                  The same rounds by cause. Each cause's own count decides how long it pauses the
+                  type.
+                items:
+                  properties:
+                    count:
+                      description: How many rounds have failed for it.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0.0
+                      type: integer
+                    reason:
+                      description: The reason that the Ready condition gave, such as NoCapacity.
+                      type: string
+                  required:
+                  - count
+                  - reason
+                  type: object
+                type: array
               observedAllocatable:
                 additionalProperties:
                   minimum: 0

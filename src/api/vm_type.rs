@@ -16,8 +16,10 @@ use crate::policy::Offer;
 /// What a kubelet allows unless it is told otherwise.
 pub const DEFAULT_PODS: i64 = 110_000;
 pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
-/// After this many rounds of failures, a type counts as paused, not just cooling off.
+/// After this many rounds of failures of one cause that costs money, a type is paused, and not just cooling off.
 pub const FAILURES_BEFORE_PAUSE: u32 = 3;
+/// With these causes, the cloud has billed for a VM that was of no use.
+const COSTLY_CAUSES: [&str; 2] = ["NeverJoined", "LostEarly"];
 /// The reason of the condition of a type whose provider the controller has not been told to use.
 pub const PROVIDER_DISABLED: &str = "ProviderDisabled";
 const NO_LOAD_BALANCERS: &str = "node.kubernetes.io/exclude-from-external-load-balancers";
@@ -128,6 +130,9 @@ pub struct VmTypeStatus {
     /// Rounds of launches that have failed since a VM last joined.
     #[serde(default)]
     pub failures: u32,
+    /// The same rounds by cause. Each cause's own count decides how long it pauses the type.
+    #[serde(default)]
+    pub failures_by_cause: Vec<FailureCount>,
     /// Nothing of this type is rented before this time.
     pub paused_until: Option<Timestamp>,
     /// How long its VMs have really taken to join.
@@ -136,10 +141,37 @@ pub struct VmTypeStatus {
     pub observed_allocatable: Option<Quantities>,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct FailureCount {
+    /// The reason that the Ready condition gave, such as NoCapacity.
+    pub reason: String,
+    /// How many rounds have failed for it.
+    pub count: u32,
+}
+
 impl VmTypeStatus {
     /// After failures that cost money, one VM must prove the type before more are rented.
     pub fn is_on_probation(&self) -> bool {
-        self.failures >= FAILURES_BEFORE_PAUSE
+        // Earlier releases did not store the causes, so any of their failures may have cost money.
+        let explained = self.failures_by_cause.iter().fold(0, |sum: u32, cause| sum.saturating_add(cause.count));
+        let costly = self.failures_by_cause.iter().filter(|cause| COSTLY_CAUSES.contains(&cause.reason.as_str()));
+        let mut counts = costly.map(|cause| cause.count).chain([self.failures.saturating_sub(explained)]);
+        counts.any(|count| count >= FAILURES_BEFORE_PAUSE)
+    }
+
+    /// Returns how many rounds have now failed for this reason.
+    pub fn count_failure(&mut self, reason: &str) -> u32 {
+        self.failures = self.failures.saturating_add(1);
+        let Some(cause) = self.failures_by_cause.iter_mut().find(|cause| cause.reason == reason) else {
+            self.failures_by_cause.push(FailureCount { reason: reason.into(), count: 1 });
+            return 1;
+        };
+        cause.count = cause.count.saturating_add(1);
+        cause.count
+    }
+
+    pub fn forget_failures(&mut self) {
+        (self.failures, self.failures_by_cause) = (0, Vec::new());
     }
 
     pub fn is_paused(&self, now: Millis) -> bool {
@@ -166,7 +198,12 @@ impl CloudVmType {
     pub fn current_status(&self) -> VmTypeStatus {
         let observed_generation = self.metadata.generation;
         let status = self.status.clone().filter(|status| status.observed_generation == observed_generation);
-        status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() })
+        let mut status = status.unwrap_or(VmTypeStatus { observed_generation, ..VmTypeStatus::default() });
+        if status.failures == 0 {
+            // An earlier release, after a rollback, clears only the sum.
+            status.forget_failures();
+        }
+        status
     }
 }
 

@@ -53,6 +53,7 @@ pub enum Measurement {
 pub enum TypeNews {
     Joined {
         took: Millis,
+        requested: Millis,
     },
     /// Its Node has `actual` left for tasks. `proven` is `requested`, once it has lasted long enough to count.
     Running {

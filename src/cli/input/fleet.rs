@@ -94,7 +94,10 @@ impl Fleet {
 
     /// For a replay, whose time is not the cluster's, and in which nothing would end a pause.
     pub fn open_every_type(&mut self) {
-        self.types.iter_mut().for_each(|(_, status)| (status.paused_until, status.failures) = (None, 0));
+        for (_, status) in &mut self.types {
+            status.paused_until = None;
+            status.forget_failures();
+        }
     }
 
     /// For a quote. Leaves out the types that the controller has no provider for, and tells of those that are paused.

@@ -63,12 +63,6 @@ pub const KNOWN: &[Known] = &[
         rate: 18,
     },
     Known {
-        fault: "A type's failures of all causes add up to a long pause",
-        causes: &[VmNeverJoins, VmLost, NodeBlip],
-        checks: &[ShortPauses],
-        rate: 12,
-    },
-    Known {
         fault: "A job that only fails rents on, and says OnTrack",
         causes: &[AllTasksFail],
         checks: &[SaysWhy, UsefulVms],

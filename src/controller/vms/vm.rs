@@ -349,7 +349,8 @@ impl Vm {
         self.schedule_poll(step.now);
         // A VM that joined while no one was watching says nothing of boot times.
         if self.record.is_ours() {
-            self.rental.tell_catalog(TypeNews::Joined { took: step.now - self.bill.launched() }, step);
+            let (took, requested) = (step.now - self.bill.launched(), self.rental.requested);
+            self.rental.tell_catalog(TypeNews::Joined { took, requested }, step);
         }
     }
 

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::{assert_nothing_left, booting, ready};
-use crate::cloud::State;
+use super::{assert_nothing_left, booting, idle, ready};
+use crate::cloud::{ErrorKind, State};
 use crate::controller::tests::api_server::{NODE, TYPE, VM};
 use crate::controller::tests::calls::Fault;
 use crate::controller::tests::manifests::{asking, job, merged, readiness, text, vm_type};
@@ -141,4 +141,46 @@ fn a_new_vm_keeps_room_for_a_daemon_sets_pod_that_has_not_been_seen_yet() {
     let metadata = json!({"name": "agent", "namespace": "default", "ownerReferences": [owner]});
     story.skip(Create(merged(pod, json!({"kind": "Pod", "metadata": metadata, "spec": {"nodeName": node}}))), SECOND);
     assert_eq!(story.world.snapshot.vms().next().unwrap().1.capacity.cores(), 3.0);
+}
+
+#[test]
+fn twenty_minutes_with_no_capacity_do_not_lengthen_the_pause_for_a_vm_that_does_not_join() {
+    let mut story = idle(json!({}));
+    story.skip(Break("launch", Fault::Cloud(ErrorKind::NoCapacity)), 0);
+    for pause in [30, 60, 120, 240, 300, 300, 300] {
+        story.skip(Rent, (pause - 1) * SECOND);
+        assert!(!story.world.snapshot.offers[0].open, "{pause}");
+        story.skip(Wait, 2 * SECOND);
+    }
+    assert_eq!(story.world.snapshot.offers[0].terms.available, 10, "refusals cost nothing, so no VM need prove it");
+    story.skip(Mend, 0);
+    story.skip(Start, SECOND);
+    story.skip(Rent, 61 * SECOND);
+    assert!(story.message(TYPE, "small").starts_with("Cooling off") && !story.world.snapshot.offers[0].open);
+    story.skip(Wait, 5 * SECOND);
+    assert!(story.world.snapshot.offers[0].open);
+    let status = story.world.outside.api.get(TYPE, "small").unwrap()["status"].take();
+    let causes = json!([{"reason": "NoCapacity", "count": 7}, {"reason": "NeverJoined", "count": 1}]);
+    assert_eq!((&status["failures"], &status["failuresByCause"]), (&json!(8), &causes));
+}
+
+#[test]
+fn one_bad_vm_in_each_batch_never_pauses_its_type() {
+    for is_lost_later in [false, true] {
+        let mut story = ready(json!({"maxVms": 100}));
+        story.skip(Wait, MINUTE);
+        for _ in 0..4 {
+            for cue in [Rent, Join, Rent, Join, Rent] {
+                story.skip(cue, SECOND);
+            }
+            if is_lost_later {
+                story.skip(Join, SECOND);
+                story.skip(Delete(NODE, "vm"), SECOND);
+            }
+            story.skip(Wait, MINUTE);
+        }
+        let reason = if is_lost_later { "LostEarly" } else { "NeverJoined" };
+        assert_eq!(story.world.count(&format!("record Released {reason}")), 4);
+        assert_eq!(story.world.count("type"), story.world.count("type Available"), "{reason}");
+    }
 }

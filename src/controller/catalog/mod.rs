@@ -1,5 +1,7 @@
 //! The VM types, and what their launches have shown of them.
 
+mod failures;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -13,48 +15,33 @@ use super::replies::Failure;
 use super::reports::{LaunchFailure, Report, TypeNews};
 use super::step::Step;
 use crate::api::quantity::{Amounts, is_absent_device, to_quantities};
-use crate::api::vm_type::{Catalogued, CloudVmType, FAILURES_BEFORE_PAUSE, PROVIDER_DISABLED, VmTypeStatus};
+use crate::api::vm_type::{Catalogued, CloudVmType, PROVIDER_DISABLED, VmTypeStatus};
 use crate::api::{Condition, whole_seconds};
-use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
+use crate::planner::{DAY, HOUR, Millis, SECOND};
 use crate::{cloud, duration};
+use failures::{Failures, pause_after};
 
 /// Each time that a size is forgotten may cost a VM, so the next is kept four times as long.
 const SIZE_MEMORY: Millis = HOUR;
 const BOOT_MEMORY: Millis = 7 * DAY;
 
-/// Waiting costs nothing, but each VM that is of no use costs its shortest bill.
-fn pause_after(failure: LaunchFailure, failures: u32) -> Millis {
-    use LaunchFailure::{CloudUnavailable, Denied, LostEarly, Misconfigured, NeverJoined, NoCapacity, QuotaExceeded};
-    let doubled = |first: Millis, from: u32| first << failures.saturating_sub(from).min(10);
-    match failure {
-        NoCapacity | CloudUnavailable => doubled(30 * SECOND, 1).min(5 * MINUTE),
-        QuotaExceeded | Misconfigured | Denied => doubled(MINUTE, 1).min(15 * MINUTE),
-        NeverJoined | LostEarly if failures < FAILURES_BEFORE_PAUSE => 5 * SECOND,
-        NeverJoined | LostEarly => doubled(HOUR, FAILURES_BEFORE_PAUSE).min(DAY),
-    }
-}
-
 #[derive(Default)]
 pub struct Catalog {
     types: BTreeMap<String, VmType>,
-    /// The providers that are enabled.
+    /// These providers are enabled.
     providers: Vec<String>,
     revision: u64,
 }
 
 pub struct VmType {
     object: CloudVmType,
-    /// Or the reason and the cause of its being of no use.
+    /// An error holds the reason and the cause of its being of no use.
     terms: Result<Arc<Catalogued>, (&'static str, String)>,
     status: VmTypeStatus,
-    /// Subnets that have had no capacity since the last cool-off; the next launch tries the one after them.
-    subnet: u32,
-    subnets_tried: u32,
-    /// Launches asked for before this belong to a round that has been counted.
-    last_failure: Millis,
-    /// What the Nodes reported in this pass have less of than expected, if there are any.
+    failures: Failures,
+    /// The Nodes that reported in this pass, if there are any, have less of these than expected.
     lacking_now: Option<Amounts>,
-    /// When one of its Nodes was last seen, or else the type itself first was.
+    /// One of its Nodes was last seen then, or else the type itself first was.
     last_seen: Millis,
     sizes_forgotten: u32,
     backoff: Backoff,
@@ -70,14 +57,15 @@ impl VmType {
     }
 
     pub fn next_subnet(&self) -> u32 {
-        self.subnet
+        self.failures.next_subnet()
     }
 
     pub fn boot_time(&self) -> Option<Millis> {
         self.status.boot_time()
     }
 
-    fn note_join(&mut self, took: Millis) {
+    fn note_join(&mut self, took: Millis, requested: Millis) {
+        self.failures.note_join(requested);
         let Ok(terms) = &self.terms else { return };
         let before = self.boot_time().unwrap_or(terms.boot);
         // A slow boot can cost a deadline, so it counts for more than a quick one.
@@ -85,17 +73,15 @@ impl VmType {
         if (learned - before).abs() > before / 20 + 200 {
             self.status.observed_boot_time = Some(duration::format(learned / 100 * 100));
         }
-        self.subnets_tried = 0;
     }
 
-    /// A VM from before the last failure says nothing of whether new ones work.
     fn note_success(&mut self, requested: Millis) {
-        if self.status.paused_until.is_none() && requested >= self.last_failure {
-            self.status.failures = 0;
+        if self.status.paused_until.is_none() && self.failures.is_news(requested) {
+            self.status.forget_failures();
         }
     }
 
-    /// So that a Node that is smaller than its type says is not rented again and again for a task that it cannot hold.
+    /// A Node that is smaller than its type says must not be rented again and again for a task that it cannot hold.
     fn note_size(&mut self, actual: &Amounts, expected: &Amounts, now: Millis) {
         let lacking = self.lacking_now.get_or_insert_default();
         for (name, expected) in expected {
@@ -125,25 +111,14 @@ impl VmType {
     }
 
     fn note_failure(&mut self, failure: LaunchFailure, cause: &str, subnet: u32, requested: Millis, now: Millis) {
-        if requested < self.last_failure {
+        if !self.failures.note(failure, subnet, self.object.spec.provider.subnets(), requested, now) {
             return;
         }
-        let subnets = self.object.spec.provider.subnets();
-        if subnet == self.subnet {
-            (self.subnet, self.subnets_tried) = ((subnet + 1) % subnets, self.subnets_tried + 1);
-        }
-        if failure == LaunchFailure::NoCapacity && self.subnets_tried < subnets {
-            return;
-        }
-        (self.subnets_tried, self.last_failure) = (0, now);
-        self.status.failures += 1;
-        let until = whole_seconds(now + pause_after(failure, self.status.failures));
+        let rounds = self.status.count_failure(&format!("{failure:?}"));
+        let pause = pause_after(failure, rounds);
+        let until = whole_seconds(now + pause);
         self.status.paused_until = Some(until);
-        let state = if self.status.is_on_probation() {
-            format!("Paused after {} failures", self.status.failures)
-        } else {
-            "Cooling off".into()
-        };
+        let state = if pause >= HOUR { format!("Paused after {rounds} failures") } else { "Cooling off".into() };
         let message = format!("{state} until {until}, or until the spec is edited: {cause}");
         self.set_ready(false, &format!("{failure:?}"), &message, now);
     }
@@ -160,7 +135,7 @@ impl VmType {
         self.status.conditions = vec![condition.following(&self.status.conditions, self.object.metadata.generation)];
     }
 
-    /// Why it cannot be rented now, if it cannot.
+    /// Says why it cannot be rented now, if it cannot.
     fn complaint(&self) -> Option<&Condition> {
         self.status.conditions.first().filter(|ready| !ready.holds())
     }
@@ -195,12 +170,12 @@ impl Catalog {
         Self { providers: providers.to_vec(), ..Self::default() }
     }
 
-    /// Grows whenever a type comes, goes or is edited.
+    /// This grows whenever a type comes, goes or is edited.
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
-    /// The types that the policy is offered, in order.
+    /// The policy is offered these types, in this order.
     pub fn offered(&self) -> impl Iterator<Item = (&VmType, &Arc<Catalogued>)> {
         self.types.values().filter_map(|vm_type| Some((vm_type, vm_type.terms.as_ref().ok()?)))
     }
@@ -210,12 +185,12 @@ impl Catalog {
         vm_type.boot_time().or(Some(vm_type.terms.as_ref().ok()?.boot))
     }
 
-    /// Each type, and whether it can be rented.
+    /// Gives each type, and whether it can be rented.
     pub fn availability(&self) -> impl Iterator<Item = (&str, bool)> {
         self.types.iter().map(|(name, vm_type)| (name.as_str(), vm_type.complaint().is_none()))
     }
 
-    /// A sentence for each type that cannot be rented now.
+    /// Gives a sentence for each type that cannot be rented now.
     pub fn complaints(&self) -> String {
         let complaint = |(name, vm_type): (&String, &VmType)| {
             Some(format!(" The VM type {name} is unavailable: {}.", vm_type.complaint()?.reason))
@@ -240,7 +215,7 @@ impl Catalog {
             None => object.spec.check(&name).map(Arc::new).map_err(|invalid| ("InvalidSpec", invalid.to_string())),
         };
         let status = object.current_status();
-        let (last_failure, backoff) = (if status.failures > 0 { step.now } else { 0 }, Backoff::default());
+        let failures = Failures::counted_until(if status.failures > 0 { step.now } else { 0 });
         step.report(Report::TypeEdited(name.clone()));
         step.report(Report::ProviderSeen(Box::new(object.spec.provider.clone())));
         self.types.insert(
@@ -249,13 +224,11 @@ impl Catalog {
                 object,
                 terms,
                 status,
-                subnet: 0,
-                subnets_tried: 0,
-                last_failure,
+                failures,
                 lacking_now: None,
                 last_seen: step.now,
                 sizes_forgotten: 0,
-                backoff,
+                backoff: Backoff::default(),
             },
         );
     }
@@ -266,7 +239,7 @@ impl Catalog {
             return;
         };
         match news {
-            TypeNews::Joined { took } => vm_type.note_join(took),
+            TypeNews::Joined { took, requested } => vm_type.note_join(took, requested),
             TypeNews::Running { .. } if vm_type.terms.is_err() => {}
             TypeNews::Running { actual, expected, proven } => {
                 vm_type.note_size(&actual, &expected, now);
@@ -280,7 +253,7 @@ impl Catalog {
         }
     }
 
-    /// After the VMs have reported, and before the policy is told.
+    /// This comes after the VMs have reported, and before the policy is told.
     pub fn review(&mut self, step: &mut Step) {
         self.types.values_mut().for_each(|vm_type| vm_type.review_observations(step));
     }
