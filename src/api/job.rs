@@ -249,9 +249,10 @@ impl BagOfTasksJob {
         let deadline = read_deadline("spec.deadline", &spec.deadline, created)?;
         let not_a_size = || Invalid::new("spec.maxMemory", "is not a quantity; write it like 16Gi");
         let max_memory = spec.max_memory.as_ref().map(|size| size.millis().ok_or_else(not_a_size)).transpose()?;
-        let pod = "spec.template.spec";
-        let needs = PodNeeds::deserialize(&spec.template.value()["spec"])
-            .map_err(|error| Invalid::new(pod, format!("cannot be read: {error}")))?;
+        let (pod, template) = ("spec.template.spec", spec.template.value());
+        super::template::check_shape(&template)?;
+        let needs: PodNeeds =
+            serde_path_to_error::deserialize(&template["spec"]).map_err(|error| Invalid::unreadable(pod, &error))?;
         Invalid::unless(!needs.containers.is_empty(), pod, "needs a container")?;
         Invalid::unless(
             needs.node_name.as_deref().is_none_or(str::is_empty),
@@ -266,7 +267,7 @@ impl BagOfTasksJob {
         needs.demand()?;
         let per_pod = spec.tasks_per_pod.as_ref().map_or(Ok(None), TasksPerPod::read)?;
         if per_pod.is_some() {
-            check_template(spec.template.value()["spec"].take())?;
+            check_template(template["spec"].clone())?;
         }
         Ok(Checked { deadline, groups, numbering, per_pod, needs, max_memory })
     }

@@ -23,6 +23,7 @@ pub mod record;
 pub mod rent_budget;
 pub mod selectors;
 pub mod tasks;
+mod template;
 pub mod vm_type;
 
 use jiff::Timestamp;
@@ -62,6 +63,12 @@ pub struct Invalid {
 impl Invalid {
     pub fn new(field: impl Into<String>, problem: impl Into<String>) -> Self {
         Self { field: field.into(), problem: problem.into() }
+    }
+
+    /// Names the part of `field` that could not be read.
+    pub fn unreadable(field: &str, error: &serde_path_to_error::Error<serde_json::Error>) -> Self {
+        let path = format!("{field}.{}", error.path());
+        Self::new(path.trim_end_matches('.'), format!("cannot be read: {}", error.inner()))
     }
 
     pub fn unless(holds: bool, field: &str, problem: &str) -> Result<(), Self> {

@@ -140,7 +140,8 @@ impl PlainJob {
     }
 
     fn terms(&self, template: &Compact) -> (Terms, Option<Invalid>) {
-        let (mut terms, on_pods) = (Terms::default(), template.value()["metadata"]["annotations"].take());
+        let (mut terms, template) = (Terms::default(), template.value());
+        let on_pods = &template["metadata"]["annotations"];
         let misplaced = [DEADLINE, RUNTIME, MAX_COST].into_iter().find(|key| on_pods.get(key).is_some());
         let mut complaint = misplaced.map(|key| {
             Invalid::new(format!("the annotation {key}"), "is on the pod template; move it to the Job's own metadata")
@@ -153,7 +154,8 @@ impl PlainJob {
 
     /// With no status. It applies the API server's defaults, since `plan` reads files that never met one.
     pub fn as_bag(&self) -> Result<BagOfTasksJob, Invalid> {
-        let spec: Spec = self.spec.parse().map_err(|error| Invalid::new("spec", format!("cannot be read: {error}")))?;
+        let spec: Spec = serde_path_to_error::deserialize(&mut serde_json::Deserializer::from_str(self.spec.text()))
+            .map_err(|error| Invalid::unreadable("spec", &error))?;
         let (completion, total) = match (spec.completion_mode.as_deref(), spec.completions, spec.parallelism) {
             (None | Some("NonIndexed"), None, Some(workers)) => (Completion::WorkQueue, workers.max(1)),
             (None | Some("NonIndexed"), total, _) => (Completion::Counted, total.unwrap_or(1)),

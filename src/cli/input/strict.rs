@@ -13,9 +13,45 @@ use crate::api::plain_job::{MANAGED_BY, PlainJob};
 use crate::api::rent_budget::RentBudget;
 use crate::api::vm_type::CloudVmType;
 
+static JOB_SCHEMA: LazyLock<Value> = LazyLock::new(spec_schema::<BagOfTasksJob>);
+
 pub fn job(object: Value) -> anyhow::Result<BagOfTasksJob> {
-    static SCHEMA: LazyLock<Value> = LazyLock::new(spec_schema::<BagOfTasksJob>);
-    parse_ours(object, &SCHEMA)
+    check_template(&object)?;
+    parse_ours(object, &JOB_SCHEMA)
+}
+
+/// Most of a template is never parsed, so nothing else would find what the API server is sure to refuse.
+fn check_template(job: &Value) -> anyhow::Result<()> {
+    match wrong_type(&job["spec"]["template"], &JOB_SCHEMA["properties"]["template"]) {
+        Some((path, wanted)) => bail!("spec.template{path} must be {wanted}"),
+        None => Ok(()),
+    }
+}
+
+/// Returns the path to the first value that is not of its schema's type, and that type in words.
+fn wrong_type(given: &Value, schema: &Value) -> Option<(String, &'static str)> {
+    let under = |step: String, (rest, wanted): (String, &'static str)| (step + &rest, wanted);
+    let (is_right, wanted) = match (schema["type"].as_str()?, given) {
+        (_, Value::Null) => return None,
+        ("object", Value::Object(fields)) => {
+            return fields.iter().find_map(|(key, value)| {
+                let schema = schema["properties"].get(key).unwrap_or(&schema["additionalProperties"]);
+                wrong_type(value, schema).map(|found| under(format!(".{key}"), found))
+            });
+        }
+        ("array", Value::Array(items)) => {
+            let mut items = items.iter().enumerate();
+            return items.find_map(|(at, item)| {
+                wrong_type(item, &schema["items"]).map(|found| under(format!("[{at}]"), found))
+            });
+        }
+        ("object", _) => (false, "an object, with fields"),
+        ("array", _) => (false, "a list"),
+        ("string", _) => (given.is_string(), "text; put it in quotes"),
+        ("boolean", _) => (given.is_boolean(), "true or false"),
+        _ => (given.is_number(), "a number"),
+    };
+    (!is_right).then(|| (String::new(), wanted))
 }
 
 /// A Job, or the next one of a CronJob. None if it is not for Burstline.
@@ -35,6 +71,7 @@ pub fn plain_job(mut object: Value) -> anyhow::Result<Option<BagOfTasksJob>> {
     if let Some((key, _)) = annotations.into_iter().flatten().find(|(_, value)| !value.is_string()) {
         bail!("the annotation {key} must be text; put it in quotes");
     }
+    check_template(&object)?;
     object["status"] = json!({});
     let job: PlainJob = parse(object)?;
     if let Some(field) = job.unknown_fields().first() {

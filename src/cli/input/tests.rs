@@ -6,7 +6,9 @@ use serde_json::{Value, json};
 
 use super::inventory::Inventory;
 use crate::api::API_VERSION;
-use crate::controller::tests::manifests::{job, merged, node, readiness, text, vm_type};
+use crate::controller::tests::manifests::{
+    job, merged, misshapen_templates, node, plain_job, readiness, text, vm_type,
+};
 use crate::controller::tests::snapshot_of;
 use crate::planner::Resources;
 use crate::policy::{Groups, HostId, Job, Limit, Placement, Scope, Snapshot};
@@ -298,4 +300,23 @@ fn the_nodes_that_take_pods_are_numbered_from_zero_and_need_not_say_that_they_ar
     assert_eq!(scenario.node_names, ["plain", "fast", "tainted", "bare"]);
     let cpus = scenario.cluster.hosts.iter().map(|(id, host)| (*id, host.capacity.milli_cpus()));
     assert_eq!(Vec::from_iter(cpus), [(0, 7000), (1, 8000), (2, 7000), (3, 2000)]);
+}
+
+#[test]
+fn a_template_of_a_wrong_shape_is_refused_with_the_name_of_its_field() {
+    let scalars = [
+        (json!({"metadata": {"labels": {"size": 1}}}), "spec.template.metadata.labels.size"),
+        (json!({"spec": {"containers": [{"args": ["a", 2]}]}}), "spec.template.spec.containers[0].args[1]"),
+        (json!({"spec": {"hostNetwork": "yes"}}), "spec.template.spec.hostNetwork"),
+    ];
+    for (template, field) in misshapen_templates().into_iter().chain(scalars) {
+        let spec = json!({"template": template});
+        let bag = merged(job(1, spec.clone()), json!({"apiVersion": API_VERSION}));
+        let plain = plain_job(spec);
+        let cron = object("CronJob", "job", json!({"spec": {"jobTemplate": {"spec": plain["spec"]}}}));
+        for object in [bag, plain, cron] {
+            let error = Inventory::new(None).add(text(&object["kind"]), object.clone()).unwrap_err().to_string();
+            assert!(error.starts_with(&format!("{field} must be")), "{error} for {object}");
+        }
+    }
 }

@@ -63,3 +63,28 @@ pub fn asking(cpus: u32) -> Value {
 pub fn unschedulable(message: &str) -> Value {
     json!({"conditions": [{"type": "PodScheduled", "status": "False", "reason": "Unschedulable", "message": message}]})
 }
+
+/// It is Burstline's, has one task that asks for one CPU, and is due in an hour.
+pub fn plain_job(spec: Value) -> Value {
+    let annotations = json!({"burstline.dev/deadline": "1h", "burstline.dev/runtime": "1m"});
+    let metadata = json!({"name": "job", "namespace": "default", "generation": 1, "annotations": annotations});
+    let defaults = merged(json!({"managedBy": "burstline.dev/controller"}), asking(1));
+    json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": metadata, "spec": merged(defaults, spec)})
+}
+
+/// Gives patches that each spoil the shape of a template, with the field that they spoil.
+pub fn misshapen_templates() -> Vec<(Value, &'static str)> {
+    let container = |fields: Value| json!({"spec": {"containers": [fields]}});
+    vec![
+        (json!("oops"), "spec.template"),
+        (json!({"metadata": "oops"}), "spec.template.metadata"),
+        (json!({"metadata": {"annotations": [1]}}), "spec.template.metadata.annotations"),
+        (json!({"spec": [[{"name": "task"}]]}), "spec.template.spec"),
+        (json!({"spec": {"affinity": []}}), "spec.template.spec.affinity"),
+        (json!({"spec": {"containers": {"name": "task"}}}), "spec.template.spec.containers"),
+        (json!({"spec": {"initContainers": [7]}}), "spec.template.spec.initContainers[0]"),
+        (container(json!(["task", null, null, null])), "spec.template.spec.containers[0]"),
+        (container(json!({"resources": [null, null]})), "spec.template.spec.containers[0].resources"),
+        (container(json!({"env": {"A": "b"}})), "spec.template.spec.containers[0].env"),
+    ]
+}

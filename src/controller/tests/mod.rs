@@ -13,6 +13,7 @@ mod plain_jobs;
 mod planned;
 mod proof;
 mod runs;
+mod shapes;
 mod story;
 mod summary;
 mod tasks;
