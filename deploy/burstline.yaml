@@ -6534,7 +6534,7 @@ rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [burstline], verbs: [get, update]}
   - {apiGroups: [""], resources: [configmaps], verbs: [create]}
-  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger, burstline-history], verbs: [get, list, watch, update]}
   - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-control], verbs: [list, watch, patch]}
 
 ---
@@ -6549,7 +6549,7 @@ metadata:
     app.kubernetes.io/instance: "burstline"
     app.kubernetes.io/version: "0.2.0"
 rules:
-  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger], verbs: [get]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger, burstline-history], verbs: [get]}
 
 ---
 # Source: burstline/templates/rbac.yaml

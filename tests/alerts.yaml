@@ -94,3 +94,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, budget: slip}
             exp_annotations: {summary: "The RentBudget slip is invalid, and stops its namespaces from renting; see its status."}
+  - name: a damaged ledger fires at once, and no longer once it is restored
+    interval: 1m
+    input_series:
+      - {series: 'burstline_ledger_damaged{pod="old"}', values: 0x2}
+      - {series: 'burstline_ledger_damaged{pod="new"}', values: _x3 1x2 0x3}
+    alert_rule_test:
+      - {alertname: BurstlineLedgerDamaged, eval_time: 2m}
+      - alertname: BurstlineLedgerDamaged
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The ConfigMap burstline-ledger is damaged, so no VM is rented. Restore it, or delete it to start the totals anew."}
+      - {alertname: BurstlineLedgerDamaged, eval_time: 7m}

@@ -4,9 +4,10 @@ use clap::{Args, ValueEnum};
 use serde_json::json;
 
 use super::connection::{self, Connection};
+use super::ledger::Home;
 use super::output::{Table, price, print};
 use super::values::Format;
-use super::{budgets, jobs, ledger};
+use super::{budgets, jobs};
 use crate::api::money;
 
 #[derive(Args)]
@@ -70,7 +71,7 @@ impl Cost {
                 *sums.entry(vec![job.namespace, job.name]).or_default() += job.status.cost;
             }
         } else {
-            let ledger = ledger::read(client, self.controller_namespace).await?;
+            let ledger = Home::find(client, self.controller_namespace).await.ledger().await?;
             for (month, spender, vm_type, amount) in ledger.totals() {
                 if (self.all_namespaces || spender == namespace)
                     && self.month.as_ref().is_none_or(|wanted| wanted == month)

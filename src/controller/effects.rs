@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::ObjectReference;
 use serde_json::Value;
 
+use super::address::Address;
 use crate::api::burst_vm::{VmSpec, VmStatus};
 use crate::api::compact::Compact;
 use crate::api::job::JobStatus;
@@ -50,8 +51,9 @@ pub enum Effect {
         uid: String,
         status: BudgetStatus,
     },
-    /// Creates the ledger's ConfigMap, or replaces this version of it.
-    WriteLedger {
+    /// Creates the ledger's or the history's ConfigMap, or replaces this version of it.
+    WriteConfigMap {
+        address: Address,
         version: Option<String>,
         text: String,
     },

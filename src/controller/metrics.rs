@@ -10,7 +10,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 use super::effects::Samples;
 
 /// Name, kind, labels and meaning.
-pub const METRICS: [(&str, &str, &[&str], &str); 23] = [
+pub const METRICS: [(&str, &str, &[&str], &str); 24] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
         "burstline_rent_cost_total",
@@ -23,6 +23,12 @@ pub const METRICS: [(&str, &str, &[&str], &str); 23] = [
         "counter",
         &["job_namespace"],
         "The same rent, by the namespace that it was charged to.",
+    ),
+    (
+        "burstline_ledger_damaged",
+        "gauge",
+        &[],
+        "1 while the ledger cannot be read. That stops all renting, and the two counters of rent are absent.",
     ),
     ("burstline_budget_per_month", "gauge", &["budget"], "What a RentBudget allows in a month; 0 while it is invalid."),
     ("burstline_budget_spent", "gauge", &["budget"], "What it has been charged in this month, in UTC."),

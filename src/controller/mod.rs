@@ -3,6 +3,7 @@
 //! `state` and its parts decide, and are pure. `term`, `watches`, `executor`, `leader` and `server` do all the waiting.
 
 mod accounting;
+mod address;
 mod backoff;
 mod budgets;
 mod catalog;
@@ -39,7 +40,7 @@ use kube::Client;
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
-pub use accounting::ledger;
+pub use accounting::{learned, ledger};
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
@@ -56,7 +57,7 @@ use term::{Clock, Controller};
 pub const CONTROL: &str = "burstline-control";
 
 pub struct Options {
-    /// Holds the lease and the ledger.
+    /// This holds the lease, the ledger and the history.
     pub namespace: String,
     pub settings: Settings,
     pub providers: Vec<String>,

@@ -2,6 +2,7 @@
 
 use k8s_openapi::api::core::v1::ConfigMap;
 
+use super::address::Address;
 use super::effects::PodKey;
 use super::pod::Pod;
 use crate::api::burst_vm::BurstVm;
@@ -20,7 +21,7 @@ pub enum Reply {
     Sweep(usize, SweepReply),
     TypeStatus(String, Result<VmTypeStatus, Failure>),
     BudgetStatus { name: String, uid: String, written: Result<BudgetStatus, Failure> },
-    Ledger(LedgerReply),
+    ConfigMap(Address, ConfigMapReply),
 }
 
 pub enum JobReply {
@@ -64,7 +65,7 @@ pub enum SweepReply {
     Deleted(u32, Option<CloudError>),
 }
 
-pub enum LedgerReply {
+pub enum ConfigMapReply {
     /// With the ConfigMap's new version.
     Written(Option<String>),
     NotWritten(Failure, Result<Option<Box<ConfigMap>>, Failure>),

@@ -25,7 +25,8 @@ pub struct Sources<'a> {
     pub jobs: &'a Jobs,
     pub vms: &'a Vms,
     pub budgets: &'a Budgets,
-    pub ledger: &'a Ledger,
+    /// There is none while it is damaged.
+    pub ledger: Option<&'a Ledger>,
     pub snapshot: &'a Snapshot,
 }
 
@@ -92,13 +93,18 @@ impl Sampler {
         sample_jobs(&mut samples, sources.jobs, now);
         sample_budgets(&mut samples, sources.budgets);
         sample_utilization(&mut samples, sources.snapshot);
-        for (_, namespace, vm_type, amount) in sources.ledger.totals() {
+        for (_, namespace, vm_type, amount) in sources.ledger.into_iter().flat_map(Ledger::totals) {
             if is_recent("type", vm_type) {
                 add(&mut samples, "rent_cost_total", &[vm_type], amount);
             }
             if is_recent("namespace", namespace) {
                 add(&mut samples, "namespace_cost_total", &[namespace], amount);
             }
+        }
+        add(&mut samples, "ledger_damaged", &[], f64::from(u8::from(sources.ledger.is_none())));
+        if sources.ledger.is_none() {
+            // A counter that fell to zero and came back would show all rent as new.
+            samples.retain(|(name, _), _| !["rent_cost_total", "namespace_cost_total"].contains(name));
         }
         step.emit(Effect::PublishMetrics(samples));
     }

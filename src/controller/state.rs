@@ -4,8 +4,8 @@ use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
 use k8s_openapi::api::storage::v1::StorageClass;
 
 use super::Options;
-use super::accounting::ledger::Unreadable;
 use super::accounting::{Accounting, Bill};
+use super::address::Unreadable;
 use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::change::Change;
@@ -52,6 +52,7 @@ pub enum Observation {
     StorageClass(Box<Change<StorageClass>>),
     Control(Box<Change<ConfigMap>>),
     Ledger(Box<Change<ConfigMap>>),
+    Learned(Box<Change<ConfigMap>>),
 }
 
 /// All that a leader knows.
@@ -94,7 +95,7 @@ impl State {
             Observation::PlainJob(change) => self.jobs.observe_plain(*change, step),
             Observation::JobRecord(change) => self.jobs.observe_record(*change),
             Observation::Pod(change) => {
-                let startup = self.accounting.experience().startup();
+                let startup = self.accounting.learned().experience.startup();
                 if !self.jobs.observe_pod(&change, &self.cluster, startup, step) {
                     self.cluster.observe_pod(&change);
                 }
@@ -113,7 +114,8 @@ impl State {
             Observation::Volume(change) => self.cluster.observe_volume(*change),
             Observation::StorageClass(change) => self.cluster.observe_storage_class(*change),
             Observation::Control(change) => self.cluster.observe_control(&change),
-            Observation::Ledger(change) => self.accounting.observe(*change),
+            Observation::Ledger(change) => self.accounting.observe_ledger(*change),
+            Observation::Learned(change) => self.accounting.observe_learned(*change),
         }
         self.deliver_reports(step);
     }
@@ -126,7 +128,7 @@ impl State {
             Reply::Sweep(place, reply) => self.vms.take_sweep_reply(place, reply, step),
             Reply::TypeStatus(name, written) => self.catalog.take_reply(&name, written, step),
             Reply::BudgetStatus { name, uid, written } => self.budgets.take_reply(&name, &uid, written, step),
-            Reply::Ledger(reply) => self.accounting.take_reply(reply, step),
+            Reply::ConfigMap(address, reply) => self.accounting.take_reply(address, reply, step),
         }
         self.deliver_reports(step);
     }
@@ -134,7 +136,7 @@ impl State {
     /// Once every watch has delivered its first list.
     pub fn begin(&mut self, now: Millis) -> Result<(), Unreadable> {
         self.led_since = now;
-        self.accounting.check_readable()
+        self.accounting.begin()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -153,7 +155,8 @@ impl State {
         let bills: Vec<Bill> = bills.collect();
         self.jobs.take_charges(&bills.iter().map(|bill| (bill.vm, bill.charges)).collect());
         self.accounting.count(&bills, step);
-        let members = self.budgets.review(&self.cluster, &self.jobs, &self.vms, self.accounting.latest(), step);
+        let ledger = (!self.accounting.is_damaged()).then(|| self.accounting.latest());
+        let members = self.budgets.review(&self.cluster, &self.jobs, &self.vms, ledger, step);
         self.accounting.enter_members(members);
         self.accounting.write(step);
         Ok(())
@@ -167,13 +170,14 @@ impl State {
         self.has_planned.then(|| {
             let empty = Snapshot {
                 next_host: self.host_ids.next(),
-                experience: *self.accounting.experience(),
-                history: self.accounting.history(),
+                experience: self.accounting.learned().experience,
+                history: self.accounting.learned().history.clone(),
                 max_rent_per_hour: self.max_rent_per_hour,
                 draining: self.cluster.is_draining(),
                 ..Snapshot::default()
             };
             let mut snapshot = hosts.fill(empty, &mut self.jobs, &self.budgets, step.now);
+            snapshot.offers.iter_mut().for_each(|offer| offer.open &= !self.accounting.is_damaged());
             self.jobs.complete(&mut snapshot, &self.settings, step.now);
             snapshot
         })
@@ -221,13 +225,15 @@ impl State {
         self.vms.advance(&self.cluster, &JobsOfVms { jobs: &self.jobs, accounting: &self.accounting }, step);
         self.deliver_reports(step);
         let drain = if self.cluster.is_draining() { " Renting is stopped by burstline drain." } else { "" };
-        self.jobs.write_statuses(&(self.catalog.complaints() + drain), step);
+        let damage =
+            if self.accounting.is_damaged() { " Renting is stopped, since the ledger is damaged." } else { "" };
+        self.jobs.write_statuses(&(self.catalog.complaints() + drain + damage), step);
         self.catalog.write_statuses(|name| self.vms.count_of(name), step);
         self.budgets.write_statuses(step);
         self.vms.sweep(&self.cluster, step);
         let Self { cluster, catalog, jobs, vms, accounting, budgets, .. } = self;
-        self.sampler
-            .publish(&Sources { cluster, catalog, jobs, vms, budgets, ledger: accounting.stored(), snapshot }, step);
+        let ledger = (!accounting.is_damaged()).then(|| accounting.stored());
+        self.sampler.publish(&Sources { cluster, catalog, jobs, vms, budgets, ledger, snapshot }, step);
     }
 
     fn rent(&mut self, host: HostId, position: usize, until: Millis, payers: &Payers, step: &mut Step) {

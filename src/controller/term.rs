@@ -8,7 +8,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::info;
 
-use super::accounting::ledger;
+use super::accounting::{learned, ledger};
 use super::executor::Executor;
 use super::metrics::Metrics;
 use super::replies::Reply;
@@ -159,6 +159,7 @@ impl Controller {
         self.watches.all(Observation::StorageClass);
         self.watches.config_map(CONTROL, Observation::Control);
         self.watches.config_map(ledger::NAME, Observation::Ledger);
+        self.watches.config_map_if_allowed(learned::NAME, Observation::Learned);
         if self.takes_plain_jobs {
             self.watches.if_allowed(Observation::JobRecord, |_| true);
             self.await_lists().await?;

@@ -86,8 +86,17 @@ impl Watches {
     }
 
     pub fn config_map(&mut self, name: &str, wrap: Wrap<ConfigMap>) {
+        self.one_config_map(name, Crd::Required, wrap);
+    }
+
+    /// The controller runs without this one while it has an earlier release's role, which does not name it.
+    pub fn config_map_if_allowed(&mut self, name: &str, wrap: Wrap<ConfigMap>) {
+        self.one_config_map(name, Crd::IfAllowed, wrap);
+    }
+
+    fn one_config_map(&mut self, name: &str, crd: Crd, wrap: Wrap<ConfigMap>) {
         let only_this = watcher::Config::default().fields(&format!("metadata.name={name}"));
-        self.forward(changes(Api::namespaced(self.client.clone(), &self.namespace), only_this, Crd::Required), wrap);
+        self.forward(changes(Api::namespaced(self.client.clone(), &self.namespace), only_this, crd), wrap);
     }
 
     pub fn have_listed(&self) -> bool {

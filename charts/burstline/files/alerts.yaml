@@ -43,3 +43,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The RentBudget {{ $labels.budget }} is invalid, and stops its namespaces from renting; see its status."
+      - alert: BurstlineLedgerDamaged
+        expr: max(burstline_ledger_damaged) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The ConfigMap burstline-ledger is damaged, so no VM is rented. Restore it, or delete it to start the totals anew.

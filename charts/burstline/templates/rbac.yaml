@@ -66,7 +66,7 @@ rules:
   - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
   - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [burstline], verbs: [get, update]}
   - {apiGroups: [""], resources: [configmaps], verbs: [create]}
-  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger, burstline-history], verbs: [get, list, watch, update]}
   - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-control], verbs: [list, watch, patch]}
   {{- if $simulated }}
   # A simulated VM is a ConfigMap.

@@ -68,7 +68,7 @@ metadata:
   name: burstline-planner
   {{- include "burstline.metadata" . | nindent 2 }}
 rules:
-  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger], verbs: [get]}
+  - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger, burstline-history], verbs: [get]}
 {{- range $role, $subjects := dict "burstline-budget-viewer" .Values.rbac.budgetViewers "burstline-planner" .Values.rbac.planners }}
 {{- with $subjects }}
 ---

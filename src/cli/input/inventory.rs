@@ -27,8 +27,9 @@ use crate::api::quantity::Amounts;
 use crate::api::rent_budget::NAME_LABEL;
 use crate::api::selectors::{Labels, pod_labels};
 use crate::cli::connection::{Connection, list};
-use crate::cli::ledger;
+use crate::cli::ledger::Home;
 use crate::cli::output::note;
+use crate::controller::learned::Learned;
 use crate::controller::ledger::Ledger;
 use crate::planner::Millis;
 use crate::policy::TaskSet;
@@ -50,6 +51,7 @@ pub struct Inventory {
     jobs: BTreeMap<(String, String), (usize, BagOfTasksJob, Checked)>,
     tasks: u64,
     ledger: Ledger,
+    learned: Learned,
 }
 
 /// The pods of one job in the manifests, or of all a trace's jobs in one namespace.
@@ -73,6 +75,7 @@ impl Inventory {
             jobs,
             tasks: 0,
             ledger: Ledger::default(),
+            learned: Learned::default(),
         }
     }
 
@@ -149,11 +152,23 @@ impl Inventory {
         }
         self.budgets.add_cluster(&client).await;
         if with_history {
-            let found = ledger::read(client, home).await;
-            let unlearned = |error| note(&format!("{error}; quoting on the declared run times alone"));
-            self.ledger = found.map_err(unlearned).unwrap_or_default();
+            self.add_stored(&Home::find(client, home).await).await;
         }
         Ok(())
+    }
+
+    /// An earlier release keeps what it has learned in its ledger, and its chart lets no one read the other ConfigMap.
+    async fn add_stored(&mut self, home: &Home) {
+        let unlearned = |error: &anyhow::Error| note(&format!("{error}; quoting on the declared run times alone"));
+        let (ledger, learned) = (home.ledger().await, home.learned().await);
+        let left = ledger.as_ref().map(Learned::left_in).unwrap_or_default();
+        match (&ledger, &learned) {
+            (Err(error), Ok(Some(_))) => note(&format!("{error}; a budget counts only what its status says is spent")),
+            (Err(error), _) => unlearned(error),
+            (Ok(_), Err(error)) if left == Learned::default() => unlearned(error),
+            _ => {}
+        }
+        (self.ledger, self.learned) = (ledger.unwrap_or_default(), learned.ok().flatten().unwrap_or(left));
     }
 
     fn or_default<'a>(&'a self, namespace: &'a str) -> &'a str {
@@ -187,8 +202,8 @@ impl Inventory {
         let setting = std::mem::take(&mut self.objects).settle(self.or_default(""));
         let mut scenario = Scenario {
             cluster: Snapshot {
-                experience: *self.ledger.experience(),
-                history: self.ledger.history(),
+                experience: self.learned.experience,
+                history: self.learned.history.clone(),
                 weights: self.weights.clone(),
                 ..Snapshot::default()
             },

@@ -1,26 +1,26 @@
-//! Monthly totals by namespace and VM type, and what the cluster has learned. Both live in one ConfigMap.
+//! The money: monthly totals by namespace and VM type, in a ConfigMap.
 //!
 //! The ledger notes how much of each live VM's bill it has taken in, and a VM's record is deleted only once that is
 //! all of it. So each amount is counted exactly once, wherever the controller is killed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use serde::{Deserialize, Serialize};
 
 use super::members::Members;
 use crate::api::burst_vm::Charge;
+use crate::api::compact::Compact;
+use crate::controller::address::{Address, Unreadable};
 use crate::month;
 use crate::planner::Millis;
-use crate::policy::{Experience, History};
 
 pub const NAME: &str = "burstline-ledger";
 pub const KEY: &str = "ledger.json";
-const VERSION: u32 = 1;
+pub const ADDRESS: Address = Address { name: NAME, key: KEY, format: 1 };
 /// A ConfigMap holds 1 MiB. Past this many totals, the oldest months are summed as [`EARLIER`].
 const MOST_TOTALS: usize = 8_000;
-/// Sorts before every month.
+/// This sorts before every month.
 const EARLIER: &str = "0000-00";
 
 type ByName<T> = BTreeMap<String, T>;
@@ -29,67 +29,42 @@ type ByName<T> = BTreeMap<String, T>;
 #[serde(rename_all = "camelCase", default)]
 pub struct Ledger {
     version: u32,
-    /// By month (UTC), namespace and VM type.
+    /// The totals are by month (UTC), namespace and VM type.
     months: ByName<ByName<ByName<f64>>>,
-    /// By VM's UID and namespace.
+    /// What they include of each VM's bill is by its UID and the namespace.
     counted: ByName<ByName<f64>>,
-    /// By budget's name. The members outlive their budget, in case that is made again.
+    /// These are by budget's name. The members outlive their budget, in case that is made again.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     budgets: ByName<Members>,
-    experience: StoredExperience,
-    history: Arc<History>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct StoredExperience {
-    #[serde(flatten)]
-    in_use: Experience,
-    /// The release fa515d3's one model of errors for the whole cluster. It is kept for a rollback.
-    #[serde(flatten)]
-    earlier: ByName<serde_json::Value>,
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Unreadable {
-    #[error(
-        "the ConfigMap {NAME} has format {0}, from a later release of Burstline, and this one reads up to {VERSION}; \
-         it has been left as it is, so run that release again"
-    )]
-    Newer(u64),
-    #[error("the ConfigMap {NAME} is damaged ({0}); restore it, or delete it to start the totals anew")]
-    Damaged(String),
+    /// Earlier releases kept what they learned in these two. They stay until it has been stored in its own ConfigMap.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    experience: Option<Compact>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    history: Option<Compact>,
 }
 
 impl Ledger {
     pub fn read(config_map: &ConfigMap) -> Result<Self, Unreadable> {
-        /// All that every format has in common.
-        #[derive(Deserialize)]
-        struct Header {
-            #[serde(default)]
-            version: u64,
-        }
-        let Some(text) = config_map.data.as_ref().and_then(|data| data.get(KEY)) else { return Ok(Self::default()) };
-        let damaged = |error: serde_json::Error| Unreadable::Damaged(error.to_string());
-        match serde_json::from_str(text).map_err(damaged)? {
-            Header { version } if version > VERSION.into() => Err(Unreadable::Newer(version)),
-            _ => serde_json::from_str(text).map_err(damaged),
-        }
+        ADDRESS.text_in(config_map).map_or(Ok(Self::default()), |text| ADDRESS.parse(text))
     }
 
-    pub fn experience(&self) -> &Experience {
-        &self.experience.in_use
+    /// Gives their experience and their history.
+    pub(super) fn learned_by_earlier_releases(&self) -> [Option<&Compact>; 2] {
+        [self.experience.as_ref(), self.history.as_ref()]
     }
 
-    pub(super) fn experience_mut(&mut self) -> &mut Experience {
-        &mut self.experience.in_use
+    pub(super) fn holds_learned(&self) -> bool {
+        self.experience.is_some() || self.history.is_some()
     }
 
-    pub fn history(&self) -> Arc<History> {
-        self.history.clone()
+    pub(super) fn drop_learned(&mut self) {
+        (self.experience, self.history) = (None, None);
     }
 
-    pub(super) fn history_mut(&mut self) -> &mut History {
-        Arc::make_mut(&mut self.history)
+    /// Totals only grow, so a ledger that has less than an earlier one has lost some.
+    pub(super) fn has_less_than(&self, earlier: &Self) -> bool {
+        let sum = |ledger: &Self| ledger.totals().map(|(.., amount)| amount).sum::<f64>();
+        sum(self) < sum(earlier) * (1.0 - 1e-12)
     }
 
     /// Gives the month, the namespace, the VM type and the amount of each total.
@@ -103,7 +78,7 @@ impl Ledger {
         })
     }
 
-    /// By namespace.
+    /// Gives each namespace with its sum.
     pub fn spent_in(&self, month: &str) -> impl Iterator<Item = (&str, f64)> + use<'_> {
         let namespaces = self.months.get(month).into_iter().flatten();
         namespaces.map(|(namespace, types)| (namespace.as_str(), types.values().sum()))
@@ -132,7 +107,7 @@ impl Ledger {
             .or_default() += amount;
     }
 
-    /// What each namespace has been charged for the VM, beyond what has been counted.
+    /// Gives what each namespace has been charged for the VM, beyond what has been counted.
     fn uncounted<'a>(&self, vm: &str, charges: &'a [Charge]) -> Vec<(&'a str, f64)> {
         let mut sums: BTreeMap<&str, f64> = BTreeMap::new();
         charges.iter().for_each(|charge| *sums.entry(&charge.namespace).or_default() += charge.cost);
@@ -162,9 +137,9 @@ impl Ledger {
         self.counted.retain(|uid, _| vms.contains(uid.as_str()));
     }
 
-    /// The ConfigMap's text, in this release's format.
+    /// Gives the ConfigMap's text, in this release's format.
     pub(super) fn store(&mut self) -> serde_json::Result<String> {
-        self.version = VERSION;
+        self.version = ADDRESS.format;
         self.compact();
         serde_json::to_string(self)
     }

@@ -1,159 +1,173 @@
-//! Keeps the ledger: counts what VMs charge, learns from what is measured, and stores both.
+//! Keeps the ledger: counts what VMs charge, and stores it. What is learned is kept apart, in `learned`.
 
+mod config_map;
+pub mod learned;
 pub mod ledger;
 pub mod members;
 
-use std::sync::Arc;
-
 use k8s_openapi::api::core::v1::ConfigMap;
-use tracing::warn;
+use tracing::{error, warn};
 
-use super::backoff::Backoff;
-use super::change::{Change, is_newer};
-use super::effects::Effect;
-use super::replies::LedgerReply;
+use super::address::{Address, Unreadable};
+use super::change::Change;
+use super::replies::ConfigMapReply;
 use super::reports::Measurement;
 use super::step::Step;
 use crate::api::burst_vm::Charge;
-use crate::planner::SECOND;
-use crate::policy::{Experience, History};
-use ledger::{Ledger, Unreadable};
+use config_map::{KeptConfigMap, News};
+use learned::{Learned, Learner};
+use ledger::Ledger;
 use members::Members;
 
-/// A VM's charges, as its record has them.
+/// A bill has a VM's charges, as its record has them.
 pub struct Bill<'a> {
-    /// The record's UID.
+    /// This is the record's UID.
     pub vm: &'a str,
     pub vm_type: &'a str,
     pub charges: &'a [Charge],
 }
 
-#[derive(Default)]
 pub struct Accounting {
     ledger: Ledger,
     stored: Ledger,
-    /// What the write in flight holds.
+    /// The write in flight holds this.
     sent: Option<Ledger>,
-    is_dirty: bool,
-    /// None while there is no ConfigMap.
-    version: Option<String>,
-    /// Why the ConfigMap, as last seen, could not be read.
+    config_map: KeptConfigMap,
+    /// This leader has read the totals, or has found that there are none.
+    knows_totals: bool,
+    /// The ConfigMap cannot be read for this reason, and this leader cannot mend it.
     unreadable: Option<Unreadable>,
-    backoff: Backoff,
-    risk: Option<f64>,
+    learner: Learner,
 }
 
 impl Accounting {
     pub fn new(risk: Option<f64>) -> Self {
-        Self { risk, ..Self::default() }
+        Self {
+            ledger: Ledger::default(),
+            stored: Ledger::default(),
+            sent: None,
+            config_map: KeptConfigMap::new(ledger::ADDRESS),
+            knows_totals: false,
+            unreadable: None,
+            learner: Learner::new(risk),
+        }
     }
 
-    /// As the API server has it.
+    /// The API server has this, or had it until someone else spoiled it.
     pub fn stored(&self) -> &Ledger {
         &self.stored
     }
 
-    /// With all that has been counted, stored or not.
+    /// This has all that has been counted, stored or not.
     pub fn latest(&self) -> &Ledger {
         &self.ledger
     }
 
-    pub fn experience(&self) -> &Experience {
-        self.ledger.experience()
+    pub fn learned(&self) -> &Learned {
+        self.learner.learned()
     }
 
-    pub fn history(&self) -> Arc<History> {
-        self.ledger.history()
+    /// The ledger was damaged before this leader could read it. Nothing is counted or written until it is restored or
+    /// deleted, and the VMs' records keep their charges.
+    pub fn is_damaged(&self) -> bool {
+        matches!(self.unreadable, Some(Unreadable::Damaged(..)))
     }
 
-    /// Starting without the totals would overwrite them.
-    pub fn check_readable(&self) -> Result<(), Unreadable> {
-        self.unreadable.clone().map_or(Ok(()), Err)
+    /// The watch has delivered its first list.
+    pub fn begin(&mut self) -> Result<(), Unreadable> {
+        self.knows_totals |= self.unreadable.is_none();
+        self.check_format()
     }
 
-    /// A leader mends a ledger that is damaged under it, from what it knows. It must not undo a later release's.
+    /// A leader must not undo what a later release has stored.
     pub fn check_format(&self) -> Result<(), Unreadable> {
-        self.check_readable().or_else(|fault| if matches!(fault, Unreadable::Newer(_)) { Err(fault) } else { Ok(()) })
+        self.unreadable.clone().filter(|_| !self.is_damaged()).map_or(Ok(()), Err)
     }
 
-    pub fn observe(&mut self, change: Change<ConfigMap>) {
-        match change {
-            Change::Applied(found)
-                if is_newer(&found.metadata.resource_version, &self.version) && !self.backoff.is_busy() =>
-            {
-                self.version = found.metadata.resource_version.clone();
-                match Ledger::read(&found) {
-                    // Whatever this lacks is counted again from the VMs' records.
-                    Ok(ledger) => (self.ledger, self.stored, self.unreadable) = (ledger.clone(), ledger, None),
-                    Err(fault) => (self.unreadable, self.is_dirty) = (Some(fault), true),
-                }
-            }
-            Change::Deleted { .. } => (self.version, self.is_dirty) = (None, true),
-            _ => {}
+    pub fn observe_ledger(&mut self, change: Change<ConfigMap>) {
+        let news = self.config_map.observe(change);
+        self.take_in(news);
+    }
+
+    pub fn observe_learned(&mut self, change: Change<ConfigMap>) {
+        self.learner.observe(change);
+    }
+
+    pub fn take_reply(&mut self, address: Address, reply: ConfigMapReply, step: &mut Step) {
+        if address == learned::ADDRESS {
+            return self.learner.take_reply(reply, step);
         }
+        if let Some(sent) = self.sent.take().filter(|_| matches!(reply, ConfigMapReply::Written(_))) {
+            self.stored = sent;
+        }
+        let news = self.config_map.take_reply(reply, step);
+        self.take_in(news);
     }
 
-    /// Only a job's end is worth a write of its own. The rest is stored with the next.
+    fn take_in(&mut self, news: Option<News>) {
+        let found: Option<Result<Ledger, Unreadable>> = match news {
+            None => return,
+            Some(News::Nothing) => None,
+            Some(News::Text(text)) => Some(ledger::ADDRESS.parse(&text)),
+        };
+        self.unreadable = None;
+        match found {
+            Some(Err(fault @ Unreadable::Newer(..))) => self.unreadable = Some(fault),
+            Some(Err(fault)) if !self.knows_totals => {
+                error!("{fault}; until then, no VM is rented");
+                self.unreadable = Some(fault);
+            }
+            Some(Ok(found)) if !found.has_less_than(&self.stored) => {
+                self.learner.inherit(&found);
+                // Whatever this lacks is counted again from the VMs' records.
+                (self.ledger, self.stored) = (found.clone(), found);
+            }
+            _ if self.stored == Ledger::default() => {}
+            _ => {
+                warn!(name = ledger::NAME, "the ConfigMap has lost totals; writing them back");
+                self.config_map.mark_dirty();
+            }
+        }
+        self.knows_totals |= self.unreadable.is_none();
+    }
+
     pub fn learn(&mut self, measurement: Measurement) {
-        let experience = self.ledger.experience_mut();
-        match measurement {
-            Measurement::PodStarted { took } => experience.learn_startup(took),
-            Measurement::JobEnded { job, completed_at } => {
-                if let Some(risk) = self.risk {
-                    job.teach(self.ledger.history_mut(), completed_at, risk);
-                }
-                self.is_dirty = true;
-            }
-            Measurement::SpotVmEnded { life, was_interrupted } => experience.learn_from_spot(life, was_interrupted),
+        // `burstline cost` tells a cluster that has rented nothing from a wrong namespace by the ConfigMap.
+        if matches!(measurement, Measurement::JobEnded { .. }) && !self.config_map.exists() {
+            self.config_map.mark_dirty();
         }
+        self.learner.learn(measurement);
     }
 
     /// Takes in the bills of all VMs that have a record.
     pub fn count(&mut self, bills: &[Bill], step: &Step) {
+        if self.is_damaged() {
+            return;
+        }
         for bill in bills {
-            self.is_dirty |= self.ledger.count(bill.vm, bill.vm_type, bill.charges, step.now);
+            if self.ledger.count(bill.vm, bill.vm_type, bill.charges, step.now) {
+                self.config_map.mark_dirty();
+            }
         }
         self.ledger.forget_all_but(&bills.iter().map(|bill| bill.vm).collect());
     }
 
     pub fn enter_members(&mut self, changed: Vec<(String, Members)>) {
-        self.is_dirty |= !changed.is_empty();
-        self.ledger.enter_members(changed);
+        if !changed.is_empty() {
+            self.config_map.mark_dirty();
+            self.ledger.enter_members(changed);
+        }
     }
 
-    /// Writes the ledger if it has changed.
+    /// Writes whichever of the two ConfigMaps has changed.
     pub fn write(&mut self, step: &mut Step) {
-        if !self.is_dirty || !self.backoff.is_free(step) {
-            return;
+        self.learner.write(step);
+        if self.ledger.holds_learned() && self.learner.is_safely_stored() {
+            self.ledger.drop_learned();
+            self.config_map.mark_dirty();
         }
-        self.is_dirty = false;
-        match self.ledger.store() {
-            Ok(text) => {
-                self.backoff.begin();
-                self.sent = Some(self.ledger.clone());
-                step.emit(Effect::WriteLedger { version: self.version.clone(), text });
-            }
-            Err(error) => warn!(%error, "cannot write the ledger"),
-        }
-    }
-
-    pub fn take_reply(&mut self, reply: LedgerReply, step: &mut Step) {
-        let Some(sent) = self.sent.take() else { return };
-        match reply {
-            LedgerReply::Written(version) => {
-                (self.version, self.stored) = (version, sent);
-                self.backoff.succeed(step.now + SECOND);
-            }
-            LedgerReply::NotWritten(error, found) => {
-                warn!(%error, "cannot write the ledger");
-                self.backoff.fail(step);
-                self.is_dirty = true;
-                match found {
-                    Ok(Some(found)) => self.observe(Change::Applied(*found)),
-                    Ok(None) => self.version = None,
-                    Err(_) => {}
-                }
-            }
+        if !self.is_damaged() && self.config_map.write(|| self.ledger.store(), step) {
+            self.sent = Some(self.ledger.clone());
         }
     }
 }

@@ -19,7 +19,8 @@ pub struct Budget {
     object: RentBudget,
     terms: BudgetTerms,
     selector_digest: u32,
-    usage: Usage,
+    /// It is not known while the ledger is damaged.
+    usage: Option<Usage>,
     backoff: Backoff,
 }
 
@@ -28,7 +29,7 @@ impl Budget {
         object.metadata.managed_fields = None;
         let (uid, terms) = (object.uid().unwrap_or_default(), object.terms());
         let selector_digest = terms.selector_digest();
-        Self { uid, object, terms, selector_digest, usage: Usage::default(), backoff: Backoff::default() }
+        Self { uid, object, terms, selector_digest, usage: Some(Usage::default()), backoff: Backoff::default() }
     }
 
     pub fn name(&self) -> &str {
@@ -48,7 +49,7 @@ impl Budget {
     }
 
     pub(super) fn for_policy(&self) -> policy::RentBudget {
-        self.terms.for_policy(self.usage.spent)
+        self.terms.for_policy(self.usage.map_or(self.cap(), |usage| usage.spent))
     }
 
     /// Takes in the same object as a watch shows it, unless that is stale. Says whether its selector has changed.
@@ -61,7 +62,7 @@ impl Budget {
         is_reselected
     }
 
-    pub(super) fn set_usage(&mut self, usage: Usage) {
+    pub(super) fn set_usage(&mut self, usage: Option<Usage>) {
         self.usage = usage;
     }
 
@@ -69,10 +70,17 @@ impl Budget {
         self.terms.per_month.is_ok()
     }
 
-    /// Gives what it allows in a month, and what is spent, held and left.
+    fn cap(&self) -> f64 {
+        self.terms.per_month.as_ref().copied().unwrap_or(0.0)
+    }
+
+    /// Gives what it allows in a month, and what is spent, held and left. With no ledger, the last status has to do.
     pub fn figures(&self) -> [f64; 4] {
-        let (cap, Usage { spent, held }) = (self.terms.per_month.as_ref().copied().unwrap_or(0.0), self.usage);
-        [cap, spent, held, (cap - spent - held).max(0.0)].map(money)
+        let last_spent = self.object.status.as_ref().map_or(0.0, |status| status.spent);
+        match self.usage {
+            Some(Usage { spent, held }) => [self.cap(), spent, held, (self.cap() - spent - held).max(0.0)].map(money),
+            None => [self.cap(), last_spent, 0.0, 0.0].map(money),
+        }
     }
 
     fn status(&self, month: &str, namespaces: u32, now: Millis) -> BudgetStatus {
@@ -82,6 +90,11 @@ impl Budget {
                 false,
                 "InvalidSpec",
                 format!("Until it is mended, no namespace that it could mean may rent: {invalid}."),
+            ),
+            Ok(_) if self.usage.is_none() => (
+                false,
+                "LedgerDamaged",
+                "What is spent is not known, so nothing may be rented until the ledger is restored or deleted.".into(),
             ),
             Ok(_) if left == 0.0 => (
                 false,

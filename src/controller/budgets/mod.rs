@@ -96,12 +96,13 @@ impl Budgets {
     }
 
     /// Adds up each budget. Returns the members that have changed, by their budgets' names, for the ledger.
+    /// There is no `ledger` while it is damaged, and then nothing is known to be left of any budget.
     pub fn review(
         &mut self,
         cluster: &Cluster,
         jobs: &Jobs,
         vms: &Vms,
-        ledger: &Ledger,
+        ledger: Option<&Ledger>,
         step: &mut Step,
     ) -> Vec<(String, Members)> {
         if self.by_name.is_empty() {
@@ -109,6 +110,10 @@ impl Budgets {
         }
         step.wake_by(month::end(step.now));
         self.selection.refresh(&Vec::from_iter(self.by_name.values().map(Budget::terms)), cluster);
+        let Some(ledger) = ledger else {
+            self.by_name.values_mut().for_each(|budget| budget.set_usage(None));
+            return Vec::new();
+        };
         let month = month::name(step.now);
         let usage = usage::by_namespace(&month, ledger, jobs, vms);
         let (mut active, mut deleted) = (vec![Vec::new(); self.by_name.len()], Vec::new());
@@ -134,7 +139,7 @@ impl Budgets {
             for Usage { spent, held } in covered.iter().filter_map(|namespace| usage.get(namespace)) {
                 used = Usage { spent: used.spent + spent, held: used.held + held };
             }
-            budget.set_usage(used);
+            budget.set_usage(Some(used));
             // An invalid selector covers more than was meant, which must not outlast it.
             if let Cow::Owned(members) = members
                 && budget.is_valid()

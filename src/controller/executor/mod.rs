@@ -17,11 +17,11 @@ use tokio::task::JoinSet;
 use tracing::info;
 
 use super::Options;
-use super::accounting::ledger;
+use super::address::Address;
 use super::effects::{Effect, Event};
 use super::leader::Fence;
 use super::metrics::Metrics;
-use super::replies::{Failure, LedgerReply, Reply};
+use super::replies::{ConfigMapReply, Failure, Reply};
 use crate::api::rent_budget::{BudgetStatus, RentBudget};
 use crate::api::vm_type::{CloudVmType, VmTypeStatus};
 use crate::cloud::Connect;
@@ -78,9 +78,9 @@ impl Executor {
                 let written = this.write_budget_status(&name, &uid, status).await;
                 Some(Reply::BudgetStatus { name, uid, written })
             })),
-            Effect::WriteLedger { version, text } => {
-                spawn(Box::pin(async move { Some(Reply::Ledger(this.write_ledger(version, text).await)) }));
-            }
+            Effect::WriteConfigMap { address, version, text } => spawn(Box::pin(async move {
+                Some(Reply::ConfigMap(address, this.write_config_map(address, version, text).await))
+            })),
             Effect::RejectJob(job, status) => spawn(Box::pin(async move {
                 jobs::reject(&this, job, status).await;
                 None
@@ -118,22 +118,22 @@ impl Executor {
         self.limiter.call(Queue::Record, api.patch_status(name, &params, &patch)).await.map(|_| status)
     }
 
-    async fn write_ledger(&self, version: Option<String>, text: String) -> LedgerReply {
+    async fn write_config_map(&self, address: Address, version: Option<String>, text: String) -> ConfigMapReply {
         let config_map = ConfigMap {
-            metadata: ObjectMeta { name: Some(ledger::NAME.into()), resource_version: version, ..Default::default() },
-            data: Some([(ledger::KEY.to_owned(), text)].into()),
+            metadata: ObjectMeta { name: Some(address.name.into()), resource_version: version, ..Default::default() },
+            data: Some([(address.key.to_owned(), text)].into()),
             ..ConfigMap::default()
         };
         let (api, params) = (Api::namespaced(self.client.clone(), &self.namespace), PostParams::default());
         let written = match config_map.metadata.resource_version {
-            Some(_) => self.limiter.call(Queue::Record, api.replace(ledger::NAME, &params, &config_map)).await,
+            Some(_) => self.limiter.call(Queue::Record, api.replace(address.name, &params, &config_map)).await,
             None => self.limiter.call(Queue::Record, api.create(&params, &config_map)).await,
         };
         match written {
-            Ok(written) => LedgerReply::Written(written.metadata.resource_version),
+            Ok(written) => ConfigMapReply::Written(written.metadata.resource_version),
             Err(failure) => {
-                let found = self.limiter.call(Queue::Record, api.get_opt(ledger::NAME)).await;
-                LedgerReply::NotWritten(failure, found.map(|found| found.map(Box::new)))
+                let found = self.limiter.call(Queue::Record, api.get_opt(address.name)).await;
+                ConfigMapReply::NotWritten(failure, found.map(|found| found.map(Box::new)))
             }
         }
     }

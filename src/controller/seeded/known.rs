@@ -14,18 +14,6 @@ pub struct Known {
 
 pub const KNOWN: &[Known] = &[
     Known {
-        fault: "A ledger that is damaged at start-up stops the controller, and VMs bill on",
-        causes: &[LedgerDamaged],
-        checks: &[StaysUp],
-        rate: 525,
-    },
-    Known {
-        fault: "A ledger that is emptied loses its totals",
-        causes: &[LedgerEmptied],
-        checks: &[BillAddsUp, MoneyCaps],
-        rate: 170,
-    },
-    Known {
         fault: "A task is tried for ever if maxMemory is no whole number of bytes",
         causes: &[EndlessMemory],
         checks: &[BoundedRetries],

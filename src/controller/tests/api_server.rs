@@ -10,7 +10,7 @@ use crate::api::timestamp;
 use crate::controller::change::Change;
 use crate::controller::replies::Failure;
 use crate::controller::state::Observation;
-use crate::controller::{CONTROL, ledger};
+use crate::controller::{CONTROL, learned, ledger};
 use crate::planner::Millis;
 
 pub const JOB: &str = "BagOfTasksJob";
@@ -67,6 +67,7 @@ fn observation(kind: &str, name: &str, change: Change<Value>) -> Observation {
         ("PersistentVolume", _) => Observation::Volume(of(change)),
         (CONFIG_MAP, CONTROL) => Observation::Control(of(change)),
         (CONFIG_MAP, ledger::NAME) => Observation::Ledger(of(change)),
+        (CONFIG_MAP, learned::NAME) => Observation::Learned(of(change)),
         _ => panic!("nothing watches the {kind} {name}"),
     }
 }

@@ -7,10 +7,11 @@ use super::manifests::{merged, text, unschedulable};
 use crate::api::GATE;
 use crate::api::compact::Compact;
 use crate::cloud::{CloudError, ErrorKind, Instance, Order, State};
+use crate::controller::address::Address;
 use crate::controller::effects::{AsSeen, CloudCall, Effect, JobCall, PodStart, SweepCall, VmCall};
-use crate::controller::ledger;
+
 use crate::controller::pod::Pod;
-use crate::controller::replies::{CloudReply, Failure, Found, JobReply, LedgerReply, Reply, SweepReply, VmReply};
+use crate::controller::replies::{CloudReply, ConfigMapReply, Failure, Found, JobReply, Reply, SweepReply, VmReply};
 use crate::planner::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -112,7 +113,9 @@ impl Outside {
                 let written = self.call(fault, |api| api.patch(BUDGET, &name, patch)).map(|_| status);
                 Reply::BudgetStatus { name, uid, written }
             }
-            Effect::WriteLedger { version, text } => Reply::Ledger(self.write_ledger(version, &text, fault)),
+            Effect::WriteConfigMap { address, version, text } => {
+                Reply::ConfigMap(address, self.write_config_map(address, version, &text, fault))
+            }
             Effect::RejectJob(job, status) => {
                 self.api.patch(&job.kind?, &job.name?, json!({"status": status})).unwrap();
                 return None;
@@ -286,19 +289,25 @@ impl Outside {
         }
     }
 
-    fn write_ledger(&mut self, version: Option<String>, content: &str, fault: Option<Fault>) -> LedgerReply {
-        let metadata = json!({"name": ledger::NAME, "resourceVersion": version});
+    fn write_config_map(
+        &mut self,
+        address: Address,
+        version: Option<String>,
+        content: &str,
+        fault: Option<Fault>,
+    ) -> ConfigMapReply {
+        let metadata = json!({"name": address.name, "resourceVersion": version});
         let object =
-            json!({"apiVersion": "v1", "kind": CONFIG_MAP, "metadata": metadata, "data": {ledger::KEY: content}});
+            json!({"apiVersion": "v1", "kind": CONFIG_MAP, "metadata": metadata, "data": {address.key: content}});
         let now = self.now;
         let write = |api: &mut ApiServer| match version {
-            Some(_) => api.patch(CONFIG_MAP, ledger::NAME, object),
+            Some(_) => api.patch(CONFIG_MAP, address.name, object),
             None => api.create(object, now),
         };
         match self.call(fault, write) {
-            Ok(written) => LedgerReply::Written(version_of(written)),
+            Ok(written) => ConfigMapReply::Written(version_of(written)),
             Err(failure) => {
-                LedgerReply::NotWritten(failure, Ok(self.api.get(CONFIG_MAP, ledger::NAME).ok().map(typed)))
+                ConfigMapReply::NotWritten(failure, Ok(self.api.get(CONFIG_MAP, address.name).ok().map(typed)))
             }
         }
     }

@@ -61,7 +61,7 @@ impl Story {
         let statuses = [("job", "job"), ("type", "type Available"), ("ledger", "ledger 0")];
         Self {
             world: World::with(objects),
-            hidden: vec!["metrics", "event", "sweep", "poll"],
+            hidden: vec!["metrics", "event", "sweep", "poll", "history"],
             statuses: statuses.map(|(kind, summary)| (kind.into(), summary.into())).into(),
             effects_told: 0,
         }

@@ -41,7 +41,8 @@ pub fn of(effect: &Effect) -> String {
         }
         Effect::WriteTypeStatus { status, .. } => of_type(status),
         Effect::WriteBudgetStatus { status, .. } => format!("budget {} spent {} held", status.spent, status.held),
-        Effect::WriteLedger { text, .. } => format!("ledger {}", ledger_total(text)),
+        Effect::WriteConfigMap { address: ledger::ADDRESS, text, .. } => format!("ledger {}", ledger_total(text)),
+        Effect::WriteConfigMap { .. } => "history".into(),
         Effect::RejectJob(_, status) => format!("reject job {}", status["conditions"][0]["reason"].as_str().unwrap()),
         Effect::Event(event) => format!("event {}", event.reason),
         Effect::PublishMetrics(_) => "metrics".into(),

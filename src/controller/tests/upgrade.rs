@@ -161,12 +161,3 @@ fn a_ledger_from_a_later_release_is_refused_and_left_untouched() {
         }
     }
 }
-
-#[test]
-fn a_controller_does_not_start_on_a_damaged_ledger() {
-    let mut world = released_world();
-    world.outside.api.patch(CONFIG_MAP, ledger::NAME, json!({"data": {ledger::KEY: "{"}})).unwrap();
-    world.start();
-    world.run_for(MINUTE);
-    assert!(world.refusal.as_ref().unwrap().to_string().contains("damaged") && stored_ledger(&world) == "{");
-}

@@ -9,8 +9,9 @@ use super::summary;
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::State as CloudState;
 use crate::controller::Options;
+use crate::controller::address::Unreadable;
 use crate::controller::effects::Effect;
-use crate::controller::ledger::Unreadable;
+
 use crate::controller::replies::Reply;
 use crate::controller::state::State;
 use crate::controller::step::Step;

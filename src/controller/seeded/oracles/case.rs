@@ -97,7 +97,9 @@ impl<'a> Case<'a> {
 
     /// When the controller was hindered during this time.
     pub fn hindrances(self, from: Time, until: Time) -> impl Iterator<Item = (Time, Time)> {
-        let spans = self.history.struck(HINDRANCES).map(move |it| (it.from.max(from), self.settles(it).min(until)));
+        // A damaged ledger stops the renting, but only the restart that comes with it stops the controller.
+        let end = move |it: &Struck| if it.kind == LedgerDamaged { it.from + 25 * SECOND } else { self.settles(it) };
+        let spans = self.history.struck(HINDRANCES).map(move |it| (it.from.max(from), end(it).min(until)));
         spans.filter(|(from, until)| from < until)
     }
 

@@ -66,6 +66,7 @@ fn judge_permission(case: Case, vm: &VmLife, terms: &VmType, verdict: &mut Verdi
             (job.has(NoDeadline), "it has no deadline"),
             (terms.is_reserved && job.namespace != TEAMS[1], "the type is not for its namespace"),
             (lasts_throughout(RentStopped), "a drain was in force"),
+            (lasts_throughout(LedgerDamaged), "the ledger was damaged"),
             (lasts_throughout(BudgetCut) && is_under_budget, "its budget was 0"),
             (lasts_throughout(AdmissionDown), "admission refused its pods"),
         ];

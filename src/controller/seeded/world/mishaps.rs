@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::agenda::{Event, NodeEvent, PodEvent};
 use super::context::Context;
-use super::recorder::ledger_key;
+use super::recorder::{history_key, ledger_key};
 use super::{nodes, users};
 use crate::controller::seeded::api::store::{Key, VMS};
 use crate::controller::seeded::history::{PodLife, Struck, Victim};
@@ -90,8 +90,12 @@ fn strike_all(mishap: &Mishap, cx: &mut Context) {
         ApiDown => cx.agenda.add(cx.now, Event::BreakWatches { and_compact: false }),
         WatchesExpire => cx.agenda.add(cx.now, Event::BreakWatches { and_compact: true }),
         ControllerKilled | ControllerAway => cx.agenda.add(cx.now, Event::KillController),
-        LedgerDeleted => drop(cx.store.delete(&ledger_key(), &Value::Null, cx.now)),
-        LedgerEmptied => cx.store.edit(&ledger_key(), |ledger| merge(ledger, json!({"data": null}))),
+        LedgerDeleted => {
+            [ledger_key(), history_key()].iter().for_each(|key| drop(cx.store.delete(key, &Value::Null, cx.now)))
+        }
+        LedgerEmptied => [ledger_key(), history_key()]
+            .iter()
+            .for_each(|key| cx.store.edit(key, |it| merge(it, json!({"data": null})))),
         LedgerDamaged => {
             cx.agenda.add(cx.now, Event::KillController);
             cx.agenda.add(cx.now + TAKEOVER, Event::StartController);

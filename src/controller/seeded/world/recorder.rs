@@ -16,6 +16,10 @@ pub fn ledger_key() -> Key {
     Key::new(CONFIG_MAPS, HOME, "burstline-ledger")
 }
 
+pub fn history_key() -> Key {
+    Key::new(CONFIG_MAPS, HOME, "burstline-history")
+}
+
 /// The sum of the ledger's totals, which are by month, namespace and type.
 pub fn ledger_total(cx: &Context) -> f64 {
     fn sum(totals: &Value) -> f64 {

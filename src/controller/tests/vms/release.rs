@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::{assert_nothing_left, booting, idle, ready, total_in_ledger, unused};
 use crate::cloud::{ErrorKind, State};
-use crate::controller::ledger;
-use crate::controller::tests::api_server::{CONFIG_MAP, JOB, VM};
+
+use crate::controller::tests::api_server::{JOB, VM};
 use crate::controller::tests::calls::Fault;
 use crate::controller::tests::manifests::INSTALL;
 use crate::controller::tests::story::Cue::*;
@@ -116,14 +116,4 @@ fn a_vm_with_no_record_is_found_by_its_tag_and_deleted_and_another_installs_is_n
         (180.0, Wait, "sweep"),
     ]);
     assert_eq!(story.world.outside.cloud.existing().count(), 2);
-}
-
-#[test]
-fn a_ledger_that_is_deleted_or_damaged_under_a_leader_is_written_again() {
-    let damage = Patch(CONFIG_MAP, ledger::NAME, json!({"data": {ledger::KEY: "{"}}));
-    for cue in [Delete(CONFIG_MAP, ledger::NAME), damage] {
-        let mut story = ready(json!({}));
-        story.skip(cue, SECOND);
-        assert_eq!(total_in_ledger(&story), 1.0);
-    }
 }
