@@ -1,9 +1,12 @@
 //! The parts, and what passes between them. Nothing here or in them waits, reads a clock or calls out.
 
+use std::collections::HashSet;
+
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
 use k8s_openapi::api::storage::v1::StorageClass;
 
 use super::Options;
+use super::accounting::ledger::Worth;
 use super::accounting::{Accounting, Bill};
 use super::address::Unreadable;
 use super::budgets::Budgets;
@@ -17,7 +20,7 @@ use super::reports::Report;
 use super::sampler::{Sampler, Sources};
 use super::snapshot::Hosts;
 use super::step::Step;
-use super::vms::{Admission, JobsView, Payer, Vms};
+use super::vms::{Admission, JobsView, Payer, Vm, Vms};
 use crate::api::burst_vm::{BurstVm, Charge};
 use crate::api::job::BagOfTasksJob;
 use crate::api::nodes::Node;
@@ -158,8 +161,20 @@ impl State {
         let ledger = (!self.accounting.is_damaged()).then(|| self.accounting.latest());
         let members = self.budgets.review(&self.cluster, &self.jobs, &self.vms, ledger, step);
         self.accounting.enter_members(members);
+        if self.accounting.needs_room() {
+            self.make_room_in_ledger();
+        }
         self.accounting.write(step);
         Ok(())
+    }
+
+    fn make_room_in_ledger(&mut self) {
+        let paying: HashSet<&str> = self.vms.iter().flat_map(Vm::held_costs).map(|(namespace, _)| namespace).collect();
+        self.accounting.make_room(|namespace| match self.cluster.labels_of(namespace) {
+            _ if paying.contains(namespace) || self.budgets.single_out(namespace) => Worth::Needed,
+            Some(_) => Worth::Existing,
+            None => Worth::Deleted,
+        });
     }
 
     /// The second: what the policy is to be asked. None ends the pass.

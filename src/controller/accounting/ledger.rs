@@ -18,12 +18,31 @@ use crate::planner::Millis;
 pub const NAME: &str = "burstline-ledger";
 pub const KEY: &str = "ledger.json";
 pub const ADDRESS: Address = Address { name: NAME, key: KEY, format: 1 };
-/// A ConfigMap holds 1 MiB. Past this many totals, the oldest months are summed as [`EARLIER`].
-const MOST_TOTALS: usize = 8_000;
+/// A ConfigMap holds 1 MiB. The totals and the budgets' members get this much, and the live VMs the rest.
+const MOST_BYTES: usize = 500_000;
+/// Making room frees this much more than it must, so that it is seldom needed.
+const SPARE_BYTES: usize = 100_000;
+/// An amount takes at most this, with the punctuation of its entry.
+const AMOUNT_BYTES: usize = 28;
+/// Namespaces are summed under this name, which none can have.
+pub const OTHERS: &str = "(others)";
 /// This sorts before every month.
 const EARLIER: &str = "0000-00";
 
 type ByName<T> = BTreeMap<String, T>;
+
+/// This says how much would be lost if a namespace's totals were summed with others'.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Worth {
+    Deleted,
+    Existing,
+    /// A VM or a budget's selector names it.
+    Needed,
+}
+
+fn bytes_of(namespace: &str, types: &ByName<f64>) -> usize {
+    namespace.len() + 6 + types.keys().map(|name| name.len() + AMOUNT_BYTES).sum::<usize>()
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
@@ -140,17 +159,57 @@ impl Ledger {
     /// Gives the ConfigMap's text, in this release's format.
     pub(super) fn store(&mut self) -> serde_json::Result<String> {
         self.version = ADDRESS.format;
-        self.compact();
         serde_json::to_string(self)
     }
 
-    fn compact(&mut self) {
-        while self.totals().count() > MOST_TOTALS && self.months.len() > 2 {
-            let Some(oldest) = self.months.keys().find(|month| *month != EARLIER).cloned() else { return };
-            for (namespace, types) in self.months.remove(&oldest).unwrap_or_default() {
-                types.iter().for_each(|(vm_type, amount)| self.add(EARLIER, &namespace, vm_type, *amount));
-            }
+    /// This is no less than the totals and the members take as text.
+    fn bytes(&self) -> usize {
+        let totals = self.months.values().flatten().map(|(namespace, types)| bytes_of(namespace, types));
+        let members = self.budgets.values().flat_map(Members::names).map(|name| name.len() + AMOUNT_BYTES);
+        totals.chain(members).sum()
+    }
+
+    pub(super) fn needs_room(&self) -> bool {
+        self.bytes() > MOST_BYTES
+    }
+
+    /// Gives up detail, beginning with what is worth least. No sum changes: not the whole, a type's or a budget's.
+    pub(super) fn make_room(&mut self, worth_of: impl Fn(&str) -> Worth) {
+        let is_too_large = |ledger: &Self| ledger.bytes() > MOST_BYTES - SPARE_BYTES;
+        self.sum_namespaces(|namespace| worth_of(namespace) == Worth::Deleted);
+        while is_too_large(self) && self.sum_oldest_month() {}
+        self.sum_namespaces(|namespace| worth_of(namespace) < Worth::Needed);
+    }
+
+    /// Sums those that may be as [`OTHERS`], the smallest first, until there is room.
+    fn sum_namespaces(&mut self, may_go: impl Fn(&str) -> bool) {
+        let mut excess = self.bytes().saturating_sub(MOST_BYTES - SPARE_BYTES);
+        let mut candidates: Vec<(f64, String, String)> = Vec::new();
+        for month in self.months.keys() {
+            let spenders = self.spent_in(month).filter(|(namespace, _)| *namespace != OTHERS && may_go(namespace));
+            candidates.extend(spenders.map(|(namespace, spent)| (spent, month.clone(), namespace.to_owned())));
         }
+        candidates.sort_by(|a, b| a.0.total_cmp(&b.0));
+        for (spent, month, namespace) in candidates {
+            if excess == 0 {
+                return;
+            }
+            let types = self.months.get_mut(&month).and_then(|totals| totals.remove(&namespace)).unwrap_or_default();
+            types.iter().for_each(|(vm_type, amount)| self.add(&month, OTHERS, vm_type, *amount));
+            let budgets = self.budgets.values_mut().filter(|members| members.month() == month);
+            let listed: usize = budgets.map(|members| usize::from(members.sum_as(OTHERS, &namespace, spent))).sum();
+            excess = excess.saturating_sub(bytes_of(&namespace, &types) + listed * (namespace.len() + AMOUNT_BYTES));
+        }
+    }
+
+    /// Says whether there was one to sum as [`EARLIER`]. The latest never is.
+    fn sum_oldest_month(&mut self) -> bool {
+        let mut months = self.months.keys().filter(|month| *month != EARLIER);
+        let (Some(oldest), Some(_)) = (months.next().cloned(), months.next()) else { return false };
+        for (namespace, types) in self.months.remove(&oldest).unwrap_or_default() {
+            types.iter().for_each(|(vm_type, amount)| self.add(EARLIER, &namespace, vm_type, *amount));
+        }
+        true
     }
 }
 
@@ -187,8 +246,29 @@ mod tests {
                 1.0,
             );
         }
-        ledger.compact();
+        ledger.make_room(|_| Worth::Existing);
         assert_eq!(ledger.totals().map(|(.., amount)| amount).sum::<f64>(), 24_000.0);
         assert!(serde_json::to_string(&ledger).unwrap().len() < 500_000 && ledger.months.contains_key("2039-12"));
+        assert!(ledger.totals().all(|(_, namespace, ..)| namespace != OTHERS));
+    }
+
+    #[test]
+    fn deleted_namespaces_are_summed_first_and_others_only_if_that_is_not_enough() {
+        for worth in [Worth::Deleted, Worth::Existing] {
+            let mut ledger = Ledger::default();
+            ledger.add("2030-01", "team", "small", 0.25);
+            ledger.add("2030-02", "named", "small", 0.25);
+            (0..15_000).for_each(|run| ledger.add("2030-02", &format!("{run:063}"), "small", 0.5));
+            assert!(ledger.needs_room());
+            ledger.make_room(|name| match name {
+                "team" => Worth::Existing,
+                "named" => Worth::Needed,
+                _ => worth,
+            });
+            assert!(!ledger.needs_room() && ledger.store().unwrap().len() < MOST_BYTES);
+            assert_eq!(ledger.spent_in("2030-02").map(|(_, spent)| spent).sum::<f64>(), 7500.25);
+            assert!(ledger.spent_in("2030-02").any(|total| total == ("named", 0.25)));
+            assert_eq!(ledger.spent_in("2030-01").eq([("team", 0.25)]), worth == Worth::Deleted);
+        }
     }
 }

@@ -12,10 +12,10 @@ pub struct Members {
     month: String,
     /// This is a digest of the selector that chose them.
     selector: u32,
-    /// All their rent counts. One that is deleted stays.
+    /// All their rent counts. One that is deleted stays, if it has spent something.
     #[serde(rename = "members")]
     current: BTreeSet<String>,
-    /// These were relabelled, and had spent this much by then.
+    /// These were relabelled, and had spent this much by then. One name stands for those that the ledger has summed.
     former: BTreeMap<String, f64>,
 }
 
@@ -41,6 +41,17 @@ impl Members {
         self.former.iter().map(|(namespace, spent)| (namespace.as_str(), *spent))
     }
 
+    pub(super) fn names(&self) -> impl Iterator<Item = &String> {
+        self.current.iter().chain(self.former.keys())
+    }
+
+    /// The ledger no longer tells what the namespace has `spent`, so the budget keeps its part of that under the name
+    /// `others`. Says whether it had one.
+    pub(super) fn sum_as(&mut self, others: &str, namespace: &str, spent: f64) -> bool {
+        let counted = if self.current.remove(namespace) { Some(spent) } else { self.former.remove(namespace) };
+        counted.map(|counted| *self.former.entry(others.into()).or_default() += counted).is_some()
+    }
+
     /// Brings the members up to date, and borrows them if they were. `active` are the selected namespaces that have a
     /// job or a bill.
     pub fn updated(&self, month: &str, selector: u32, active: &[&str], standing: &impl Standing) -> Cow<'_, Self> {
@@ -52,7 +63,8 @@ impl Members {
             let current = current.cloned().collect();
             members = Cow::Owned(Self { month: month.into(), selector, current, former: BTreeMap::new() });
         } else {
-            for namespace in self.current.iter().filter(has_left) {
+            // There is nothing to remember of one that has spent nothing and has no job left.
+            for namespace in self.current.iter().filter(|name| has_left(name) || standing.spent(name).is_none()) {
                 members.to_mut().current.remove(namespace);
                 // An administrator who edits the selector means to drop it, perhaps to undo a slip.
                 let spent = standing.spent(namespace).filter(|spent| self.selector == selector && *spent > 0.0);

@@ -16,7 +16,7 @@ use super::step::Step;
 use crate::api::burst_vm::Charge;
 use config_map::{KeptConfigMap, News};
 use learned::{Learned, Learner};
-use ledger::Ledger;
+use ledger::{Ledger, Worth};
 use members::Members;
 
 /// A bill has a VM's charges, as its record has them.
@@ -157,6 +157,15 @@ impl Accounting {
             self.config_map.mark_dirty();
             self.ledger.enter_members(changed);
         }
+    }
+
+    /// Says whether the next write would make the ledger too large.
+    pub fn needs_room(&self) -> bool {
+        self.config_map.is_dirty() && self.ledger.needs_room()
+    }
+
+    pub fn make_room(&mut self, worth_of: impl Fn(&str) -> Worth) {
+        self.ledger.make_room(worth_of);
     }
 
     /// Writes whichever of the two ConfigMaps has changed.

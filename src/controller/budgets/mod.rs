@@ -14,7 +14,7 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::Namespace;
 use kube::ResourceExt;
 
-use super::accounting::ledger::Ledger;
+use super::accounting::ledger::{Ledger, OTHERS};
 use super::accounting::members::{Members, Standing};
 use super::change::Change;
 use super::cluster::Cluster;
@@ -149,6 +149,11 @@ impl Budgets {
         }
         self.of_deleted = deleted.into_iter().map(|(name, applying)| (name.to_owned(), applying.into())).collect();
         changed
+    }
+
+    /// Says whether a budget's selector tells this namespace by its name from those that the ledger has summed.
+    pub fn single_out(&self, namespace: &str) -> bool {
+        self.iter().any(|budget| budget.terms().selects_name(namespace) != budget.terms().selects_name(OTHERS))
     }
 
     /// Adds the budgets, as last reviewed. `payers` are those of the snapshot's VMs, with their namespaces.
