@@ -140,6 +140,7 @@ async fn the_chart_makes_budgets_that_teams_can_read_and_only_administrators_wri
         ("team", "delete rentbudgets"),
         ("team", "patch rentbudgets --subresource=status"),
         ("quoter", "get configmaps/burstline-ledger"),
+        ("quoter", "get configmaps/burstline-history"),
         (controller, "patch rentbudgets"),
     ] {
         assert!(!can(who, what).await, "{who} can {what}");

@@ -12,22 +12,22 @@ use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
 
 const FEBRUARY: Millis = DAWN + 31 * DAY;
 
-fn namespace(name: &str, team: &str) -> Value {
+pub fn namespace(name: &str, team: &str) -> Value {
     let labels = json!({"team": team, "kubernetes.io/metadata.name": name});
     json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}})
 }
 
-fn budget(name: &str, per_month: f64, labels: Value) -> Value {
+pub fn budget(name: &str, per_month: f64, labels: Value) -> Value {
     let spec = json!({"perMonth": per_month, "namespaceSelector": {"matchLabels": labels}});
     json!({"kind": BUDGET, "metadata": {"name": name, "generation": 1}, "spec": spec})
 }
 
-fn red(per_month: f64) -> Value {
+pub fn red(per_month: f64) -> Value {
     budget("red", per_month, json!({"team": "red"}))
 }
 
 /// It needs this many VMs at once.
-fn wanting(vms: u32, namespace: &str, name: &str) -> Value {
+pub fn wanting(vms: u32, namespace: &str, name: &str) -> Value {
     let spec = merged(json!({"deadline": "31m", "tasks": [{"count": vms, "runtime": "30m"}]}), asking(4));
     merged(job(0, spec), json!({"metadata": {"name": name, "namespace": namespace}}))
 }
@@ -42,7 +42,7 @@ fn started_at(now: Millis, objects: impl IntoIterator<Item = Value>) -> World {
     world
 }
 
-fn started(objects: impl IntoIterator<Item = Value>) -> World {
+pub fn started(objects: impl IntoIterator<Item = Value>) -> World {
     started_at(DAWN, objects)
 }
 

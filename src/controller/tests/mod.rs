@@ -7,6 +7,7 @@ mod dispatch;
 mod estimates;
 mod failures;
 mod isolation;
+mod ledger;
 pub mod manifests;
 mod ownership;
 mod plain_jobs;
