@@ -13,6 +13,7 @@ mod ownership;
 mod plain_jobs;
 mod planned;
 mod proof;
+mod releases;
 mod runs;
 mod shapes;
 mod story;

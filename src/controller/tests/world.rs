@@ -94,7 +94,7 @@ impl World {
         let options = Options {
             namespace: "default".into(),
             settings: SETTINGS,
-            providers: vec!["simulated".into(), "clusterApi".into()],
+            providers: vec!["simulated".into(), "clusterApi".into(), "karpenter".into()],
             max_rent_per_hour: None,
             own_nodes: self.own_nodes.clone(),
             plain_jobs: true,
@@ -267,7 +267,9 @@ impl World {
         let has_booted = |name: &str, launched: Option<Millis>| {
             let boot =
                 api.get(VM, name).ok().and_then(|vm| duration::parse(text(&vm["spec"]["terms"]["bootTime"])).ok());
-            boot.is_some_and(|boot| launched <= Some(now - boot)) && api.get(NODE, name).is_err()
+            let node = api.get(VM, name).map(|vm| text(&vm["status"]["nodeName"]).to_owned()).unwrap_or_default();
+            boot.is_some_and(|boot| launched <= Some(now - boot))
+                && api.get(NODE, name).or(api.get(NODE, &node)).is_err()
         };
         let alive = self.outside.cloud.existing().filter(|vm| vm.state == CloudState::Alive);
         let booted =
