@@ -10,6 +10,8 @@ mod cli;
 mod cloud;
 mod controller;
 mod duration;
+#[cfg(test)]
+mod fuzz;
 mod month;
 mod planner;
 mod policy;

@@ -19,6 +19,9 @@ mod status;
 mod submit;
 mod values;
 
+#[cfg(test)]
+pub use input::quote_manifests;
+
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 

@@ -37,7 +37,11 @@ pub fn read_path(path: &Path, is_recursive: bool, inventory: &mut Inventory) -> 
 }
 
 fn read_file(path: &Path, inventory: &mut Inventory) -> anyhow::Result<()> {
-    let text = trace::decode(read(path, LARGEST)?)?;
+    read_bytes(read(path, LARGEST)?, inventory)
+}
+
+pub fn read_bytes(bytes: Vec<u8>, inventory: &mut Inventory) -> anyhow::Result<()> {
+    let text = trace::decode(bytes)?;
     for (line, document) in documents(&text)? {
         add(document, inventory).with_context(|| format!("line {line}"))?;
     }

@@ -147,6 +147,17 @@ pub fn quote_for(connection: &Connection, job: BagOfTasksJob, own_nodes: &OwnNod
     Ok(format!("Quote: {tasks} tasks, {finish}, for {cost} on {vms} rented VMs.{guess}{risks}\n"))
 }
 
+/// The fuzzer does to these manifests what `plan` does, but for large jobs. Says whether they were accepted.
+#[cfg(test)]
+pub fn quote_manifests(bytes: &[u8]) -> bool {
+    let mut inventory = Inventory::new(None);
+    let read = manifests::read_bytes(bytes.to_vec(), &mut inventory);
+    let Ok(scenario) = read.and_then(|()| inventory.scenario(Trace::default(), false, true)) else { return false };
+    let tasks: u64 = scenario.bags.iter().flat_map(|bag| &bag.tasks).map(|tasks| u64::from(tasks.count)).sum();
+    let settings = Settings { algorithm: Algorithm::Best.into(), risk: DEFAULT_RISK.parse().ok() };
+    (1..=300).contains(&tasks) && quote(&scenario, settings).map(|quote| quote.schedule.summary(&scenario)).is_ok()
+}
+
 impl Input {
     pub fn settings(&self) -> Settings {
         Settings { algorithm: self.algorithm.into(), risk: (!self.exact).then_some(self.risk) }

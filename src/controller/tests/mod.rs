@@ -6,6 +6,7 @@ mod calls;
 mod dispatch;
 mod estimates;
 mod failures;
+pub mod fuzzed;
 mod isolation;
 mod ledger;
 pub mod manifests;
