@@ -2,6 +2,7 @@
 # one at once. Annotations on a pod change that:
 #
 #   kwok.burstline.dev/runtime: 20s         it takes this long instead
+#   kwok.burstline.dev/stops-in: 20s        once it is deleted, it takes this long to stop
 #   kwok.burstline.dev/outcome: fail        it exits with 1
 #   kwok.burstline.dev/outcome: unpullable  it never starts, for want of its image
 #   kwok.burstline.dev/outcome: rejected    the kubelet turns it down
@@ -100,4 +101,8 @@ spec:
   selector:
     matchExpressions:
       - {key: .metadata.deletionTimestamp, operator: Exists}
+  delay:
+    durationMilliseconds: 0
+    durationFrom:
+      expressionFrom: '.metadata.annotations["kwok.burstline.dev/stops-in"]'
   next: {delete: true}

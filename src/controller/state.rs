@@ -20,7 +20,7 @@ use super::reports::Report;
 use super::sampler::{Sampler, Sources};
 use super::snapshot::Hosts;
 use super::step::Step;
-use super::vms::{Admission, JobsView, Payer, Vm, Vms};
+use super::vms::{Admission, Caps, JobsView, Payer, Vm, Vms};
 use crate::api::burst_vm::{BurstVm, Charge};
 use crate::api::job::BagOfTasksJob;
 use crate::api::nodes::Node;
@@ -102,6 +102,7 @@ impl State {
                 if !self.jobs.observe_pod(&change, &self.cluster, startup, step) {
                     self.cluster.observe_pod(&change);
                 }
+                self.vms.observe_pod(&change, &self.cluster);
             }
             Observation::Vm(change) => self.vms.observe(*change, &mut self.host_ids, step),
             Observation::VmType(change) => self.catalog.observe(*change, step),
@@ -165,11 +166,13 @@ impl State {
             self.make_room_in_ledger();
         }
         self.accounting.write(step);
+        self.vms.give_grace(&self.cluster, &CapsOfJobs { jobs: &self.jobs, budgets: &self.budgets }, step);
         Ok(())
     }
 
     fn make_room_in_ledger(&mut self) {
-        let paying: HashSet<&str> = self.vms.iter().flat_map(Vm::held_costs).map(|(namespace, _)| namespace).collect();
+        let paying: HashSet<&str> =
+            self.vms.iter().flat_map(Vm::held_costs).map(|(payer, _)| &*payer.namespace).collect();
         self.accounting.make_room(|namespace| match self.cluster.labels_of(namespace) {
             _ if paying.contains(namespace) || self.budgets.single_out(namespace) => Worth::Needed,
             Some(_) => Worth::Existing,
@@ -237,6 +240,7 @@ impl State {
 
     /// The last: the writes that follow from all that has changed.
     pub fn write(&mut self, snapshot: &Snapshot, step: &mut Step) {
+        self.vms.note_caps(&CapsOfJobs { jobs: &self.jobs, budgets: &self.budgets });
         self.vms.advance(&self.cluster, &JobsOfVms { jobs: &self.jobs, accounting: &self.accounting }, step);
         self.deliver_reports(step);
         let drain = if self.cluster.is_draining() { " Renting is stopped by burstline drain." } else { "" };
@@ -285,6 +289,21 @@ fn named<'a>(jobs: &'a Jobs, payers: &'a Payers) -> impl Iterator<Item = Payer<'
         let job = jobs.get(*id)?;
         Some(Payer { namespace: job.namespace(), name: job.name(), uid: job.uid(), share: *share })
     })
+}
+
+struct CapsOfJobs<'a> {
+    jobs: &'a Jobs,
+    budgets: &'a Budgets,
+}
+
+impl Caps for CapsOfJobs<'_> {
+    fn left_of_max_cost(&self, job: &str) -> Option<f64> {
+        self.jobs.by_uid(job).map(|job| job.left_of_max_cost())
+    }
+
+    fn left_in_budgets(&self, namespace: &str) -> f64 {
+        self.budgets.left_for(namespace)
+    }
 }
 
 struct JobsOfVms<'a> {

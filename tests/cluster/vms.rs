@@ -1,6 +1,6 @@
 //! VMs that misbehave, and a catalog that changes.
 
-use crate::support::manifests::{asking, merged};
+use crate::support::manifests::{asking, behaving, merged};
 use crate::support::*;
 
 fn faulty(fault: &str, spec: Value) -> Value {
@@ -121,4 +121,23 @@ async fn deleting_a_job_releases_only_its_vms_and_a_drain_releases_the_rest() {
     assert!(number(&cluster.burstline_json(&["cost"]).await["total"]) < cluster.seen.bill());
     cluster.burstline(&["drain", "--undo"]).await;
     eventually("a new VM", async || cluster.seen.vms().len() == 3).await;
+}
+
+#[tokio::test]
+async fn the_vm_of_a_suspended_job_stays_while_its_pod_stops_unless_max_cost_forbids_that() {
+    let cluster = Cluster::with(&[vm_type("small", json!({}))]).await;
+    let _controller = cluster.controller(&[]).await;
+    for (name, stops_in, max_cost) in [("patient", "30s", 9.0), ("capped", "10m", 0.06)] {
+        let grace = json!({"maxCost": max_cost, "template": {"spec": {"terminationGracePeriodSeconds": 900}}});
+        let spec = merged(merged(behaving("stops-in", stops_in), behaving("outcome", "manual")), grace);
+        cluster.apply(&[job(name, 1, "5s", "15s", spec)]).await;
+        let node = cluster.running_pods(1).await.remove(0)["spec"]["nodeName"].take();
+        let suspended = jiff::Timestamp::now().as_second() as f64;
+        cluster.patch(JOBS, name, json!({"spec": {"suspend": true}})).await;
+        cluster.assert_all_released().await;
+        let vm = cluster.seen.vms().into_iter().find(|vm| vm["status"]["nodeName"] == node).unwrap()["status"].take();
+        let (stayed, cost) = (time(&vm["endTime"]) - suspended, number(&cluster.status(name).await["cost"]));
+        // The cap pays for a minute. On a busy machine, the release can take a few seconds longer than it keeps in hand.
+        assert!((30.0..90.0).contains(&stayed) && cost <= max_cost + 0.005, "{name}: {stayed} s for {cost}");
+    }
 }

@@ -74,6 +74,11 @@ impl Budget {
         self.terms.per_month.as_ref().copied().unwrap_or(0.0)
     }
 
+    /// This is negative once more is spent and held than it allows.
+    pub(super) fn left(&self) -> f64 {
+        self.usage.map_or(f64::NEG_INFINITY, |Usage { spent, held }| self.cap() - spent - held)
+    }
+
     /// Gives what it allows in a month, and what is spent, held and left. With no ledger, the last status has to do.
     pub fn figures(&self) -> [f64; 4] {
         let last_spent = self.object.status.as_ref().map_or(0.0, |status| status.spent);

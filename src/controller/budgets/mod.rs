@@ -151,6 +151,14 @@ impl Budgets {
         changed
     }
 
+    /// Gives what the tightest budget of the namespace has left, as last reviewed.
+    pub fn left_for(&self, namespace: &str) -> f64 {
+        let applying = self.selection.of(namespace).or_else(|| self.of_deleted.get(namespace));
+        let applies = |position: &usize| applying.is_none_or(|applying| applying.contains(position));
+        let budgets = self.iter().enumerate().filter(|(position, _)| applies(position));
+        budgets.map(|(_, budget)| budget.left()).fold(f64::INFINITY, f64::min)
+    }
+
     /// Says whether a budget's selector tells this namespace by its name from those that the ledger has summed.
     pub fn single_out(&self, namespace: &str) -> bool {
         self.iter().any(|budget| budget.terms().selects_name(namespace) != budget.terms().selects_name(OTHERS))

@@ -22,7 +22,7 @@ pub fn by_namespace<'a>(month: &str, ledger: &'a Ledger, jobs: &'a Jobs, vms: &'
     }
     for vm in vms.iter() {
         vm.unstored_charges().for_each(|(charge, cost)| usage.entry(&charge.namespace).or_default().spent += cost);
-        vm.held_costs().for_each(|(namespace, cost)| usage.entry(namespace).or_default().held += cost);
+        vm.held_costs().for_each(|(payer, cost)| usage.entry(&payer.namespace).or_default().held += cost);
     }
     usage
 }

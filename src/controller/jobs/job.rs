@@ -144,6 +144,11 @@ impl Job {
         !self.is_stopped() && self.gate.blocker().is_none()
     }
 
+    /// It leaves out what VMs have charged and not stored, and the time that they hold.
+    pub fn left_of_max_cost(&self) -> f64 {
+        self.submission.spec().max_cost.map_or(f64::INFINITY, |cap| cap - self.tasks.record().cost())
+    }
+
     pub fn awaits_proof(&self) -> bool {
         self.gate.proof().is_awaited()
     }

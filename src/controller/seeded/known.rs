@@ -80,7 +80,6 @@ pub const KNOWN: &[Known] = &[
         checks: &[SaysWhy, OnTime, NotTooEarly],
         rate: 61,
     },
-    Known { fault: "A VM goes before its pods' grace is over", causes: &[LongGrace], checks: &[Grace], rate: 50 },
     Known { fault: "activeDeadlineSeconds is not planned for", causes: &[ActiveDeadline], checks: &[OnTime], rate: 59 },
     Known {
         fault: "A task that asks for no CPU waits for a whole one",

@@ -11,7 +11,7 @@ use crate::controller::change::Change;
 use crate::controller::replies::Failure;
 use crate::controller::state::Observation;
 use crate::controller::{CONTROL, learned, ledger};
-use crate::planner::Millis;
+use crate::planner::{Millis, SECOND};
 
 pub const JOB: &str = "BagOfTasksJob";
 pub const PLAIN: &str = "Job";
@@ -108,6 +108,19 @@ impl ApiServer {
         let uid = text(&last["metadata"]["uid"]).to_owned();
         self.events.push(observation(kind, name, Change::Deleted { uid, last: Some(last) }));
         Ok(())
+    }
+
+    /// A running pod that states a grace period stays until the test removes it.
+    pub fn delete_pod(&mut self, name: &str, preconditions: &Value, now: Millis) -> Result<(), Failure> {
+        let pod = self.get_as_seen(POD, name, preconditions)?;
+        match pod["spec"]["terminationGracePeriodSeconds"].as_i64().filter(|_| pod["status"]["phase"] == "Running") {
+            Some(_) if !pod["metadata"]["deletionTimestamp"].is_null() => Ok(()),
+            Some(grace) => {
+                let patch = json!({"metadata": {"deletionTimestamp": timestamp(now + grace * SECOND)}});
+                self.patch(POD, name, patch).map(drop)
+            }
+            None => self.delete(POD, name, preconditions),
+        }
     }
 
     /// What the watches deliver when they start, or start again, in place of the events that they missed.

@@ -164,7 +164,8 @@ impl Outside {
                 JobReply::PodRead(key, self.call(fault, |api| api.get(POD, &name)).map(typed))
             }
             JobCall::DeletePod { key, pod, .. } => {
-                JobReply::PodDeleted(key, self.call(fault, |api| api.delete(POD, &pod.name, &preconditions(&pod))))
+                let now = self.now;
+                JobReply::PodDeleted(key, self.call(fault, |api| api.delete_pod(&pod.name, &preconditions(&pod), now)))
             }
             JobCall::WriteStatus(job, status) => {
                 let patch = json!({"metadata": preconditions(&job), "status": status});

@@ -55,6 +55,10 @@ impl Bill {
         self.launch_time.map_or(self.requested, |time| time.as_millisecond())
     }
 
+    pub fn billing(&self) -> Billing {
+        self.billing
+    }
+
     pub fn billed_seconds(&self) -> f64 {
         self.billed_seconds
     }
@@ -75,7 +79,7 @@ impl Bill {
         self.has_begun() && !self.has_ended()
     }
 
-    fn held_until(&self) -> Millis {
+    pub fn held_until(&self) -> Millis {
         self.held_until.map_or(self.launched(), |time| time.as_millisecond())
     }
 
@@ -134,11 +138,11 @@ impl Bill {
         sides.flat_map(|(charges, sign)| charges.iter().map(move |charge| (charge, sign * charge.cost)))
     }
 
-    /// Gives each payer's namespace, and its part of the time that is held and not charged yet.
-    pub fn held_costs(&self) -> impl Iterator<Item = (&str, f64)> {
+    /// Gives each payer, and its part of the time that is held and not charged yet.
+    pub fn held_costs(&self) -> impl Iterator<Item = (&Charge, f64)> {
         let billing = self.billing;
         let held = billing.price_of((billing.billed(self.launched(), self.held_until()) - self.settled()).max(0));
-        self.payers().map(move |payer| (payer.namespace.as_str(), held * payer.share))
+        self.payers().map(move |payer| (payer, held * payer.share))
     }
 
     pub fn hold<'a>(&mut self, until: Millis, payers: impl Iterator<Item = Payer<'a>>, now: Millis) {

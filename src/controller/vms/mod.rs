@@ -6,6 +6,7 @@ mod api_calls;
 mod bill;
 mod cause;
 mod cloud_calls;
+mod grace;
 mod launch;
 mod record;
 mod registration;
@@ -21,10 +22,12 @@ use kube::ResourceExt;
 use tracing::warn;
 
 pub use bill::Payer;
+pub use grace::Caps;
 pub use vm::{LIVE_PHASES, Vm};
 
 use super::change::Change;
 use super::cluster::{Cluster, HostIds};
+use super::pod::Pod;
 use super::replies::{CloudReply, SweepReply, VmReply};
 use super::step::Step;
 use crate::api::burst_vm::{BurstVm, Charge};
@@ -32,6 +35,7 @@ use crate::api::providers::ProviderSpec;
 use crate::api::vm_type::Catalogued;
 use crate::planner::Millis;
 use crate::policy::HostId;
+use grace::Grace;
 use release::Reason;
 use rental::Rental;
 use sweep::Sweeper;
@@ -61,13 +65,14 @@ pub enum Admission {
 
 pub struct Vms {
     by_id: BTreeMap<HostId, Vm>,
+    grace: Grace,
     sweeper: Sweeper,
     revision: u64,
 }
 
 impl Vms {
     pub fn new(providers: &[String]) -> Self {
-        Self { by_id: BTreeMap::new(), sweeper: Sweeper::new(providers), revision: 0 }
+        Self { by_id: BTreeMap::new(), grace: Grace::default(), sweeper: Sweeper::new(providers), revision: 0 }
     }
 
     /// This grows with each VM that this leader finds and did not rent.
@@ -122,6 +127,10 @@ impl Vms {
         }
     }
 
+    pub fn observe_pod(&mut self, change: &Change<Pod>, cluster: &Cluster) {
+        self.grace.observe_pod(change, cluster);
+    }
+
     pub fn take_reply(&mut self, id: HostId, reply: VmReply, step: &mut Step) {
         let Some(vm) = self.by_id.get_mut(&id) else { return };
         match reply {
@@ -141,6 +150,19 @@ impl Vms {
     /// Brings each VM's phase and bill up to date, before the policy sees them.
     pub fn review(&mut self, cluster: &Cluster, led_since: Millis, step: &mut Step) {
         self.by_id.values_mut().for_each(|vm| vm.review(cluster, led_since, step));
+    }
+
+    /// Notes what the jobs on VMs may still spend, in case one is deleted before the next pass.
+    pub fn note_caps(&mut self, caps: &impl Caps) {
+        self.grace.note_caps(self.by_id.values().flat_map(|vm| vm.unstored_charges().chain(vm.held_costs())), caps);
+    }
+
+    /// Keeps the VMs that are being released for their pods. The jobs and the budgets must have counted every charge.
+    pub fn give_grace(&mut self, cluster: &Cluster, caps: &impl Caps, step: &mut Step) {
+        if self.iter().any(Vm::is_leaving) {
+            self.note_caps(caps);
+            self.by_id.values_mut().for_each(|vm| vm.give_grace(&mut self.grace, cluster, caps, step));
+        }
     }
 
     pub fn request(&mut self, id: HostId, terms: Arc<Catalogued>, install: String, subnet: u32, step: &mut Step) {

@@ -1,9 +1,10 @@
-//! A VM's way out: cordon, check again, delete, and wait for the cloud to confirm.
+//! A VM's way out: cordon, let its pods stop, delete, and wait for the cloud to confirm.
 
 use jiff::Timestamp;
 use serde_json::json;
 
 use super::JobsView;
+use super::grace::Patience;
 use crate::api::burst_vm::VmStatus;
 use crate::api::timestamp;
 use crate::cloud::{ErrorKind, State};
@@ -12,10 +13,13 @@ use crate::controller::effects::VmCall;
 use crate::controller::replies::Found;
 use crate::controller::reports::{LaunchFailure, Report};
 use crate::controller::step::Step;
-use crate::planner::{Millis, SECOND};
+use crate::planner::{MINUTE, Millis, NEVER, SECOND};
 
 /// A Node that cannot be cordoned or cleared must not keep its VM billing.
 const PATIENCE: Millis = 20 * SECOND;
+
+/// An administrator who wants a VM gone must not wait for whatever grace period a job has asked for.
+const GRACE_ON_DEMAND: Millis = 5 * MINUTE;
 
 /// This says why a VM is released. The names are those that its record shows.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,6 +61,8 @@ pub struct Release {
     since: Option<Timestamp>,
     /// The cloud has confirmed that the VM is gone.
     is_gone: bool,
+    /// It no longer waits for pods to stop, and never will again.
+    is_grace_over: bool,
 }
 
 impl Release {
@@ -85,13 +91,32 @@ impl Release {
         self.is_gone = !may_be_half_made;
     }
 
+    /// Says how long the VM may wait for its pods, unless it is past that or there is something wrong with it. It must
+    /// be on its way out by `latest`.
+    pub fn patience(&self, latest: Millis) -> Option<Patience> {
+        let since = self.since().filter(|_| !self.is_grace_over)?;
+        let is_for = |reason: Reason| self.reason == Some(reason.word());
+        let for_stopping = if is_for(Reason::NotNeeded) {
+            NEVER
+        } else if is_for(Reason::Drained) || is_for(Reason::Deleted) {
+            since + GRACE_ON_DEMAND
+        } else {
+            return None;
+        };
+        Some(Patience { for_running: since + PATIENCE, for_stopping: for_stopping.min(latest) })
+    }
+
+    pub fn end_grace(&mut self) {
+        self.is_grace_over = true;
+    }
+
     /// Asks the jobs to clear the Node, and says whether its VM may be deleted now.
     pub fn clear(&self, node: &KnownNode, jobs: &impl JobsView, step: &mut Step) -> bool {
         let is_clear = jobs.is_clear(&node.view.name);
         if !is_clear {
             step.report(Report::NodeLeaving(node.view.name.clone()));
         }
-        (is_clear && node.view.is_cordoned) || step.is_due(self.since().unwrap_or(0) + PATIENCE)
+        self.is_grace_over && ((is_clear && node.view.is_cordoned) || step.is_due(self.since().unwrap_or(0) + PATIENCE))
     }
 
     /// Takes in what a deletion found of a VM that may have been launched at `launched`. Says whether it still bills.

@@ -9,6 +9,7 @@ use super::api_calls::ApiCalls;
 use super::bill::{Bill, Payer};
 use super::cause::Cause;
 use super::cloud_calls::CloudCalls;
+use super::grace::{Caps, Grace};
 use super::launch::Launch;
 use super::record::{Record, status_to_resume};
 use super::registration::{Registration, labelling};
@@ -165,8 +166,8 @@ impl Vm {
         self.bill.beyond(self.record.stored())
     }
 
-    /// Gives each payer's namespace, and its part of the time that is held and not charged yet.
-    pub fn held_costs(&self) -> impl Iterator<Item = (&str, f64)> {
+    /// Gives each payer, and its part of the time that is held and not charged yet.
+    pub fn held_costs(&self) -> impl Iterator<Item = (&Charge, f64)> {
         self.bill.held_costs().filter(|_| !self.is_released())
     }
 
@@ -419,6 +420,20 @@ impl Vm {
         self.phase = Phase::Releasing;
         self.release.begin(reason, step.now);
         self.cloud.delete_at_once();
+    }
+
+    /// While it is being released, this decides in each pass whether it stays for its pods.
+    pub(super) fn give_grace(&mut self, grace: &mut Grace, cluster: &Cluster, caps: &impl Caps, step: &mut Step) {
+        if self.phase != Phase::Releasing {
+            return;
+        }
+        let latest = self.bill.launched() + self.terms().lifetime - self.terms().billing.release;
+        // No pod stops on a Node whose kubelet is silent.
+        let node = self.node(cluster).filter(|node| node.unready_since.is_none() && self.bill.is_running());
+        let waits = node.zip(self.release.patience(latest));
+        if !waits.is_some_and(|(node, patience)| grace.keeps(&node.view.name, &patience, &mut self.bill, caps, step)) {
+            self.release.end_grace();
+        }
     }
 
     /// Takes its next step. Returns false if it is no longer wanted and cannot have a record.

@@ -1,6 +1,7 @@
 //! A VM's life, and its bill. The test stands in for the policy.
 
 mod causes;
+mod grace;
 mod launch;
 mod orders;
 mod registration;
