@@ -14,6 +14,9 @@ use serde::{Deserialize, Serialize};
 use super::{Invalid, money, timestamp};
 use crate::policy::{Histogram, Hope};
 
+/// No job costs this much. A larger amount could add up to infinity, which JSON cannot hold.
+const MOST_COST: f64 = 1e18;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct StoredRecord {
@@ -145,7 +148,7 @@ impl Record {
                 .collect(),
             last_fault: stored.last_fault.clone(),
             failed_pods: stored.failed_pods,
-            memory: stored.memory,
+            memory: stored.memory.filter(|bytes| *bytes > 0),
             pace: stored.pace,
             errors: stored.errors(),
             times: stored.times.as_ref().and_then(|text| text.parse().ok()).unwrap_or_default(),
@@ -154,8 +157,12 @@ impl Record {
                 (finish, Some(true)) => Hope::Unproven(finish),
                 (finish, _) => finish.map_or(Hope::Possible, Hope::Hopeless),
             },
-            closed_cost: stored.closed_cost,
-            open_costs: stored.open_costs.iter().map(|open| (open.vm.clone(), open.cost)).collect(),
+            closed_cost: stored.closed_cost.clamp(0.0, MOST_COST),
+            open_costs: stored
+                .open_costs
+                .iter()
+                .map(|open| (open.vm.clone(), open.cost.clamp(0.0, MOST_COST)))
+                .collect(),
         })
     }
 

@@ -1,7 +1,7 @@
 //! What the cluster has learned of itself: how long pods take to start, and how long interruptible VMs last.
 
 use super::tuning::{FIRST_TIME_TO_INTERRUPTION, USUAL_STARTUP};
-use crate::planner::{Millis, SECOND};
+use crate::planner::{DAY, Millis, SECOND};
 
 /// A cluster's first guess counts for this many observations.
 const PRIOR_WEIGHT: f64 = 4.0;
@@ -57,6 +57,14 @@ impl Experience {
     pub fn with_startup(startup: Millis) -> Self {
         let startup = Average { mean: startup as f64, weight: PRIOR_WEIGHT };
         Self { startup, spot_time: FIRST_TIME_TO_INTERRUPTION as f64, interruptions: 1.0 }
+    }
+
+    /// Says whether it could have been learned. What is stored may have been edited.
+    pub fn is_plausible(&self) -> bool {
+        (0.0..=DAY as f64).contains(&self.startup.mean)
+            && [self.startup.weight, self.spot_time, self.interruptions]
+                .iter()
+                .all(|value| (1e-9..1e18).contains(value))
     }
 
     /// From a pod's creation to the start of its work.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use tracing::warn;
 
 use super::config_map::{KeptConfigMap, News};
@@ -22,8 +22,13 @@ pub const ADDRESS: Address = Address { name: NAME, key: KEY, format: 1 };
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Learned {
+    #[serde(deserialize_with = "plausible")]
     pub experience: Experience,
     pub history: Arc<History>,
+}
+
+fn plausible<'de, D: Deserializer<'de>>(stored: D) -> Result<Experience, D::Error> {
+    Ok(Some(Experience::deserialize(stored)?).filter(Experience::is_plausible).unwrap_or_default())
 }
 
 impl Learned {
@@ -36,7 +41,7 @@ impl Learned {
     pub fn left_in(ledger: &Ledger) -> Self {
         let [experience, history] = ledger.learned_by_earlier_releases();
         Self {
-            experience: experience.and_then(|text| text.parse().ok()).unwrap_or_default(),
+            experience: experience.and_then(|text| plausible(text.value()).ok()).unwrap_or_default(),
             history: history.and_then(|text| text.parse().ok()).unwrap_or_default(),
         }
     }

@@ -62,8 +62,9 @@ fn words(all: impl IntoIterator<Item = Option<String>>) -> String {
 /// A retry that follows the task's own failures has a `!` for each.
 fn of_job(status: &JobStatus) -> String {
     let retries = status.record.iter().flat_map(|record| &record.retries);
-    let retries = retries
-        .map(|retry| Some(format!("next {}-{}{}", retry.index, retry.attempt, "!".repeat(retry.failures as usize))));
+    let retries = retries.map(|retry| {
+        Some(format!("next {}-{}{}", retry.index, retry.attempt, "!".repeat(retry.failures.min(99) as usize)))
+    });
     let results = [
         Some("job".into()),
         status.state.clone(),

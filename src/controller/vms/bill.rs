@@ -6,7 +6,7 @@ use crate::api::burst_vm::{Charge, VmStatus};
 use crate::api::vm_type::Catalogued;
 use crate::api::{money, timestamp};
 use crate::controller::step::Step;
-use crate::planner::{Billing, MINUTE, Millis, SECOND};
+use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
 use crate::policy::{self, JobId, settle};
 
 /// The record of a VM that is billed by the second may lag by this much.
@@ -84,7 +84,7 @@ impl Bill {
     }
 
     fn settled(&self) -> Millis {
-        (self.billed_seconds * 1000.0).round() as Millis
+        ((self.billed_seconds * 1000.0).round() as Millis).clamp(0, NEVER)
     }
 
     /// The VM exists. What was held for it moves with its launch, so that it is still the same money.
