@@ -16,7 +16,7 @@ pub enum Change<K> {
 }
 
 impl<K> Change<K> {
-    /// Whether this change says that the object is gone.
+    /// Says whether the object is gone after this change.
     pub fn removes(&self, known: &str) -> bool {
         match self {
             Self::Applied(_) => false,
@@ -27,7 +27,7 @@ impl<K> Change<K> {
 }
 
 impl<K: Resource> Change<K> {
-    /// For objects that are kept as they come.
+    /// This is for objects that are kept as they come.
     pub fn apply_to<Key: Ord>(self, objects: &mut BTreeMap<Key, K>, key: impl Fn(&K) -> Key) {
         match self {
             Self::Applied(mut object) => {

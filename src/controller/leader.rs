@@ -30,7 +30,7 @@ const POLL: Duration = Duration::from_secs(1);
 /// Short enough that a renewal which hangs leaves as long again for the next.
 const CALL: Duration = Duration::from_millis(3750);
 
-/// Until when this replica may write.
+/// The fence says until when this replica may write.
 pub struct Fence {
     origin: Instant,
     open_millis: AtomicI64,
@@ -47,24 +47,24 @@ impl Fence {
 }
 
 pub struct Election {
-    /// None if there is no election.
+    /// It is None if there is no election.
     leases: Option<Api<Lease>>,
     identity: String,
     fence: Arc<Fence>,
-    /// The Lease's last version that was seen, and since when.
+    /// This version of the Lease was the last seen, and has been since then.
     seen: (Option<String>, Instant),
     /// As this replica last wrote it, so that a renewal takes one call and not two.
     held: Option<Lease>,
-    /// When the last write that succeeded was sent.
+    /// The last write that succeeded was sent then.
     renewed: Instant,
 }
 
-/// What renewing needs of the clock and the API server.
+/// Renewing needs this much of the clock and the API server.
 trait Renewer {
     /// Returns the time, which may be later than was asked for.
     async fn sleep_until(&mut self, time: Instant) -> Instant;
 
-    /// Whether this replica holds the lease. None if the API server had not said by `limit`.
+    /// Says whether this replica holds the lease, or None if the API server had not said by `limit`.
     async fn try_to_hold(&mut self, limit: Instant) -> Option<bool>;
 }
 
@@ -210,7 +210,7 @@ mod tests {
 
     use super::*;
 
-    /// How many seconds the API server takes, and what it says.
+    /// Each gives the seconds that the API server takes, and what it says.
     type Answer = (f64, Option<bool>);
 
     const RENEWED: Answer = (0.0, Some(true));

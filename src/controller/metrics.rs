@@ -9,7 +9,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 
 use super::effects::Samples;
 
-/// Name, kind, labels and meaning.
+/// Each has a name, a kind, labels and a meaning.
 pub const METRICS: [(&str, &str, &[&str], &str); 24] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
@@ -100,7 +100,7 @@ pub const METRICS: [(&str, &str, &[&str], &str); 24] = [
 pub struct Metrics {
     planning: Histogram,
     is_ready: AtomicBool,
-    /// None on a replica that stands by.
+    /// There are none on a replica that stands by.
     published: Mutex<Option<Samples>>,
 }
 

@@ -43,7 +43,7 @@ struct Arrival {
 enum Crd {
     Required,
     Optional,
-    /// Optional, and so is the right to list it.
+    /// It is optional, and so is the right to list it.
     IfAllowed,
 }
 
@@ -62,7 +62,7 @@ impl Watches {
         self.forward(changes(Api::all(self.client.clone()), watcher::Config::default(), Crd::Required), wrap);
     }
 
-    /// For a kind that an upgrade may not have installed yet. Until it is, there are none, and the watch keeps trying.
+    /// An upgrade may not have installed this kind yet. Until it is, there are none, and the watch keeps trying.
     pub fn all_if_installed<K>(&mut self, wrap: Wrap<K>)
     where
         K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,
@@ -70,7 +70,7 @@ impl Watches {
         self.forward(changes(Api::all(self.client.clone()), watcher::Config::default(), Crd::Optional), wrap);
     }
 
-    /// For a kind that nothing but itself depends on, so that an install with an earlier release's role still runs.
+    /// Nothing else depends on this kind, so an install with an earlier release's role still runs.
     pub fn if_allowed<K>(&mut self, wrap: Wrap<K>, is_wanted: fn(&K) -> bool)
     where
         K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,

@@ -115,7 +115,7 @@ async fn create(executor: &Executor, namespace: &str, manifest: &Compact, dry_ru
     executor.limiter.call(if dry_run { Queue::Record } else { Queue::Start }, request).await
 }
 
-/// One effect and not two, so that a free core does not wait for a pass between them.
+/// This is one effect and not two, so that a free core does not wait for a pass between them.
 async fn create_and_pin(executor: &Executor, namespace: &str, start: &PodStart) -> (Option<Pod>, Option<Failure>) {
     let (api, name) = (Api::<Pod>::namespaced(executor.client.clone(), namespace), &start.name);
     let created = match create(executor, namespace, &start.manifest, false).await {

@@ -29,7 +29,7 @@ pub enum Queue {
 
 const IN_FLIGHT: [usize; 5] = [32, 8, 16, 2, 1];
 
-/// For each namespace and queue that has calls to make.
+/// There is one for each namespace and queue that has calls to make.
 #[derive(Default)]
 struct Turns(Mutex<HashMap<(String, usize), Weak<Semaphore>>>);
 
