@@ -166,10 +166,10 @@ impl PodNeeds {
         Ok(total)
     }
 
-    /// The most memory that its first container has been promised or allowed, or 0.
-    pub fn memory_of_first(&self) -> i64 {
-        let sizes =
-            self.containers.iter().take(1).flat_map(|first| [requested(&first.resources), limited(&first.resources)]);
+    /// The most memory that this container has been promised or allowed, or 0.
+    pub fn memory_of(&self, container: &str) -> i64 {
+        let named = self.containers.iter().filter(|found| found.name == container);
+        let sizes = named.flat_map(|found| [requested(&found.resources), limited(&found.resources)]);
         sizes.filter_map(|amounts| amounts.ok()?.get("memory").copied()).max().unwrap_or(0)
     }
 

@@ -231,10 +231,12 @@ impl Pod {
         counted.map(|container| container.restart_count).fold(0, u32::saturating_add)
     }
 
-    pub fn fault(&self) -> Fault {
+    /// Where several containers have failed, the one with this name gives the reason.
+    pub fn fault(&self, container: &str) -> Fault {
         let ended = self.containers().filter_map(|found| Some((&found.name, found.state.terminated.as_ref()?)));
         let failed = ended.filter(|(_, end)| end.exit_code != 0);
-        let (first, Status { reason, message, conditions, .. }) = (failed.clone().next(), &self.status);
+        let (first, Status { reason, message, conditions, .. }) =
+            (failed.clone().min_by_key(|(name, _)| *name != container), &self.status);
         let deleted = self.metadata.deletion_timestamp.as_ref().map(|_| "Deleted");
         let reasons = [Some(reason.as_str()), deleted, first.map(|(_, end)| end.reason.as_str())];
         let words = [Some(message), first.map(|(_, end)| &end.message)];
@@ -246,13 +248,12 @@ impl Pod {
         }
     }
 
-    fn end_of_first(&self) -> Option<&Terminated> {
-        let name = &self.spec.containers.first()?.name;
-        self.status.container_statuses.iter().find(|found| found.name == *name)?.state.terminated.as_ref()
+    fn end_of(&self, container: &str) -> Option<&Terminated> {
+        self.status.container_statuses.iter().find(|found| found.name == container)?.state.terminated.as_ref()
     }
 
-    pub fn has_run_first(&self) -> bool {
-        self.end_of_first().is_some_and(|end| end.reason != "StartError")
+    pub fn has_run(&self, container: &str) -> bool {
+        self.end_of(container).is_some_and(|end| end.reason != "StartError")
     }
 
     /// The numbers of its tasks, if it has several.
@@ -260,9 +261,9 @@ impl Pod {
         self.metadata.annotations.as_ref()?.get(TASKS_ANNOTATION)
     }
 
-    /// Its launcher's. A task may have written after it.
-    pub fn report(&self) -> Option<Report> {
-        serde_json::Deserializer::from_str(&self.end_of_first()?.message).into_iter().next()?.ok()
+    /// The launcher in this container has left it. A task may have written after it.
+    pub fn report(&self, container: &str) -> Option<Report> {
+        serde_json::Deserializer::from_str(&self.end_of(container)?.message).into_iter().next()?.ok()
     }
 
     /// What the kubelet says, and not the container.
@@ -270,9 +271,9 @@ impl Pod {
         self.status.message.clone()
     }
 
-    /// What its first container had, if that was killed for wanting more.
-    pub fn lacked_memory(&self) -> Option<i64> {
-        self.end_of_first().filter(|end| end.reason == "OOMKilled").map(|_| self.spec.memory_of_first())
+    /// It returns what the container had, if that was killed for wanting more.
+    pub fn lacked_memory(&self, container: &str) -> Option<i64> {
+        self.end_of(container).filter(|end| end.reason == "OOMKilled").map(|_| self.spec.memory_of(container))
     }
 
     /// How strongly the way that it ended points at the task itself, for a pod that did not simply fail.

@@ -39,7 +39,8 @@ impl Shape {
     /// The task's container may have grown to so many bytes of `memory`.
     pub fn of(job: &Submission, needs: &PodNeeds, memory: Option<i64>) -> Result<Self, Invalid> {
         let mut demand = needs.demand()?;
-        if let Some(more @ 1..) = memory.map(|bytes| bytes.saturating_mul(1000) - needs.memory_of_first()) {
+        if let Some(more @ 1..) = memory.map(|bytes| bytes.saturating_mul(1000) - needs.memory_of(job.task_container()))
+        {
             *demand.entry("memory".into()).or_default() += more;
         }
         let labels = pod_labels(&job.spec().template.value(), job.name(), job.uid());

@@ -24,12 +24,17 @@ pub struct Submission {
     created: Millis,
     deadline: Millis,
     max_memory: Option<i64>,
+    task_container: String,
     workload: Workload,
     workload_label: Option<String>,
 }
 
 pub fn creation_of(object: &BagOfTasksJob) -> Millis {
     object.creation_timestamp().map_or(0, |time| time.0.as_millisecond())
+}
+
+fn first_container(checked: &Checked) -> String {
+    checked.needs.containers.first().map(|first| first.name.clone()).unwrap_or_default()
 }
 
 impl Submission {
@@ -47,6 +52,7 @@ impl Submission {
             created: creation_of(object),
             deadline: checked.deadline,
             max_memory: checked.max_memory,
+            task_container: first_container(checked),
             workload: object.workload(&namespace, checked.groups.longest_declared()),
             workload_label: object.labels().get(WORKLOAD_LABEL).cloned(),
             namespace,
@@ -111,6 +117,11 @@ impl Submission {
         self.max_memory
     }
 
+    /// The template's first container runs the task. Admission may put others before it, so it is known by name.
+    pub fn task_container(&self) -> &str {
+        &self.task_container
+    }
+
     pub fn workload(&self) -> &Workload {
         &self.workload
     }
@@ -159,7 +170,7 @@ impl Submission {
 
     pub fn take_edit(&mut self, spec: &JobSpec, checked: &Checked) {
         (self.deadline, self.max_memory, self.is_edited) = (checked.deadline, checked.max_memory, true);
-        self.spec = spec.clone();
+        (self.spec, self.task_container) = (spec.clone(), first_container(checked));
         self.kind.take_edit(spec);
     }
 

@@ -11,17 +11,17 @@ use crate::protocol::{Report, TIMED_OUT};
 
 const KILLED: i32 = 128 + 9;
 
-fn failure(pod: &Pod, report: &Report, code: i32) -> BadEnd {
-    let lacked_memory = pod.lacked_memory().filter(|_| code == KILLED);
+fn failure(pod: &Pod, container: &str, report: &Report, code: i32) -> BadEnd {
+    let lacked_memory = pod.lacked_memory(container).filter(|_| code == KILLED);
     let reason = match code {
         TIMED_OUT => "DeadlineExceeded",
         _ if lacked_memory.is_some() => "OOMKilled",
         _ => "Error",
     };
-    let name = pod.spec.containers.first().map(|first| first.name.clone()).unwrap_or_default();
+
     let fault = Fault {
         reason: reason.into(),
-        exit_codes: (code != TIMED_OUT).then_some((name, code)).into_iter().collect(),
+        exit_codes: (code != TIMED_OUT).then(|| (container.into(), code)).into_iter().collect(),
         conditions: Vec::new(),
         last_words: report.last_words.get(&code).cloned().unwrap_or_default(),
     };
@@ -39,12 +39,12 @@ pub fn enter(
 ) {
     let Progress::Ended(outcome) = *known.progress() else { return };
     let batch: Vec<u32> = std::iter::once(key.0).chain(known.later_tasks().iter().cloned().flatten()).collect();
-    let (took, speed) = timing.unwrap_or((0, 1.0));
+    let ((took, speed), container) = (timing.unwrap_or((0, 1.0)), job.task_container());
     // The launcher exits with 0 only if all have succeeded.
     let whole = || Report { ended: batch.len() as u32, millis: took.unsigned_abs(), ..Report::default() };
-    let report = pod.report().or((outcome == Outcome::Succeeded).then(whole));
+    let report = pod.report(container).or((outcome == Outcome::Succeeded).then(whole));
     let is_news = !tasks.record().covers(key.0, key.1);
-    let pods_end = || BadEnd::of(pod, outcome, known.is_stopped_by_us());
+    let pods_end = || BadEnd::of(pod, container, outcome, known.is_stopped_by_us());
     let blame = |tasks: &mut Tasks, task: u32, end: BadEnd| {
         // When the record is full, a first failure goes uncounted, and the task waits with those that have not run.
         let retries = &tasks.record().retries;
@@ -56,12 +56,16 @@ pub fn enter(
         let ended = &batch[..batch.len().min(report.ended as usize)];
         for (place, task) in (0..).zip(ended) {
             match report.failed.binary_search_by_key(&place, |(place, _)| *place) {
-                Ok(found) if is_news => blame(tasks, *task, failure(pod, report, report.failed[found].1)),
+                Ok(found) if is_news => blame(tasks, *task, failure(pod, container, report, report.failed[found].1)),
                 Ok(_) => {}
                 Err(_) => tasks.enter(job, (*task, key.1), Outcome::Succeeded, at),
             }
         }
-        if is_news && report.failed.is_empty() && !ended.is_empty() && (timing.is_some() || pod.report().is_some()) {
+        if is_news
+            && report.failed.is_empty()
+            && !ended.is_empty()
+            && (timing.is_some() || pod.report(container).is_some())
+        {
             tasks.measure_batch(ended, (report.millis as f64 * speed) as Millis);
         }
         if let Some(task) =
@@ -71,7 +75,7 @@ pub fn enter(
             end.fault.last_words = pod.cause_in_words();
             blame(tasks, *task, end);
         }
-    } else if is_news && (batch.len() == 1 || (outcome == Outcome::Failed && !pod.has_run_first())) {
+    } else if is_news && (batch.len() == 1 || (outcome == Outcome::Failed && !pod.has_run(container))) {
         // Each would have failed so in a pod of its own.
         batch.iter().for_each(|task| blame(tasks, *task, pods_end()));
     }

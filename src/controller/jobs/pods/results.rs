@@ -111,7 +111,9 @@ fn enter(parts: &mut Parts, key: PodKey, pod: &Pod, outcome: Outcome, timing: Op
     match outcome {
         _ if batches.is_some() => batch_results::enter(job, tasks, (key, known), pod, timing, at),
         Outcome::Succeeded => tasks.enter(job, key, outcome, at),
-        _ => tasks.enter_bad_end(job, key, BadEnd::of(pod, outcome, known.is_stopped_by_us()), at),
+        _ => {
+            tasks.enter_bad_end(job, key, BadEnd::of(pod, job.task_container(), outcome, known.is_stopped_by_us()), at)
+        }
     }
 }
 
@@ -127,7 +129,7 @@ fn follow_growth(parts: &mut Parts, before: Option<i64>, at: Millis) {
 pub fn note_deleted(Parts { job, tasks, pods, .. }: &mut Parts, key: PodKey, last: &Pod, now: Millis) {
     let was_taken = |pod: &TaskPod| pod.is_live() && !pod.is_stopped_by_us() && *pod.progress() != Progress::Gated;
     if job.conventions().counts_lost_pods && pods.get(key).is_some_and(was_taken) {
-        tasks.enter_bad_end(job, key, BadEnd::of(last, Outcome::Lost, false), now);
+        tasks.enter_bad_end(job, key, BadEnd::of(last, job.task_container(), Outcome::Lost, false), now);
     }
     pods.forget(key, tasks);
 }

@@ -14,8 +14,10 @@ pub struct BadEnd {
 }
 
 impl BadEnd {
-    pub fn of(pod: &Pod, outcome: Outcome, is_our_doing: bool) -> Self {
-        Self { outcome, blame: pod.blame(), fault: pod.fault(), lacked_memory: pod.lacked_memory(), is_our_doing }
+    /// The task ran in the container with this name.
+    pub fn of(pod: &Pod, container: &str, outcome: Outcome, is_our_doing: bool) -> Self {
+        let (fault, lacked_memory) = (pod.fault(container), pod.lacked_memory(container));
+        Self { outcome, blame: pod.blame(), fault, lacked_memory, is_our_doing }
     }
 
     /// The controller has given the pod up, with no word from its kubelet.
