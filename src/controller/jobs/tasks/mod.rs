@@ -213,8 +213,10 @@ impl Tasks {
         if self.record.covers(key.0, key.1) || self.has_ended() {
             return;
         }
-        if end.lacked_memory.is_some_and(|had| self.grow_memory(had, job.max_memory())) {
-            return self.enter(job, key, Outcome::Lost, at);
+        if let Some(had) = end.lacked_memory
+            && let Some(blame) = self.grow_memory(had, job.max_memory())
+        {
+            return self.enter_loss(job, key, &BadEnd { blame, ..end }, at);
         }
         let (has_failed, conventions) = (end.outcome == Outcome::Failed, job.conventions());
         let is_judged = has_failed || !end.is_our_doing;
@@ -265,12 +267,15 @@ impl Tasks {
         }
     }
 
-    /// It says whether the task's next pod has more.
-    fn grow_memory(&mut self, had: i64, most: Option<i64>) -> bool {
-        let Some(most) = most.filter(|most| *most > had) else { return false };
-        let wanted = if had > 0 { had.saturating_mul(2).min(most) } else { most } / 1000;
+    /// It gives the task's next pod more, if it may. A pod that had less than is asked for already may be from before
+    /// the last growth, or admission may hold it down, and then only suspicion ends the tries.
+    fn grow_memory(&mut self, had: i64, most: Option<i64>) -> Option<Blame> {
+        // A pod is given whole bytes.
+        let (had, most) = (had / 1000, most? / 1000);
+        let wanted = Some(if had > 0 { had.saturating_mul(2).min(most) } else { most }).filter(|_| most > had)?;
+        let is_more = Some(wanted) > self.record.memory;
         self.record.memory = self.record.memory.max(Some(wanted));
-        true
+        Some(if is_more { Blame::None } else { Blame::Possible })
     }
 
     /// The task has taken so long on a node of this speed.
