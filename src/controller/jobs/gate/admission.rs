@@ -15,6 +15,7 @@ pub struct Admission {
     wanted_after: Millis,
     /// The dry run in flight is about this task, and was sent at this time.
     sent: Option<(u32, Millis)>,
+    is_void: bool,
     backoff: Backoff,
     /// From the first of these times to the second, a quota has refused pods that the plan knows it to have room for.
     quota_lag: Option<(Millis, Millis)>,
@@ -42,9 +43,9 @@ impl Admission {
         (self.accepted, self.wanted_after) = (None, now);
     }
 
-    /// The task that is being asked about may no longer exist.
+    /// The task that is being asked about may no longer exist, so the answer is about nothing.
     pub fn forget_task(&mut self) {
-        self.sent.iter_mut().for_each(|(task, _)| *task = 0);
+        self.is_void = self.sent.is_some();
     }
 
     pub fn may_ask(&self, step: &mut Step) -> bool {
@@ -57,6 +58,10 @@ impl Admission {
     }
 
     pub fn take_question(&mut self) -> Option<(u32, Millis)> {
+        if std::mem::take(&mut self.is_void) {
+            self.sent = None;
+            self.backoff.succeed(0);
+        }
         self.sent.take()
     }
 

@@ -8,7 +8,7 @@ use super::results::{self, Source};
 use super::task_pod::{Stop, TaskPod};
 use super::{Parts, manifest, pending};
 use crate::api::own_nodes::OwnNodes;
-use crate::controller::effects::{JobCall, PodKey, PodStart};
+use crate::controller::effects::{AsSeen, JobCall, PodKey, PodStart};
 use crate::controller::jobs::gate::Cause;
 use crate::controller::pod::{Pod, Progress};
 use crate::controller::replies::Failure;
@@ -111,8 +111,21 @@ fn note_failure(parts: &mut Parts, task: u32, is_created: bool, failure: &Failur
     is_created || parts.gate.note_pod_denied(denial, task, &backlog, step.now)
 }
 
+/// The job has shrunk while the pod was being created, perhaps after the call that was to delete it.
+fn note_surplus_start(parts: &mut Parts, key: PodKey, pod: Option<&Pod>, step: &mut Step) {
+    if let Some(pod) = pod.filter(|pod| pod.owner() == Some(parts.job.uid())) {
+        let pod = AsSeen { name: parts.job.pod_name(key), uid: pod.metadata.uid.clone(), version: None };
+        parts.job.call(JobCall::DeletePod { key, pod, is_live: true }, step);
+    }
+    parts.starts.note_answer(false);
+    send_held(parts, step);
+}
+
 /// The pod got this far, and then met this failure.
 pub fn note_start(parts: &mut Parts, key: PodKey, pod: Option<&Pod>, failure: Option<Failure>, step: &mut Step) {
+    if key.0 >= parts.tasks.list().total() {
+        return note_surplus_start(parts, key, pod, step);
+    }
     parts.pods.get_mut(key).into_iter().for_each(TaskPod::note_answer);
     let is_refused = failure.as_ref().is_some_and(|failure| note_failure(parts, key.0, pod.is_some(), failure, step));
     if failure.is_none() {
