@@ -193,6 +193,11 @@ impl JobSpec {
         self.plain.as_ref().is_none_or(|rules| rules.has_deadline)
     }
 
+    /// A job that begins at this time must end by the earlier of its deadline and its `activeDeadlineSeconds`.
+    pub fn due(&self, deadline: Millis, begins: Millis) -> Millis {
+        self.plain.as_ref().and_then(|rules| rules.active_deadline).map_or(deadline, |most| deadline.min(begins + most))
+    }
+
     /// Its `maxParallel`, if it has more tasks than that.
     pub fn parallel_limit(&self, namespace: &str, name: &str) -> Option<Limit> {
         let most = self.max_parallel.filter(|most| *most < self.tasks.iter().map(Tasks::size).sum())?;

@@ -13,6 +13,8 @@ use crate::planner::{HostId, Limit, Millis, Resources, Scope};
 pub struct Job {
     pub submitted: Millis,
     pub deadline: Millis,
+    /// The job is stopped at this time, so no VM is rented for tasks that would end later.
+    pub cut_off: Millis,
     pub workload: Workload,
     /// Each group is in one of these.
     pub sets: Vec<TaskSet>,

@@ -89,6 +89,8 @@ pub fn launch(snapshot: &Snapshot, planned: &Planned, teams: &Shares, (rest, is_
         if let Some(at) = spare.iter().position(can_stand_in) {
             launched.ids.pop();
             launched.ids.push(Some(spare.swap_remove(at)));
+        } else if uses.iter().all(|(job, .., end)| *end > snapshot.jobs[job].cut_off) {
+            continue;
         } else if sources().all(|source| snapshot.jobs[&source.job].awaits_proof) {
             await_proof(NEVER);
         } else if !is_exact && let Some(wait) = first_vms.wait(uses.iter().map(|&(job, .., end)| (job, end)), boot) {

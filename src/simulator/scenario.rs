@@ -85,6 +85,7 @@ impl Bag {
             hope: Hope::Possible,
             start_limit: None,
             awaits_proof: false,
+            cut_off: crate::planner::NEVER,
             extra_startup: 0,
             errors: Histogram::default(),
             times: Histogram::default(),

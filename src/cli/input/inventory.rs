@@ -290,7 +290,7 @@ impl Inventory {
                 workload: job
                     .workload(self.or_default(namespace), checked.groups.longest_declared().filter(|_| has_estimates)),
                 submit: 0,
-                deadline: checked.deadline - self.now,
+                deadline: job.spec.due(checked.deadline, self.now) - self.now,
                 demand,
                 placement,
                 max_cost: job.spec.max_cost,

@@ -5,7 +5,7 @@ use super::status::Facts;
 use crate::api::record::Pace;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Progress;
-use crate::planner::{Millis, Resources};
+use crate::planner::{Millis, NEVER, Resources};
 use crate::policy::{self, JobId, Run, TaskSet, Waiting};
 
 /// Each comes with its node. A pod that is being stopped belongs to no job: it only holds its resources.
@@ -36,6 +36,7 @@ pub fn job(facts: &Facts, set: TaskSet, may_start: bool, now: Millis) -> policy:
     policy::Job {
         submitted: job.created(),
         deadline: job.deadline(),
+        cut_off: job.cut_off().unwrap_or(NEVER),
         workload: job.workload().clone(),
         groups: groups.clone(),
         waiting: Waiting::new(groups, waiting),

@@ -5,7 +5,7 @@ use kube::ResourceExt;
 
 use super::kind::{Conventions, Kind};
 use crate::api::WORKLOAD_LABEL;
-use crate::api::job::{BagOfTasksJob, Checked, JobSpec};
+use crate::api::job::{BagOfTasksJob, Checked, JobSpec, WhenLate};
 use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
 use crate::controller::step::Step;
 use crate::planner::Millis;
@@ -107,9 +107,14 @@ impl Submission {
         self.created
     }
 
-    /// A job that has none is planned for one that is years away.
+    /// This is the earlier of its deadline and its cut-off. A job that has neither is planned for years away.
     pub fn deadline(&self) -> Millis {
-        self.deadline
+        self.kind.cut_off().map_or(self.deadline, |time| time.min(self.deadline))
+    }
+
+    /// Nothing that ends after this time is of any use.
+    pub fn cut_off(&self) -> Option<Millis> {
+        self.kind.cut_off().or((self.spec.when_late == WhenLate::Fail).then_some(self.deadline))
     }
 
     /// It is in thousandths of a byte.

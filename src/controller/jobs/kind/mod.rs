@@ -45,6 +45,11 @@ pub trait Kind: Send {
         false
     }
 
+    /// The job fails at this time if it has not ended, whatever its deadline.
+    fn cut_off(&self) -> Option<Millis> {
+        None
+    }
+
     /// The job wants no more pods, although some tasks have not run.
     fn has_enough(&self, _: &Record) -> bool {
         false

@@ -70,13 +70,13 @@ impl Kind for PlainJobKind {
     fn ending(&self, progress: &Progress, step: &mut Step) -> Option<Ending> {
         let Progress { spec, record, total, restarts, counts: [waiting, active, succeeded, failed], .. } = *progress;
         let (limit, failed_pods) = (self.rules.backoff_limit, record.failed_pods);
-        let active_time = self.active_since.zip(self.rules.active_deadline);
+
         let (reason, message) = if let Some(cause) = progress.fatal {
             ("PodFailurePolicy", cause.into())
         } else if failed_pods > limit || restarts >= limit.max(1) {
             let counts = format!("{failed_pods} pods failed and {restarts} containers restarted");
             ("BackoffLimitExceeded", format!("{counts}, and backoffLimit is {limit}."))
-        } else if active_time.is_some_and(|(since, most)| step.is_due(since + most)) {
+        } else if self.cut_off().is_some_and(|time| step.is_due(time)) {
             ("DeadlineExceeded", "It has been active for longer than activeDeadlineSeconds.".into())
         } else if let Some(most) = spec.max_failed_tasks.filter(|most| failed > *most) {
             ("MaxFailedIndexesExceeded", format!("{failed} indexes failed, and maxFailedIndexes is {most}."))
@@ -114,6 +114,10 @@ impl Kind for PlainJobKind {
 
     fn is_refused(&self) -> bool {
         self.rules.complaint.is_some() && self.active_since.is_none()
+    }
+
+    fn cut_off(&self) -> Option<Millis> {
+        Some(self.active_since? + self.rules.active_deadline?)
     }
 
     /// One success shows that a work queue is empty.
