@@ -11,10 +11,14 @@ use crate::api::quantity::{Amounts, Layout};
 use crate::planner::{Millis, Resources};
 use crate::policy::{Host, HostId, Placement, Snapshot, TaskSet};
 
+const ONE_CPU: i64 = 1000;
+
 /// What each of a job's tasks asks for.
 pub struct Request<'a> {
     pub namespace: &'a str,
     pub amounts: &'a Amounts,
+    /// It is planned at one CPU, but the scheduler would put it on a node with less.
+    pub asks_for_no_cpu: bool,
     pub placement: Arc<Placement>,
     /// Its pods evict those of a priority below this. None for a job that neither has nor wants pods.
     pub preempts_below: Option<i32>,
@@ -26,6 +30,17 @@ pub struct Places<'a> {
     vms: Vec<SeenVm<'a>>,
     types: VmTypes<'a>,
     workloads: &'a Workloads,
+}
+
+/// Gives one CPU to each own node that has less, if a job which asks for none may use it. Returns what each really has,
+/// since that would mislead the other jobs.
+fn round_up_cpus(hosts: &mut BTreeMap<HostId, Host>, requests: &[Request]) -> Vec<(HostId, i64)> {
+    let modest =
+        Vec::from_iter(requests.iter().filter(|request| request.asks_for_no_cpu && request.preempts_below.is_some()));
+    let is_wanted = |id: &HostId| modest.iter().any(|request| !request.placement.barred_hosts.contains(id));
+    let is_short = |host: &Host| host.open && !host.capacity.is_zero() && host.capacity.milli_cpus() < ONE_CPU;
+    let short = hosts.iter_mut().filter(|(id, host)| is_short(host) && is_wanted(id));
+    short.map(|(id, host)| (*id, std::mem::replace(&mut host.capacity.0[0], ONE_CPU))).collect()
 }
 
 impl<'a> Places<'a> {
@@ -59,6 +74,7 @@ impl<'a> Places<'a> {
         preemptors.sort_by_key(|request| request.preempts_below);
         let room = |layout: &Layout| (self.hosts(&preemptors, layout), self.types.offers(layout, now));
         (snapshot.hosts, snapshot.offers) = room(&layout);
+        let rounded = round_up_cpus(&mut snapshot.hosts, requests);
 
         let (mut fits, mut stocks) = (Vec::with_capacity(requests.len()), BTreeMap::new());
         for request in requests {
@@ -70,7 +86,12 @@ impl<'a> Places<'a> {
                 });
                 Arc::make_mut(&mut placement).limit_by_resource(name, each, stock);
             }
-            fits.push(TaskSet { demand: layout.demand(request.amounts, is_offered), placement });
+            let demand = layout.demand(request.amounts, is_offered);
+            let each = demand.milli_cpus().max(1);
+            for (host, _) in rounded.iter().filter(|(_, has)| !request.asks_for_no_cpu && has / each < ONE_CPU / each) {
+                Arc::make_mut(&mut placement).barred_hosts.insert(*host);
+            }
+            fits.push(TaskSet { demand, placement });
         }
         fits
     }

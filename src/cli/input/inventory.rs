@@ -266,6 +266,7 @@ impl Inventory {
             requests.extend(all.iter().map(|Pods { profile, amounts, own_limit }| Request {
                 namespace: &profile.pod.namespace,
                 amounts,
+                asks_for_no_cpu: amounts.contains_key("cpu") && !profile.pod.requests.contains_key("cpu"),
                 placement: placer.place(profile, own_limit.clone()),
                 preempts_below: Some(profile.preempts_below()),
             }));

@@ -314,6 +314,7 @@ impl Job {
         Request {
             namespace: self.namespace(),
             amounts: self.shape.demand(),
+            asks_for_no_cpu: !self.shape.profile().pod.requests.contains_key("cpu"),
             placement: self.shape.placement().clone(),
             preempts_below: (!self.is_stopped() || self.has_live_pods()).then(|| self.shape.profile().preempts_below()),
         }
