@@ -8,6 +8,9 @@ use super::quantity::{Amounts, Quantities, amounts, combine};
 use super::selectors::{Labels, Rules};
 use super::{Invalid, RENTED_TAINT};
 
+/// In bytes. A sandbox and the runtime's own process take about this much.
+const LEAST_MEMORY: i64 = 4 << 20;
+
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct PodNeeds {
@@ -171,6 +174,14 @@ impl PodNeeds {
         let named = self.containers.iter().filter(|found| found.name == container);
         let sizes = named.flat_map(|found| [requested(&found.resources), limited(&found.resources)]);
         sizes.filter_map(|amounts| amounts.ok()?.get("memory").copied()).max().unwrap_or(0)
+    }
+
+    /// A memory limit with no unit is in bytes, and no container runtime starts with so few.
+    pub fn starved_container(&self) -> Option<(&str, i64)> {
+        self.containers.iter().chain(self.init_containers.iter().flatten()).find_map(|container| {
+            let bytes = limited(&container.resources).ok()?.get("memory")? / 1000;
+            (1..LEAST_MEMORY).contains(&bytes).then_some((container.name.as_str(), bytes))
+        })
     }
 
     pub fn host_ports(&self) -> Vec<HostPort> {

@@ -362,7 +362,16 @@ impl Pod {
         });
         let has_begun = states().any(|state| state.running.is_some() || state.terminated.is_some());
         let is_placed = self.spec.node_name.is_some() || !status.nominated_node_name.is_empty();
-        let pending = if is_placed { Progress::Starting } else { Progress::Queued };
+        let pending = match self.spec.starved_container() {
+            _ if !is_placed => Progress::Queued,
+            Some((name, bytes)) => Progress::Stuck(
+                CANNOT_START,
+                format!(
+                    "The container {name} has a memory limit of {bytes} bytes, too few to start; give it a unit, such as Mi."
+                ),
+            ),
+            None => Progress::Starting,
+        };
         stuck.unwrap_or(if has_begun { Progress::Running } else { pending })
     }
 }

@@ -5,7 +5,7 @@ use super::status::Facts;
 use crate::api::record::Pace;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Progress;
-use crate::planner::{Millis, NEVER, Resources};
+use crate::planner::{MINUTE, Millis, NEVER, Resources};
 use crate::policy::{self, JobId, Run, TaskSet, Waiting};
 
 /// Each comes with its node. A pod that is being stopped belongs to no job: it only holds its resources.
@@ -20,6 +20,10 @@ pub fn runs<'a>(facts: Facts<'a>, demand: Resources, now: Millis) -> impl Iterat
             Some(batches) => (batches.class_of(group), Some(((pod.work() as f64 * pace) as Millis).max(1))),
             None => (group, None),
         };
+        // One that has long been starting may well take as long again, and other jobs must not count on its core.
+        let stalled = Some(now - pod.started()).filter(|time| *time > MINUTE && *pod.progress() != Progress::Running);
+        let declared = || runtime.unwrap_or_else(|| tasks.list().work_of(&[task]));
+        let runtime = stalled.map(|time| declared() + 2 * time).or(runtime);
         Some((pod.place()?, Run { job, group, started, demand, runtime }))
     })
 }

@@ -9,7 +9,7 @@ mod refusals;
 
 pub use avoided::{Avoided, Exclusions};
 pub use blockers::{Blocker, REFUSED};
-pub use proof::{Proof, START_GRACE};
+pub use proof::{Proof, START_GRACE, Stall};
 pub use refusals::Refusals;
 
 use crate::controller::step::Step;

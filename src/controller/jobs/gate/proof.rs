@@ -9,12 +9,19 @@ pub const START_GRACE: Millis = 15 * MINUTE;
 pub struct Proof {
     /// Pods do not start on what the job has, so it gets no more.
     is_awaited: bool,
-    /// They have long waited for something with this reason and message.
-    waits_for: Option<(&'static str, String)>,
+    waits_for: Option<Stall>,
     last_start: Option<Millis>,
     last_start_on_vm: Option<Millis>,
     /// A gate, a volume or a scheduler has taken at most this long to let a pod go on.
     longest_wait: Millis,
+}
+
+/// A job's oldest pending pod waits for this, and no other has started since.
+pub struct Stall {
+    pub reason: &'static str,
+    pub message: String,
+    /// No sound pod takes as long.
+    pub is_long: bool,
 }
 
 impl Proof {
@@ -22,7 +29,7 @@ impl Proof {
         self.is_awaited
     }
 
-    pub fn waits_for(&self) -> Option<&(&'static str, String)> {
+    pub fn waits_for(&self) -> Option<&Stall> {
         self.waits_for.as_ref()
     }
 
@@ -32,10 +39,11 @@ impl Proof {
     }
 
     /// `is_untried` says that pods are pending and none has ever run.
-    pub fn review(&mut self, is_untried: bool, waits_for: Option<(&'static str, String)>) {
+    pub fn review(&mut self, is_untried: bool, waits_for: Option<Stall>) {
         self.is_awaited = is_untried || waits_for.is_some();
         // Messages name the pod, so the first one stays.
-        if waits_for.as_ref().map(|(reason, _)| reason) != self.waits_for.as_ref().map(|(reason, _)| reason) {
+        let gist = |stall: &Stall| (stall.reason, stall.is_long);
+        if waits_for.as_ref().map(gist) != self.waits_for.as_ref().map(gist) {
             self.waits_for = waits_for;
         }
     }

@@ -5,19 +5,21 @@ use super::task_pod::{Kept, Stage, Stop, TaskPod};
 use crate::api::VM_TYPE_LABEL;
 use crate::controller::cluster::{Cluster, KnownNode};
 use crate::controller::effects::PodKey;
-use crate::controller::jobs::gate::{Blocker, START_GRACE};
+use crate::controller::jobs::gate::{Blocker, START_GRACE, Stall};
 use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{
     AWAITS_VOLUME, Blame, CANNOT_PULL, CANNOT_START, GATED, Outcome, Progress, UNSCHEDULABLE,
 };
 use crate::controller::step::Step;
-use crate::planner::{HOUR, Millis, SECOND};
+use crate::planner::{HOUR, MINUTE, Millis, SECOND};
 
 /// The scheduler's cache may lag behind a pod that has just ended, and it backs off for up to ten seconds.
 const SCHEDULING_GRACE: Millis = 12 * SECOND;
 const PULL_GRACE: Millis = 30 * SECOND;
 /// A pod that has not started by then holds up its job's renting, and is told of.
 const STALL: Millis = 5 * SECOND;
+/// By then it is told of even where that holds up nothing else.
+const LONG_STALL: Millis = MINUTE;
 const LEAST_GRACE: Millis = 3 * SECOND;
 const STARTING: &str = "PodsStarting";
 
@@ -81,7 +83,10 @@ fn complaint(progress: &Progress, is_overdue: bool) -> (&'static str, String) {
         Progress::Starting if is_overdue => {
             (CANNOT_START, "a pod did not start within 15 minutes; see its events".into())
         }
-        Progress::Starting => (STARTING, "Its pods wait for their images or volumes; see their events.".into()),
+        Progress::Starting => (
+            STARTING,
+            "Its pods are on their nodes, and wait for their images, volumes or sandboxes; see their events.".into(),
+        ),
         _ => {
             let cause = "Its pods wait for a scheduler to bind them; see their schedulerName and their events.";
             (if is_overdue { UNSCHEDULABLE } else { STARTING }, cause.into())
@@ -180,5 +185,9 @@ fn review_proof(Parts { pods, gate, .. }: &mut Parts, has_run: bool, step: &mut 
             oldest = oldest.filter(|oldest| oldest.started() <= pod.started()).or(Some(pod));
         }
     }
-    gate.proof_mut().review(is_untried, oldest.map(|pod| complaint(pod.progress(), false)));
+    let stall = oldest.map(|pod| {
+        let (reason, message) = complaint(pod.progress(), false);
+        Stall { reason, message, is_long: step.is_due(pod.started() + LONG_STALL) }
+    });
+    gate.proof_mut().review(is_untried, stall);
 }

@@ -3,7 +3,7 @@
 use super::Facts;
 use crate::api::plain_job::DEADLINE;
 use crate::api::whole_seconds;
-use crate::controller::jobs::gate::REFUSED;
+use crate::controller::jobs::gate::{REFUSED, Stall};
 use crate::controller::pod::{AWAITS_VOLUME, GATED, UNSCHEDULABLE};
 use crate::duration::roughly;
 use crate::planner::Millis;
@@ -43,12 +43,11 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
         );
     }
     let outlook = (*outlook)?;
-    // Pods that are slow to start are news only if that holds up VMs, or if someone else has to act.
+    // Pods that are slow to start are news if that holds up VMs, if someone else has to act, or if it lasts.
     let needs_more = outlook.risk.is_some() || outlook.cost > tasks.record().cost();
-    let waits_for = gate.proof().waits_for();
-    if let Some((reason, cause)) = waits_for.filter(|(reason, _)| needs_more || [GATED, AWAITS_VOLUME].contains(reason))
-    {
-        return at_risk(reason, cause.clone());
+    let is_news = |stall: &&Stall| needs_more || stall.is_long || [GATED, AWAITS_VOLUME].contains(&stall.reason);
+    if let Some(stall) = gate.proof().waits_for().filter(is_news) {
+        return at_risk(stall.reason, stall.message.clone());
     }
     if !job.spec().has_deadline() && matches!(outlook.risk, None | Some(Risk::Budget { .. } | Risk::Unproven { .. })) {
         return match outlook.finish {
