@@ -12,6 +12,13 @@ use super::{Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL};
 /// An annotation that keeps Cluster Autoscaler from removing a Node.
 pub const NO_SCALE_DOWN: &str = "cluster-autoscaler.kubernetes.io/scale-down-disabled";
 
+/// Kubernetes puts these taints on a node that is not ready, or does not answer.
+pub const SILENCE_TAINTS: [&str; 2] = ["node.kubernetes.io/not-ready", "node.kubernetes.io/unreachable"];
+
+pub fn marks_silence(taint: &Taint) -> bool {
+    SILENCE_TAINTS.contains(&taint.key.as_str())
+}
+
 /// The fields of a Node that matter here. Images and the like are most of its size.
 #[derive(Clone, Debug, Deserialize, kube::Resource)]
 #[resource(inherit = k8s_openapi::api::core::v1::Node)]

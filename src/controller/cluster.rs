@@ -1,6 +1,6 @@
 //! The cluster's view: nodes, namespaces, other workloads, quotas, volumes and the drain switch.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
@@ -11,19 +11,21 @@ use tracing::warn;
 use super::change::{Change, is_newer};
 use super::pod::Pod;
 use super::step::Step;
-use crate::api::nodes::{Node, NodeView};
+use crate::api::nodes::{Node, NodeView, marks_silence};
 use crate::api::own_nodes::{OwnNodes, weight_of};
 use crate::api::placement::quotas::Quota;
 use crate::api::placement::volumes::{Claim, Storage, Volume};
 use crate::api::quantity::{Amounts, less};
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
-use crate::planner::{Millis, SECOND};
+use crate::planner::{MINUTE, Millis, SECOND};
 use crate::policy::HostId;
 use crate::snapshot::{DaemonSet, Other, SeenNode, Workloads};
 
 /// A kubelet that restarts is unready for a moment while its containers run on.
-const NODE_GRACE: Millis = 15 * SECOND;
+pub const NODE_GRACE: Millis = 15 * SECOND;
+/// Kubernetes gives the pods of a silent node this long by default. No plan counts on its return after that.
+pub const LONGEST_SILENCE: Millis = 5 * MINUTE;
 
 /// Nodes and VMs are numbered from one series.
 #[derive(Default)]
@@ -54,6 +56,8 @@ pub struct Cluster {
     has_warned: bool,
     /// By name.
     nodes: BTreeMap<String, KnownNode>,
+    /// These nodes may be silent.
+    silent: BTreeSet<String>,
     /// UID and labels, by name.
     namespaces: BTreeMap<String, (String, Labels)>,
     weights: BTreeMap<Arc<str>, f64>,
@@ -75,6 +79,8 @@ pub struct KnownNode {
     pub view: NodeView,
     pub speed: f64,
     pub unready_since: Option<Millis>,
+    /// It was ready before that, and may well be back soon.
+    pub is_silent: bool,
     /// Burstline did not rent it, and `--own-nodes` leaves it out.
     pub is_off_limits: bool,
 }
@@ -86,7 +92,8 @@ impl KnownNode {
 
     pub fn seen(&self) -> SeenNode<'_> {
         let &Self { id, ref view, speed, is_off_limits, .. } = self;
-        SeenNode { id, view, speed, is_ready: self.unready_since.is_none(), is_off_limits }
+        let silent_since = self.unready_since.filter(|_| self.is_silent);
+        SeenNode { id, view, speed, is_ready: self.unready_since.is_none(), silent_since, is_off_limits }
     }
 
     /// It has been unready for too long to wait for.
@@ -120,6 +127,22 @@ impl Cluster {
 
     pub fn node(&self, name: &str) -> Option<&KnownNode> {
         self.nodes.get(name)
+    }
+
+    /// Each comes with the time at which it fell silent.
+    pub fn silent_nodes(&self) -> impl Iterator<Item = (&str, Millis)> {
+        let silent = self.silent.iter().filter_map(|name| self.nodes.get(name)).filter(|node| node.is_silent);
+        silent.filter_map(|node| Some((node.view.name.as_str(), node.unready_since?)))
+    }
+
+    /// It gives up the nodes that have been silent for too long.
+    pub fn review(&mut self, step: &mut Step) {
+        self.silent.retain(|name| {
+            self.nodes.get_mut(name).is_some_and(|node| {
+                node.is_silent &= node.unready_since.is_some_and(|since| !step.is_due(since + LONGEST_SILENCE));
+                node.is_silent
+            })
+        });
     }
 
     pub fn namespaces(&self) -> impl Iterator<Item = &str> {
@@ -244,11 +267,21 @@ impl Cluster {
         if self.nodes.get(&name).is_some_and(|known| !is_newer(&version, &known.version)) {
             return;
         }
-        let view = match node.view() {
+        let mut view = match node.view() {
             Ok(view) => view,
             Err(error) => return warn!(node = name, %error, "skipped a node"),
         };
         let known = self.nodes.remove(&name).filter(|known| known.uid == uid);
+        // The taints follow the condition by some seconds, both ways, and would rule the node out of every placement.
+        let took_pods =
+            |known: &KnownNode| known.unready_since.is_none() && !known.view.taints.iter().any(marks_silence);
+        let was_there = known.as_ref().is_some_and(|known| known.is_silent || took_pods(known));
+        let is_ready = view.is_ready == Some(true) && !(was_there && view.taints.iter().any(marks_silence));
+        let is_silent = was_there && !is_ready;
+        if is_silent {
+            view.taints.retain(|taint| !marks_silence(taint));
+            self.silent.insert(name.clone());
+        }
         let is_same = known
             .as_ref()
             .is_some_and(|known| (&known.view.labels, &known.view.taints) == (&view.labels, &view.taints));
@@ -259,10 +292,9 @@ impl Cluster {
             }
             1.0
         });
-        let unready_since =
-            (view.is_ready != Some(true)).then(|| known.as_ref().and_then(|known| known.unready_since).unwrap_or(now));
+        let unready_since = (!is_ready).then(|| known.as_ref().and_then(|known| known.unready_since).unwrap_or(now));
         let id = known.map_or_else(|| ids.take(), |known| known.id);
-        let mut node = KnownNode { id, uid, version, view, speed, unready_since, is_off_limits: false };
+        let mut node = KnownNode { id, uid, version, view, speed, unready_since, is_silent, is_off_limits: false };
         node.is_off_limits = node.is_own() && !self.own_nodes.include(&node.view.labels);
         if let Some(warning) = self.own_nodes.warning(&node.view).filter(|_| node.is_own() && !self.has_warned) {
             warn!("{warning}");

@@ -114,6 +114,7 @@ pub const UNSCHEDULABLE: &str = "Unschedulable";
 pub const GATED: &str = "SchedulingGated";
 pub const AWAITS_VOLUME: &str = "VolumePending";
 pub const CANNOT_PULL: &str = "ImagePullFailed";
+pub const NODE_LOST: &str = "NodeLost";
 pub const CANNOT_START: &str = "PodCannotStart";
 
 /// Appends to a list in a manifest, which may have none yet.

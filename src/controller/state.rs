@@ -150,7 +150,8 @@ impl State {
     /// The first step of a pass: brings jobs, VMs, bills and budgets up to date. An error ends the controller.
     pub fn review(&mut self, step: &mut Step) -> Result<(), Unreadable> {
         self.accounting.check_format()?;
-        self.jobs.review(&self.cluster, |vm_type| self.catalog.boot_time(vm_type), step);
+        self.cluster.review(step);
+        self.jobs.review(&self.cluster, &self.catalog, step);
         self.vms.review(&self.cluster, self.led_since, step);
         self.deliver_reports(step);
         self.catalog.review(step);
@@ -214,11 +215,11 @@ impl State {
                 Action::Start { job, group, host } => {
                     let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
                     if let Some((node, speed)) = hosts.node_of(host) {
-                        let is_vm = self.vms.get(host).is_some();
+                        let vm_type = self.vms.get(host).map(|vm| vm.terms().name.as_str());
                         self.jobs.start_task(
                             job,
                             group,
-                            Target { node, speed, is_vm, own_nodes: self.cluster.own_nodes() },
+                            Target { node, speed, vm_type, own_nodes: self.cluster.own_nodes() },
                             step,
                         );
                     }

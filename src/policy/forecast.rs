@@ -221,7 +221,8 @@ impl<'a> Forecaster<'a> {
     }
 
     fn done_by(&self, host: &Host, run: &Run) -> Millis {
-        host.work_in(self.now - self.snapshot.begin_of(run))
+        // A task on a silent host may have ended unheard.
+        host.work_in(host.silent_since.unwrap_or(self.now) - self.snapshot.begin_of(run))
     }
 
     fn evidence<'e>(&'e self, id: JobId, job: &'e Job) -> Evidence<'e> {

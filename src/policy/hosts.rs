@@ -15,6 +15,8 @@ pub struct Host {
     pub speed: f64,
     /// Takes tasks now.
     pub open: bool,
+    /// It stopped answering at this time, and is planned for as if it will soon be back.
+    pub silent_since: Option<Millis>,
     pub runs: Vec<Run>,
     pub vm: Option<Vm>,
 }
@@ -70,8 +72,8 @@ impl Host {
         self.runs.iter().fold(self.capacity, |free, run| free - run.demand)
     }
 
-    /// Takes tasks now, or will once it has booted.
+    /// Takes tasks now, or will once it has booted or is back.
     pub fn is_usable(&self) -> bool {
-        self.vm.as_ref().map_or(self.open, |vm| !vm.leaving)
+        self.vm.as_ref().map_or(self.open || self.silent_since.is_some(), |vm| !vm.leaving)
     }
 }

@@ -82,7 +82,7 @@ fn find(snapshot: &Snapshot, free: &[Resources], set: &TaskSet, rents: bool) -> 
         }
     }
     let fitting = snapshot.offers.iter().enumerate().filter(|(index, offer)| set.fits_type(*index, offer));
-    let with_room = nodes().filter(|(_, free)| free.holds(&set.demand));
+    let with_room = nodes().filter(|((_, host), free)| host.open && free.holds(&set.demand));
     Market {
         own: nodes().map(|((_, host), _)| host.speed).reduce(f64::max),
         own_free: with_room.map(|((_, host), _)| host.speed).reduce(f64::max),

@@ -87,13 +87,14 @@ impl<'a> Situation<'a> {
         };
         // The longer a VM is overdue, the less is expected of it.
         let booted = |vm: &Vm| (vm.launched + vm.boot).max(2 * now - vm.launched - vm.boot + 1);
+        let back = host.silent_since.map(|since| now + (now - since).max(0) / 2 + 1);
         let is_offered =
             |at: &usize| snapshot.offers.get(*at).is_some_and(|offer| offer.open && offer.terms.available > 0);
         planner::Host {
             place: host.place(id),
             capacity: host.capacity,
             speed: host.speed,
-            ready: host.vm.as_ref().filter(|_| !host.open).map_or(now, booted),
+            ready: back.or(host.vm.as_ref().filter(|_| !host.open).map(booted)).unwrap_or(now),
             running: running.collect(),
             rent: host.vm.as_ref().map(rent),
             returns_to: host.place(id).vm_type.filter(is_offered),

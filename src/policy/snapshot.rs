@@ -108,7 +108,7 @@ impl Snapshot {
     }
 
     pub fn own_nodes(&self) -> impl Iterator<Item = (HostId, &Host)> {
-        self.hosts.iter().filter(|(_, host)| host.vm.is_none() && host.open).map(|(id, host)| (*id, host))
+        self.hosts.iter().filter(|(_, host)| host.vm.is_none() && host.is_usable()).map(|(id, host)| (*id, host))
     }
 
     /// The catalog with only what may still be rented, and what is left under the cluster's ceiling.

@@ -401,6 +401,7 @@ impl<'a> World<'a> {
                 preemptible: Resources::default(),
                 speed: terms.speed,
                 open: false,
+                silent_since: None,
                 runs: Vec::new(),
                 vm: Some(vm),
             },

@@ -2,6 +2,7 @@
 
 use crate::api::nodes::NodeView;
 use crate::api::vm_type::Catalogued;
+use crate::planner::Millis;
 use crate::policy::HostId;
 
 #[derive(Clone, Copy)]
@@ -10,6 +11,8 @@ pub struct SeenNode<'a> {
     pub view: &'a NodeView,
     pub speed: f64,
     pub is_ready: bool,
+    /// It stopped being ready at this time, and may well be back soon.
+    pub silent_since: Option<Millis>,
     /// Burstline did not rent it, and `--own-nodes` leaves it out.
     pub is_off_limits: bool,
 }

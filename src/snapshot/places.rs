@@ -38,7 +38,7 @@ fn round_up_cpus(hosts: &mut BTreeMap<HostId, Host>, requests: &[Request]) -> Ve
     let modest =
         Vec::from_iter(requests.iter().filter(|request| request.asks_for_no_cpu && request.preempts_below.is_some()));
     let is_wanted = |id: &HostId| modest.iter().any(|request| !request.placement.barred_hosts.contains(id));
-    let is_short = |host: &Host| host.open && !host.capacity.is_zero() && host.capacity.milli_cpus() < ONE_CPU;
+    let is_short = |host: &Host| host.is_usable() && !host.capacity.is_zero() && host.capacity.milli_cpus() < ONE_CPU;
     let short = hosts.iter_mut().filter(|(id, host)| is_short(host) && is_wanted(id));
     short.map(|(id, host)| (*id, std::mem::replace(&mut host.capacity.0[0], ONE_CPU))).collect()
 }
@@ -121,6 +121,8 @@ impl<'a> Places<'a> {
         let host = self.workloads.host_on(node.view, node.speed, preempts_below, layout);
         if node.takes_pods() {
             host
+        } else if node.silent_since.is_some() && (SeenNode { is_ready: true, ..*node }).takes_pods() {
+            Host { open: false, silent_since: node.silent_since, ..host }
         } else {
             Host { capacity: Resources::default(), preemptible: Resources::default(), ..host }
         }
@@ -136,7 +138,8 @@ impl<'a> Places<'a> {
         } else {
             self.types.expected_capacity(vm.terms, layout)
         };
-        let (speed, open) = (vm.terms.spec.speed, vm.is_ready);
-        Host { capacity, preemptible: Resources::default(), speed, open, runs: Vec::new(), vm: None }
+        let silent_since = vm.node.filter(|_| vm.is_ready).and_then(|node| node.silent_since);
+        let (speed, open) = (vm.terms.spec.speed, vm.is_ready && silent_since.is_none());
+        Host { capacity, preemptible: Resources::default(), speed, open, silent_since, runs: Vec::new(), vm: None }
     }
 }

@@ -81,6 +81,6 @@ impl Workloads {
         let preemptible = lower.fold(Resources::default(), |sum, (_, used)| sum + layout.vector(used));
         let firm = used.map(|used| layout.vector(&used.by_all)).unwrap_or_default() - preemptible;
         let capacity = layout.vector(&node.allocatable).combine(&firm, |has, firm| (has - firm).max(0));
-        Host { capacity, preemptible, speed, open: true, runs: Vec::new(), vm: None }
+        Host { capacity, preemptible, speed, open: true, silent_since: None, runs: Vec::new(), vm: None }
     }
 }

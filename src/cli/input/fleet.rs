@@ -122,6 +122,7 @@ impl Fleet {
                 speed: *speed,
                 // A Node that is written by hand has no conditions.
                 is_ready: view.is_ready != Some(false),
+                silent_since: None,
                 is_off_limits: view.is_own() && !self.own_nodes.include(&view.labels),
             };
             if !(view.is_own() && node.takes_pods()) {

@@ -185,6 +185,10 @@ impl Catalog {
         vm_type.boot_time().or(Some(vm_type.terms.as_ref().ok()?.boot))
     }
 
+    pub fn longest_boot(&self) -> Millis {
+        self.types.keys().filter_map(|name| self.boot_time(name)).max().unwrap_or(0)
+    }
+
     /// Gives each type, and whether it can be rented.
     pub fn availability(&self) -> impl Iterator<Item = (&str, bool)> {
         self.types.iter().map(|(name, vm_type)| (name.as_str(), vm_type.complaint().is_none()))

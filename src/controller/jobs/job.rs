@@ -7,7 +7,7 @@ use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Kind, Progress, Shown};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
-use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, pending, stopping};
+use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, pending, silence, stopping};
 use super::prospects::Prospects;
 use super::shape::Shape;
 use super::status::{self, Facts, StatusWriter};
@@ -18,6 +18,7 @@ use crate::api::plain_job::status::PlainStatus;
 use crate::api::quantity::Layout;
 use crate::api::vm_type::Catalogued;
 use crate::api::{Condition, Invalid};
+use crate::controller::catalog::Catalog;
 use crate::controller::cluster::Cluster;
 use crate::controller::effects::{AsSeen, JobCall, PodKey};
 use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Pod, UNSCHEDULABLE};
@@ -252,13 +253,15 @@ impl Job {
 
     /// It ends the job if that is due, gives up pods that will not run, deletes those that are done with, and asks
     /// admission.
-    pub(super) fn review(&mut self, cluster: &Cluster, boot_of: &impl Fn(&str) -> Option<Millis>, step: &mut Step) {
+    pub(super) fn review(&mut self, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
         if !self.has_ended() {
             self.follow_rules(step);
             self.end_if_due(step);
         }
-        stopping::review(&mut self.parts(), cluster, step);
-        pending::review(&mut self.parts(), cluster, boot_of, step);
+        let expected = self.outlook().map(|outlook| outlook.runtime.expected);
+        stopping::review(&mut self.parts());
+        silence::review(&mut self.parts(), cluster, catalog, expected, step);
+        pending::review(&mut self.parts(), cluster, catalog, step);
         for retry in self.tasks.record().retries.values().filter(|_| !self.is_stopped()) {
             step.is_due(retry.not_before.as_millisecond());
         }

@@ -23,6 +23,7 @@ pub use job::Job;
 pub use placing::HostsView;
 pub use pods::starting::Target;
 
+use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::Cluster;
 use super::pod::Pod;
@@ -139,8 +140,8 @@ impl Jobs {
         found.into_iter().for_each(|found| self.observe(Change::Applied(*found), step));
     }
 
-    pub fn review(&mut self, cluster: &Cluster, boot_of: impl Fn(&str) -> Option<Millis>, step: &mut Step) {
-        self.registry.jobs_mut().for_each(|job| job.review(cluster, &boot_of, step));
+    pub fn review(&mut self, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
+        self.registry.jobs_mut().for_each(|job| job.review(cluster, catalog, step));
         let deadline_of = |job: &Job| job.facts().job.deadline();
         let awaited = |job: &mut Job| (!job.is_stopped() && job.gate_mut().is_awaited(step)).then(|| deadline_of(job));
         let most_urgent = self.registry.jobs_mut().filter_map(awaited).min();
@@ -182,7 +183,7 @@ impl Jobs {
 
     pub fn start_task(&mut self, id: JobId, group: usize, target: Target, step: &mut Step) {
         let Some((job, profile)) = self.get(id).map(|job| (job, job.shape().profile())) else { return };
-        let is_unpinned = !target.is_vm
+        let is_unpinned = target.vm_type.is_none()
             && (profile.has_device_claims || job.facts().gate.avoided().is_unpinned(step.now))
             // Wherever it lands, it must not evict another job's task.
             && self.iter().all(|other| other.has_ended() || other.shape().profile().pod.priority >= profile.preempts_below());

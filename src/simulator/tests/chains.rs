@@ -192,8 +192,15 @@ fn a_job_that_a_leaving_vm_kept_from_renting_rents_once_that_has_gone() {
         payers,
         leaving: true,
     };
-    let host =
-        Host { capacity, preemptible: Resources::default(), speed: 1.0, open: false, runs: Vec::new(), vm: Some(vm) };
+    let host = Host {
+        capacity,
+        preemptible: Resources::default(),
+        speed: 1.0,
+        open: false,
+        silent_since: None,
+        runs: Vec::new(),
+        vm: Some(vm),
+    };
     (snapshot.hosts, snapshot.next_host) = ([(0, host)].into(), 1);
     let mut policy = Policy::new(CAREFUL);
     assert_eq!(policy.decide(&snapshot, 0).actions, []);

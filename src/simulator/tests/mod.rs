@@ -39,6 +39,7 @@ fn scenario(own: &[i64], offers: Vec<Offer>) -> Scenario {
                 preemptible: Resources::default(),
                 speed: 1.0,
                 open: true,
+                silent_since: None,
                 runs: Vec::new(),
                 vm: None,
             },

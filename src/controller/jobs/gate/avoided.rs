@@ -12,6 +12,8 @@ pub struct Avoided {
     /// An entry outlasts its time, so that the next time is longer.
     nodes: BTreeMap<String, Rest>,
     own_nodes: Option<Rest>,
+    /// These nodes are silent, and the job can wait for them no longer.
+    given_up: Vec<String>,
     types: BTreeMap<String, Millis>,
     unpinned_until: Millis,
 }
@@ -34,10 +36,11 @@ pub struct Exclusions {
 
 impl Avoided {
     pub fn exclusions(&self) -> Exclusions {
+        let resting = self.nodes.iter().filter(|(_, rest)| rest.until.is_some()).map(|(node, _)| node);
         Exclusions {
             is_on_trial: false,
             own_nodes: self.own_nodes.is_some_and(|rest| rest.until.is_some()),
-            nodes: self.nodes.iter().filter(|(_, rest)| rest.until.is_some()).map(|(node, _)| node.clone()).collect(),
+            nodes: resting.chain(&self.given_up).cloned().collect(),
             types: self.types.keys().cloned().collect(),
         }
     }
@@ -45,6 +48,10 @@ impl Avoided {
     pub fn avoid_node(&mut self, node: &str, now: Millis) {
         let rest = self.nodes.entry(node.to_owned()).or_default();
         *rest = Rest { until: Some(now + ((10 * SECOND) << rest.times.min(6))), times: rest.times + 1 };
+    }
+
+    pub fn note_given_up(&mut self, nodes: Vec<String>) {
+        self.given_up = nodes;
     }
 
     pub fn avoid_own_nodes(&mut self, now: Millis) {

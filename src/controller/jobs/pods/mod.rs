@@ -10,6 +10,7 @@ mod launcher;
 mod manifest;
 pub mod pending;
 pub mod results;
+pub mod silence;
 mod start_queue;
 pub mod starting;
 pub mod stopping;

@@ -3,6 +3,7 @@
 use super::Parts;
 use super::task_pod::{Kept, Stage, Stop, TaskPod};
 use crate::api::VM_TYPE_LABEL;
+use crate::controller::catalog::Catalog;
 use crate::controller::cluster::{Cluster, KnownNode};
 use crate::controller::effects::PodKey;
 use crate::controller::jobs::gate::{Blocker, START_GRACE, Stall};
@@ -100,14 +101,13 @@ pub fn has_run(Parts { tasks, pods, gate, .. }: &Parts) -> bool {
         || !tasks.record().succeeded.is_clear()
 }
 
-/// `boot_of` has a VM type's boot time.
-pub fn review(parts: &mut Parts, cluster: &Cluster, boot_of: &impl Fn(&str) -> Option<Millis>, step: &mut Step) {
+pub fn review(parts: &mut Parts, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
     let has_run = has_run(parts);
     let pending = parts.pods.iter().filter(|(_, pod)| *pod.progress() != Progress::Gated && !pod.is_in_a_call());
     for (key, wait) in pending.filter_map(|(key, pod)| Some((key, Wait::of(pod)?))).collect::<Vec<_>>() {
         let (Some(pod), proof) = (parts.pods.get(key), parts.gate.proof()) else { continue };
         let node = pod.node().and_then(|name| cluster.node(name));
-        let boot = node.and_then(|node| boot_of(node.view.labels.get(VM_TYPE_LABEL)?)).filter(|_| !has_run);
+        let boot = node.and_then(|node| catalog.boot_time(node.view.labels.get(VM_TYPE_LABEL)?)).filter(|_| !has_run);
         let grace = if pod.is_kept() && !proof.has_start_since(pod.since(), false) {
             // The cause may be gone for new pods only, so even this one is replaced in time.
             START_GRACE

@@ -50,7 +50,7 @@ pub fn observe(parts: &mut Parts, key: PodKey, pod: &Pod, source: Source, step: 
     let Some(transition) = progress.and_then(|progress| known.advance(progress, is_new, now)) else { return };
     let outcome = if let Progress::Ended(outcome) = known.progress() { Some(*outcome) } else { None };
     tell_gate(parts, key, &transition, is_new, now);
-    let timing = if is_new { None } else { time(parts, key, transition.running_at, source, step) };
+    let timing = if is_new { None } else { time(parts, (key, pod), transition.running_at, source, step) };
     if let Some(outcome) = outcome {
         let memory = parts.tasks.record().memory;
         let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
@@ -76,13 +76,14 @@ fn tell_gate(Parts { pods, gate, .. }: &mut Parts, key: PodKey, transition: &Tra
 /// It learns how long the pod took to begin or to succeed. It returns how long it has run, and at what speed.
 fn time(
     parts: &mut Parts,
-    key: PodKey,
+    (key, pod): (PodKey, &Pod),
     running_at: Option<Millis>,
     source: Source,
     step: &mut Step,
 ) -> Option<(Millis, f64)> {
     let (Source::Watch { speed: Some(speed), startup }, known) = (source, parts.pods.get(key)?) else { return None };
-    let took = step.now - running_at.unwrap_or(known.started() + startup);
+    let ended = pod.finished_at().filter(|_| known.was_cut_off()).map_or(step.now, |time| time.min(step.now));
+    let took = ended - running_at.unwrap_or(known.started() + startup);
     match known.progress() {
         Progress::Running if running_at.is_none() => {
             parts.extra_startup.learn(step.now - known.started());

@@ -22,7 +22,8 @@ const DRY_RUN_ATTEMPT: u32 = u32::MAX >> 12;
 pub struct Target<'a> {
     pub node: &'a str,
     pub speed: f64,
-    pub is_vm: bool,
+    /// An own node has none.
+    pub vm_type: Option<&'a str>,
     /// The scheduler may put it on any of these instead, if it is let choose.
     pub own_nodes: &'a OwnNodes,
 }
@@ -46,7 +47,7 @@ pub fn note_dry_run(parts: &mut Parts, admitted: &Result<Box<Pod>, Failure>, ste
 
 /// For a job with batches, `group` is their class.
 pub fn start(parts: &mut Parts, group: usize, target: Target, is_unpinned: bool, step: &mut Step) {
-    let (Target { node, speed, is_vm, own_nodes }, job, list) = (target, parts.job, parts.tasks.list());
+    let (Target { node, speed, vm_type, own_nodes }, job, list) = (target, parts.job, parts.tasks.list());
     let batch = match &parts.batches {
         Some(batches) => {
             let backlog = Backlog { tasks: parts.tasks, pods: parts.pods };
@@ -56,7 +57,7 @@ pub fn start(parts: &mut Parts, group: usize, target: Target, is_unpinned: bool,
     };
     let Some(&first) = batch.first() else { return };
     let (key, mut pod) =
-        ((first, parts.tasks.record().attempt(first)), TaskPod::planned(node, is_vm, is_unpinned, step.now));
+        ((first, parts.tasks.record().attempt(first)), TaskPod::planned(node, vm_type, is_unpinned, step.now));
     parts.batches.iter_mut().for_each(|batches| batches.assign(&mut pod, &batch, list));
     parts.pods.insert(key, pod);
     let declared = list.groups()[list.group_of(first)].declared().map(|_| list.work_of(&batch));

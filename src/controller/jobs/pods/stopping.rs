@@ -1,12 +1,12 @@
-//! Gives up the pods that are lost, are no longer wanted, or must leave their node.
+//! Gives up the pods that are no longer wanted, or must leave their node.
 
 use super::Parts;
 use super::known::Pods;
 use super::task_pod::{Stage, Stop};
 use crate::api::vm_type::Catalogued;
-use crate::controller::cluster::Cluster;
-use crate::controller::jobs::tasks::{BadEnd, Tasks};
-use crate::controller::pod::{Blame, Progress};
+
+use crate::controller::jobs::tasks::Tasks;
+
 use crate::controller::step::Step;
 use crate::planner::DAY;
 
@@ -17,31 +17,14 @@ pub fn stop_all_but(most: u32, pods: &mut Pods) {
     wanted.into_iter().skip(most as usize).for_each(|pod| pod.stop(Stop::Surplus));
 }
 
-pub fn review(Parts { job, tasks, pods, .. }: &mut Parts, cluster: &Cluster, step: &mut Step) {
-    let (is_stopped, mut lost) = (tasks.are_stopped(job), Vec::new());
+pub fn review(Parts { job, tasks, pods, .. }: &mut Parts) {
+    let is_stopped = tasks.are_stopped(job);
     for (key, pod) in pods.iter_mut().filter(|(_, pod)| pod.is_live() && !pod.is_in_a_call()) {
         if is_stopped {
             pod.stop(Stop::JobStopped);
         } else if tasks.record().covers(key.0, key.1) {
             pod.stop(Stop::Superseded);
         }
-        let Some(name) = pod.place().filter(|_| *pod.progress() != Progress::Gated) else { continue };
-        let node = cluster.node(name);
-        if let Some(node) = node.filter(|node| !node.is_lost(step)) {
-            pod.note_node(!node.is_own());
-            continue;
-        }
-        // A task can bring its node down. One that is deleted was taken away, as spot VMs are.
-        let is_suspect = node.is_some() && *pod.progress() == Progress::Running && pod.later_tasks().is_empty();
-        let (cause, blame) =
-            (format!("Its node {name} stopped answering."), if is_suspect { Blame::Possible } else { Blame::None });
-        lost.push((key, BadEnd::loss("NodeLost", cause, blame, pod.is_stopped_by_us())));
-        pod.give_up();
-    }
-    for (key, end) in lost {
-        tasks.enter_bad_end(job, key, end, step.now);
-        // That may be the end of the job.
-        step.wake_now();
     }
 }
 

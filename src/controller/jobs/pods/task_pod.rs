@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use kube::ResourceExt;
 
+use crate::api::VM_TYPE_LABEL;
+use crate::api::nodes::NodeView;
 use crate::controller::backoff::Backoff;
 use crate::controller::change::is_newer;
 use crate::controller::effects::AsSeen;
@@ -17,7 +19,10 @@ pub struct TaskPod {
     stage: Stage,
     progress: Progress,
     node: Option<String>,
-    is_on_vm: bool,
+    /// Its node is a VM of this type.
+    vm_type: Option<String>,
+    /// Its node has been silent, so its end may be heard of late.
+    was_cut_off: bool,
     /// The scheduler chooses its node, so `node` is a guess until it is bound.
     is_unpinned: bool,
     kept: Option<Kept>,
@@ -94,8 +99,9 @@ pub struct Transition {
 
 impl TaskPod {
     /// Its creation is about to be asked for.
-    pub fn planned(node: &str, is_on_vm: bool, is_unpinned: bool, now: Millis) -> Self {
-        let mut pod = Self { node: Some(node.into()), is_on_vm, is_unpinned, ..Self::found(now, now) };
+    pub fn planned(node: &str, vm_type: Option<&str>, is_unpinned: bool, now: Millis) -> Self {
+        let mut pod =
+            Self { node: Some(node.into()), vm_type: vm_type.map(String::from), is_unpinned, ..Self::found(now, now) };
         pod.backoff.begin();
         pod
     }
@@ -106,7 +112,8 @@ impl TaskPod {
             stage: Stage::Wanted,
             progress: Progress::Gated,
             node: None,
-            is_on_vm: false,
+            vm_type: None,
+            was_cut_off: false,
             is_unpinned: false,
             kept: None,
             later_tasks: Vec::new(),
@@ -162,7 +169,11 @@ impl TaskPod {
     }
 
     pub fn is_on_vm(&self) -> bool {
-        self.is_on_vm
+        self.vm_type.is_some()
+    }
+
+    pub fn was_cut_off(&self) -> bool {
+        self.was_cut_off
     }
 
     pub fn is_unpinned(&self) -> bool {
@@ -235,8 +246,11 @@ impl TaskPod {
         self.kept = Some(kept);
     }
 
-    pub fn note_node(&mut self, is_vm: bool) {
-        self.is_on_vm = is_vm;
+    pub fn note_node(&mut self, node: &NodeView, is_silent: bool) {
+        self.was_cut_off |= is_silent;
+        if self.is_on_vm() == node.is_own() {
+            self.vm_type = (!node.is_own()).then(|| node.labels.get(VM_TYPE_LABEL).cloned().unwrap_or_default());
+        }
     }
 
     /// Its node will not say how it ends.
@@ -339,7 +353,7 @@ mod tests {
 
     #[test]
     fn a_pod_keeps_the_first_reason_for_its_stop_through_its_deletion() {
-        let mut pod = TaskPod::planned("a", false, false, 0);
+        let mut pod = TaskPod::planned("a", None, false, 0);
         pod.stop(Stop::Evicted);
         pod.stop(Stop::NodeLeaving);
         assert_eq!(pod.stage(), Stage::Stopping(Stop::Evicted));
@@ -349,7 +363,7 @@ mod tests {
 
     #[test]
     fn only_a_success_replaces_an_ending() {
-        let mut pod = TaskPod::planned("a", false, false, 0);
+        let mut pod = TaskPod::planned("a", None, false, 0);
         pod.give_up();
         assert!(pod.advance(Progress::Running, false, 1).is_none());
         assert!(pod.advance(Progress::Ended(Outcome::Failed), false, 1).is_none());

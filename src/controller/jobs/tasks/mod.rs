@@ -15,7 +15,7 @@ use crate::api::job::JobStatus;
 use crate::api::record::{Pace, Record, Retry};
 use crate::api::{Condition, Invalid, timestamp};
 use crate::controller::effects::PodKey;
-use crate::controller::pod::{Blame, Outcome};
+use crate::controller::pod::{Blame, NODE_LOST, Outcome};
 use crate::planner::Millis;
 use crate::policy::{Hope, error_of};
 use pauses::Pauses;
@@ -241,7 +241,9 @@ impl Tasks {
 
     /// A loss is free, unless the task keeps causing them.
     fn enter_loss(&mut self, job: &Submission, key: PodKey, end: &BadEnd, at: Millis) {
-        let blame = if job.conventions().counts_lost_pods { Blame::None } else { end.blame };
+        // A Job's own rules bound its other losses.
+        let is_watched = !job.conventions().counts_lost_pods || (end.is_our_doing && end.fault.reason == NODE_LOST);
+        let blame = if is_watched { end.blame } else { Blame::None };
         let suspicion = self.record.retries.get(&key.0).map_or(0, |retry| retry.suspicion).saturating_add(blame as u32);
         if blame != Blame::None && suspicion > MOST_SUSPICION {
             let Fault { reason, last_words, .. } = &end.fault;
