@@ -91,7 +91,7 @@ impl<'a> Dispatcher<'a> {
     fn next_group(&self, index: usize) -> Option<usize> {
         let entry =
             Some(self.queue.entry(index)).filter(|entry| entry.left > 0 && !self.assumptions.is_frozen(entry.job))?;
-        let job = self.snapshot.jobs.get(&entry.job)?;
+        let job = self.snapshot.jobs.get(&entry.job).filter(|job| !job.is_paused)?;
         let band = job.groups.get(entry.group)?.band();
         let may_start = job.start_limit.is_none_or(|limit| *self.per_job.get(&entry.job).unwrap_or(&0) < limit);
         job.waiting.next_in(band, *self.per_band.get(&(entry.job, band)).unwrap_or(&0)).filter(|_| may_start)
@@ -118,10 +118,16 @@ impl<'a> Dispatcher<'a> {
             let host = other.host.and_then(|host| self.snapshot.hosts.get(&host));
             host.is_some_and(|host| host.runs.iter().any(|run| run.job == other.job))
         };
+        let is_stuck = |other: &Entry| {
+            self.snapshot.jobs.get(&other.job).is_none_or(|job| {
+                job.is_paused || job.start_limit == Some(0) || (other.host.is_none() && other.start <= self.now)
+            })
+        };
         let leaves_room = |claim: &Claim| {
             let until = entry.start.min(self.finish_on(index, room));
             let ahead = self.queue.pending_under(claim.limit).map(|other| self.queue.entry(other));
-            let ahead = ahead.take_while(|other| other.start < until).filter(|other| !inherits(other));
+            let ahead =
+                ahead.take_while(|other| other.start < until).filter(|other| !inherits(other) && !is_stuck(other));
             let claims = ahead.flat_map(|other| claims_of(other.set)).filter(|other| other.limit == claim.limit);
             let mut wanted = *claim;
             claims.into_iter().all(|other| {

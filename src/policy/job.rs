@@ -26,6 +26,8 @@ pub struct Job {
     pub hope: Hope,
     /// Set while the cluster refuses the job's pods: no more than this many may start, and nothing is rented.
     pub start_limit: Option<u32>,
+    /// Its pods cannot be made for a moment. It is planned as usual, but no task starts.
+    pub is_paused: bool,
     /// Its pods have yet to show that they start on what it has. It is planned as usual, but no VM is launched for it.
     pub awaits_proof: bool,
     /// How much longer than the cluster's usual its pods take to start.

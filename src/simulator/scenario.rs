@@ -84,6 +84,7 @@ impl Bag {
             cost: 0.0,
             hope: Hope::Possible,
             start_limit: None,
+            is_paused: false,
             awaits_proof: false,
             cut_off: crate::planner::NEVER,
             extra_startup: 0,

@@ -142,7 +142,7 @@ impl Job {
     }
 
     pub fn may_rent(&self) -> bool {
-        !self.is_stopped() && self.gate.blocker().is_none()
+        !self.is_stopped() && self.gate.most_pods().is_none()
     }
 
     /// It leaves out what VMs have charged and not stored, and the time that they hold.
@@ -151,7 +151,7 @@ impl Job {
     }
 
     pub fn awaits_proof(&self) -> bool {
-        self.gate.proof().is_awaited()
+        self.gate.holds_up_launches()
     }
 
     /// Admission has accepted a dry run that was sent at this time or later.

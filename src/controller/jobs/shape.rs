@@ -99,6 +99,7 @@ impl Shape {
         };
         let cause = match failure.message.split_once(EXCEEDED) {
             Some((_, rest)) if rest.split([':', ',']).nth(1).is_some_and(is_among_limits) => Cause::KnownQuota,
+            _ if failure.message.contains("failed calling webhook") => Cause::Outage,
             _ if !failure.is_refusal() => Cause::Error,
             Some(_) => Cause::OtherQuota,
             None => Cause::Rule,

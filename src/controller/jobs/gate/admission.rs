@@ -7,6 +7,9 @@ use crate::planner::{Millis, SECOND};
 /// A quota's status takes a moment to show that a pod has ended. Past this, it counts something that the plan does not.
 const QUOTA_LAG: Millis = 15 * SECOND;
 
+/// A webhook that restarts is back by then.
+const BRIEF_OUTAGE: Millis = 30 * SECOND;
+
 #[derive(Default)]
 pub struct Admission {
     /// The last dry run that was accepted was sent at this time.
@@ -19,6 +22,16 @@ pub struct Admission {
     backoff: Backoff,
     /// From the first of these times to the second, a quota has refused pods that the plan knows it to have room for.
     quota_lag: Option<(Millis, Millis)>,
+    outage: Option<Outage>,
+}
+
+/// Admission cannot be reached. The job starts no pod and rents nothing, but for a while it keeps its VMs.
+pub struct Outage {
+    pub message: String,
+    /// It has lasted too long to keep VMs idle for.
+    pub is_long: bool,
+    since: Millis,
+    last: Millis,
 }
 
 impl Admission {
@@ -82,6 +95,31 @@ impl Admission {
         if !self.backoff.is_busy() {
             self.backoff.succeed(time);
         }
+    }
+
+    pub fn outage(&self) -> Option<&Outage> {
+        self.outage.as_ref()
+    }
+
+    /// It returns the pause before the next question.
+    pub fn note_outage(&mut self, message: &str, now: Millis) -> Millis {
+        let outage = self.outage.get_or_insert_with(|| Outage {
+            message: message.into(),
+            is_long: false,
+            since: now,
+            last: now,
+        });
+        outage.last = now;
+        ((now - outage.since) / 10).clamp(SECOND, 15 * SECOND)
+    }
+
+    /// A question that was sent at this time has been answered.
+    pub fn end_outage(&mut self, sent: Millis) {
+        self.outage.take_if(|outage| outage.last <= sent);
+    }
+
+    pub fn review_outage(&mut self, step: &mut Step) {
+        self.outage.iter_mut().for_each(|outage| outage.is_long = step.is_due(outage.since + BRIEF_OUTAGE));
     }
 
     pub fn is_quota_at_odds(&self) -> bool {

@@ -14,7 +14,7 @@ pub use refusals::Refusals;
 
 use crate::controller::step::Step;
 use crate::planner::{Millis, SECOND};
-use admission::Admission;
+use admission::{Admission, Outage};
 use arrival::Arrival;
 use blockers::{Blockers, QUOTA};
 
@@ -53,6 +53,8 @@ pub enum Cause {
     OtherQuota,
     /// Validation, a policy or a webhook said no.
     Rule,
+    /// A webhook did not answer, which holds up every pod and may end at any moment.
+    Outage,
     /// The call failed, which says nothing of the pod.
     Error,
 }
@@ -83,6 +85,20 @@ impl Gate {
         self.blocker().or(self.blockers.on_trial())
     }
 
+    pub fn outage(&self) -> Option<&Outage> {
+        self.admission.outage()
+    }
+
+    /// While there is such a bound, the job uses no VM.
+    pub fn most_pods(&self) -> Option<u32> {
+        self.outage().filter(|outage| outage.is_long).map(|_| 0).or(self.blocker().map(|blocker| blocker.most_pods))
+    }
+
+    /// The job may use the VMs that there are, but gets no more for now.
+    pub fn holds_up_launches(&self) -> bool {
+        self.proof.is_awaited() || self.outage().is_some()
+    }
+
     pub fn refusals(&self) -> &Refusals {
         &self.refusals
     }
@@ -109,7 +125,9 @@ impl Gate {
 
     /// Admission has had its say, so the size of a task is known, or the reason why there is none.
     pub fn has_answer(&self) -> bool {
-        (self.admission.has_accepted() && self.refusals.are_all_asked()) || self.blocker().is_some()
+        (self.admission.has_accepted() && self.refusals.are_all_asked())
+            || self.blocker().is_some()
+            || self.outage().is_some()
     }
 
     pub fn was_admitted_since(&self, time: Millis) -> bool {
@@ -158,6 +176,7 @@ impl Gate {
     fn wants_answer(&self) -> bool {
         !self.admission.has_accepted_since(self.admission.wanted_after())
             || self.blocker().is_some_and(Blocker::is_at_admission)
+            || self.outage().is_some()
     }
 
     /// It returns the task to make a dry run of now. That shows a pod's admitted size, or why it would be refused,
@@ -199,12 +218,20 @@ impl Gate {
 
     fn note_admitted(&mut self, sent: Millis) {
         self.admission.note_accepted(sent);
+        self.admission.end_outage(sent);
         self.blockers.note_admitted(sent);
     }
 
     pub fn note_dry_run(&mut self, denial: Option<Denial>, work: &impl Work, step: &mut Step) {
         let Some((task, sent)) = self.admission.take_question() else { return };
+        if denial.is_none_or(|denial| !matches!(denial.cause, Cause::Outage | Cause::Error)) {
+            self.admission.end_outage(sent);
+        }
         match denial {
+            Some(Denial { cause: Cause::Outage, message }) => {
+                let pause = self.admission.note_outage(message, step.now);
+                return self.admission.ask_again_from(step.now + pause);
+            }
             None => self.admission.end_quota_lag(),
             // Quotas come last in admission, so all else has passed.
             Some(Denial { cause: Cause::KnownQuota, .. }) if !self.admission.is_quota_at_odds() => {}
@@ -227,6 +254,10 @@ impl Gate {
 
     /// A real pod was not created. It says whether that stands, or the pod is worth another try in a moment.
     pub fn note_pod_denied(&mut self, denial: Denial, task: u32, work: &impl Work, now: Millis) -> bool {
+        if denial.cause == Cause::Outage {
+            self.admission.note_outage(denial.message, now);
+            return true;
+        }
         if denial.cause == Cause::KnownQuota {
             self.admission.note_quota_lag(now);
         }
@@ -240,8 +271,13 @@ impl Gate {
 
     /// A pin that is refused passes the dry run, so only a pause keeps this from spinning.
     pub fn note_pin_refused(&mut self, denial: Denial, task: u32, work: &impl Work, now: Millis) {
-        self.block_for(denial, Some(task), work, now);
-        self.admission.pause_until(now + 10 * SECOND);
+        let pause = if denial.cause == Cause::Outage {
+            self.admission.note_outage(denial.message, now)
+        } else {
+            self.block_for(denial, Some(task), work, now);
+            10 * SECOND
+        };
+        self.admission.pause_until(now + pause);
     }
 
     /// A refusal holds up the whole job only if none of its other groups is left to try.
@@ -287,6 +323,7 @@ impl Gate {
     /// It ends what has lasted long enough. A blocker lasts while a pod is left that could show its cause to be gone.
     pub fn expire(&mut self, has_run: bool, has_pod: bool, is_left_to_vms: bool, step: &mut Step) {
         self.avoided.expire(step);
+        self.admission.review_outage(step);
         if has_run || is_left_to_vms || !has_pod {
             self.blockers.expire(has_run, is_left_to_vms, step);
         }

@@ -39,7 +39,7 @@ pub fn of(facts: &Facts, stored: &JobStatus, catalog: &str, now: Millis) -> JobS
     let (cost, finish_time) = (tasks.record().cost(), tasks.ending().map(|ending| whole_seconds(ending.at)));
     let (projected_finish, projected_cost) = match facts.outlook {
         _ if finish_time.is_some() => (finish_time, Some(cost)),
-        _ if job.is_held() || facts.gate.blocker().is_some() => (None, None),
+        _ if job.is_held() || facts.gate.most_pods().is_some() => (None, None),
         Some(outlook) => (outlook.finish.map(whole_seconds), Some(money(outlook.cost).max(cost))),
         None => (stored.projected_finish, stored.projected_cost),
     };

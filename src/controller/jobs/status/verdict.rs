@@ -33,6 +33,9 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
         let how = if job.spec().suspend { "is suspended" } else { "has a parallelism of 0" };
         return at_risk("Suspended", format!("The job {how}, and its deadline does not move."));
     }
+    if let Some(outage) = gate.outage() {
+        return at_risk(REFUSED, outage.message.clone());
+    }
     if let Some(blocker) = gate.unresolved_blocker() {
         return at_risk(blocker.reason, blocker.message.clone());
     }
