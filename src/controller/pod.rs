@@ -104,7 +104,7 @@ pub enum Outcome {
 
 /// Each value is the suspicion that it adds to the task.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Blame {
+pub enum Suspicion {
     None = 0,
     Possible = 1,
     Likely = 3,
@@ -278,14 +278,14 @@ impl Pod {
     }
 
     /// How strongly the way that it ended points at the task itself, for a pod that did not simply fail.
-    pub fn blame(&self) -> Blame {
+    pub fn blame(&self) -> Suspicion {
         let Status { reason, message, .. } = &self.status;
         match reason.as_str() {
-            "Evicted" if message.contains(" was using ") || message.contains("request") => Blame::Likely,
+            "Evicted" if message.contains(" was using ") || message.contains("request") => Suspicion::Likely,
             // A kubelet under pressure turns new pods away with the same reason.
-            "Evicted" if message.contains("had condition") => Blame::None,
-            "Evicted" | "NodeLost" => Blame::Possible,
-            _ => Blame::None,
+            "Evicted" if message.contains("had condition") => Suspicion::None,
+            "Evicted" | "NodeLost" => Suspicion::Possible,
+            _ => Suspicion::None,
         }
     }
 

@@ -228,9 +228,9 @@ impl State {
                 Action::Hold { host, until, payers } => {
                     self.vms.hold(host, until, named(&self.jobs, &payers), step.now);
                 }
-                Action::Evict { host, job } => {
+                Action::Evict { host, job, cause } => {
                     if let Some(vm) = self.vms.get(host) {
-                        self.jobs.evict(job, vm.node_name(), vm.terms(), step);
+                        self.jobs.evict(job, vm.node_name(), vm.terms(), cause, step);
                     }
                 }
                 Action::Release { host } => self.vms.release(host, self.cluster.is_draining(), step),

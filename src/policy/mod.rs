@@ -82,9 +82,18 @@ pub enum Action {
     /// Settle a VM's bill so far, and commit to it until `until`.
     Hold { host: HostId, until: Millis, payers: Payers },
     /// Stop the job's tasks on a VM. They wait again, at no cost to their retries.
-    Evict { host: HostId, job: JobId },
+    Evict { host: HostId, job: JobId, cause: Eviction },
     /// Give a VM back. It is idle, but for tasks evicted in the same decision.
     Release { host: HostId },
+}
+
+/// Why a VM is taken from running tasks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Eviction {
+    /// It has reached its `maxLifetime`.
+    Lifetime,
+    Cap,
+    Drain,
 }
 
 #[derive(Debug, Default)]

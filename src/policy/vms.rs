@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use super::Action;
 use super::budgets::{Budgets, lead, unsettled};
 use super::dispatch::Dispatched;
 use super::forecast::Forecasts;
@@ -12,6 +11,7 @@ use super::payers::{Use, paying, shares};
 use super::queue::Queue;
 use super::shares::Shares;
 use super::snapshot::Snapshot;
+use super::{Action, Eviction};
 use crate::planner::{HostId, MINUTE, Millis, NEVER};
 
 /// Decides on the VMs whose held time is running out.
@@ -60,7 +60,12 @@ impl Keeper<'_> {
         if !ousted.is_empty() {
             let is_ousted = |action: &Action| matches!(action, Action::Start { job, host, .. } if *host == id && ousted.contains(job));
             done.actions.retain(|action| !is_ousted(action));
-            done.actions.extend(ousted.into_iter().map(|job| Action::Evict { host: id, job }));
+            let cause = match now >= vm.expires - lead {
+                _ if snapshot.draining => Eviction::Drain,
+                true => Eviction::Lifetime,
+                false => Eviction::Cap,
+            };
+            done.actions.extend(ousted.into_iter().map(|job| Action::Evict { host: id, job, cause }));
         }
         let next = renewal.as_ref().map_or(NEVER, |(until, _)| vm.expires.min(*until) - lead);
         done.actions.push(match renewal {

@@ -324,7 +324,7 @@ impl<'a> World<'a> {
                     (vm.held_until, vm.payers) = (until, payers);
                 }
             }
-            Action::Evict { host, job } => {
+            Action::Evict { host, job, .. } => {
                 self.end_runs(host, |run, _| run.job == job);
                 return false;
             }

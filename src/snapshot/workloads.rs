@@ -70,6 +70,10 @@ impl Workloads {
         self.by_uid.extend(other.map(|other| (uid.to_owned(), other)));
     }
 
+    pub fn used_on(&self, node: &str) -> Option<&Amounts> {
+        self.used.get(node).map(|used| &used.by_all)
+    }
+
     pub fn daemons_on(&self, node: &str) -> Option<&Amounts> {
         self.used.get(node).map(|used| &used.by_daemons)
     }

@@ -7,7 +7,7 @@ use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Kind, Progress, Shown};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
-use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, pending, silence, stopping};
+use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, evidence, pending, silence, stopping};
 use super::prospects::Prospects;
 use super::shape::Shape;
 use super::status::{self, Facts, StatusWriter};
@@ -26,7 +26,7 @@ use crate::controller::replies::JobReply;
 use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
 use crate::planner::{Millis, Resources};
-use crate::policy::{self, Bounds, ExtraStartup, Hope, JobId, Outlook, Run, Settings, Snapshot, TaskSet};
+use crate::policy::{self, Bounds, Eviction, ExtraStartup, Hope, JobId, Outlook, Run, Settings, Snapshot, TaskSet};
 use crate::snapshot::Request;
 
 pub struct Job {
@@ -269,6 +269,7 @@ impl Job {
         if let Some(batches) = self.batches.as_mut().filter(|_| !self.tasks.has_ended()) {
             batches.mark_taken(&Backlog { tasks: &self.tasks, pods: &self.pods });
         }
+        evidence::review(&mut self.parts(), cluster, step);
         starting::dry_run_if_due(&mut self.parts(), step);
         self.status.delete_if_expired(&self.submission, step);
     }
@@ -358,8 +359,8 @@ impl Job {
         starting::start(&mut self.parts(), group, target, is_unpinned, step);
     }
 
-    pub(super) fn evict(&mut self, node: Option<&str>, terms: &Catalogued, step: &mut Step) {
-        stopping::evict(&mut self.parts(), node, terms, step);
+    pub(super) fn evict(&mut self, node: Option<&str>, terms: &Catalogued, cause: Eviction, step: &mut Step) {
+        stopping::evict(&mut self.parts(), node, terms, cause, step);
     }
 
     pub(super) fn clear(&mut self, node: &str, step: &mut Step) {

@@ -35,7 +35,7 @@ use crate::api::plain_job::PlainJob;
 use crate::api::plain_job::record::JobRecord;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
-use crate::policy::{JobId, Outlook, Settings, Snapshot};
+use crate::policy::{Eviction, JobId, Outlook, Settings, Snapshot};
 use plain_jobs::PlainJobs;
 use pods::results::Source;
 use pods::{TaskPod, stopping};
@@ -198,12 +198,12 @@ impl Jobs {
     }
 
     /// It stops the job's tasks on the node of a VM with these terms.
-    pub fn evict(&mut self, id: JobId, node: Option<&str>, terms: &Catalogued, step: &mut Step) {
-        self.registry.get_mut(id).into_iter().for_each(|job| job.evict(node, terms, step));
+    pub fn evict(&mut self, id: JobId, node: Option<&str>, terms: &Catalogued, cause: Eviction, step: &mut Step) {
+        self.registry.get_mut(id).into_iter().for_each(|job| job.evict(node, terms, cause, step));
     }
 
     pub fn forgive_type(&mut self, vm_type: &str) {
-        self.registry.jobs_mut().for_each(|job| job.gate_mut().avoided_mut().forgive_type(vm_type));
+        self.registry.jobs_mut().for_each(|job| job.gate_mut().forgive_type(vm_type));
     }
 
     /// It stops whatever has landed on a node that is leaving, and hurries the results of what has run there.

@@ -11,6 +11,7 @@ use crate::api::needs::PodNeeds;
 use crate::api::profile::TaskProfile;
 use crate::api::quantity::Amounts;
 use crate::api::selectors::pod_labels;
+use crate::controller::cluster::{Cluster, KnownNode};
 use crate::controller::pod::Pod;
 use crate::controller::replies::Failure;
 use crate::policy::{Limit, Placement};
@@ -24,6 +25,8 @@ pub struct Shape {
     placement: Arc<Placement>,
     /// A placement that depends on pods which come and go has none.
     basis: Option<Basis>,
+    /// An own node that is in no doubt could take a task. This is worked out only while some node is in doubt.
+    has_sound_own_node: bool,
 }
 
 /// A placement holds for as long as all that it was worked out from is the same.
@@ -45,7 +48,7 @@ impl Shape {
         }
         let labels = pod_labels(&job.spec().template.value(), job.name(), job.uid());
         let profile = Arc::new(TaskProfile::new(job.namespace(), &labels, needs));
-        Ok(Self { profile, demand, placement: Arc::default(), basis: None })
+        Ok(Self { profile, demand, placement: Arc::default(), basis: None, has_sound_own_node: false })
     }
 
     pub fn profile(&self) -> &Arc<TaskProfile> {
@@ -58,6 +61,23 @@ impl Shape {
 
     pub fn placement(&self) -> &Arc<Placement> {
         &self.placement
+    }
+
+    pub fn has_sound_own_node(&self) -> bool {
+        self.has_sound_own_node
+    }
+
+    /// It looks for an own node that takes pods, is large enough, and is neither barred nor doubtful.
+    pub fn review_own_nodes(&mut self, cluster: &Cluster, is_doubtful: impl Fn(&str) -> bool) {
+        let holds = |node: &KnownNode| {
+            let (room, others) = (&node.view.allocatable, cluster.workloads().used_on(&node.view.name));
+            let has = |amounts: Option<&Amounts>, name: &str| amounts.and_then(|it| it.get(name)).copied().unwrap_or(0);
+            self.profile.pod.requests.iter().all(|(name, amount)| has(Some(room), name) - has(others, name) >= *amount)
+        };
+        let mut own = cluster.nodes().filter(|node| node.is_own() && node.seen().takes_pods());
+        self.has_sound_own_node = own.any(|node| {
+            !self.placement.barred_hosts.contains(&node.id) && !is_doubtful(&node.view.name) && holds(node)
+        });
     }
 
     pub fn is_placed_on(&self, basis: &Basis) -> bool {

@@ -11,7 +11,7 @@ use super::summary;
 use super::world::{DAWN, World};
 use crate::cloud::State;
 use crate::planner::{HOUR, Millis};
-use crate::policy::Action;
+use crate::policy::{Action, Eviction};
 
 /// A pod is named by its task and attempt, such as `0-1`. "The VM" is the newest.
 #[derive(Clone, Debug)]
@@ -170,7 +170,9 @@ impl Story {
                 let (until, payers) = (self.world.now() + HOUR, vec![(job(), 1.0)]);
                 self.world.actions = vec![Action::Launch { host: snapshot.next_host, vm_type: 0, until, payers }];
             }
-            Cue::Evict => self.world.actions = vec![Action::Evict { host: host(), job: job() }],
+            Cue::Evict => {
+                self.world.actions = vec![Action::Evict { host: host(), job: job(), cause: Eviction::Lifetime }]
+            }
             Cue::Release => self.world.actions = vec![Action::Release { host: host() }],
             Cue::Join => self.world.join(&self.vm_name()),
             Cue::CloudSets(state) => self.world.outside.cloud.vms.last_mut().unwrap().1.state = state,

@@ -111,7 +111,12 @@ fn check_decision(snapshot: &Snapshot, decision: &Decision) {
                 );
             }
             Action::Release { host } => {
-                let is_evicted = |job| decision.actions.contains(&Action::Evict { host: *host, job });
+                let is_evicted = |id| {
+                    decision
+                        .actions
+                        .iter()
+                        .any(|it| matches!(it, Action::Evict { host: on, job, .. } if on == host && *job == id))
+                };
                 assert!(
                     snapshot.hosts[host].runs.iter().all(|run| is_evicted(run.job)),
                     "no VM goes from under a task"

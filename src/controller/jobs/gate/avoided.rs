@@ -14,7 +14,9 @@ pub struct Avoided {
     own_nodes: Option<Rest>,
     /// These nodes are silent, and the job can wait for them no longer.
     given_up: Vec<String>,
-    types: BTreeMap<String, Millis>,
+    types: BTreeMap<String, Rest>,
+    /// Retries keep off these nodes, and only retries are waiting; and likewise for overlong tasks and these types.
+    unfit: (Vec<String>, Vec<String>),
     unpinned_until: Millis,
 }
 
@@ -34,14 +36,17 @@ pub struct Exclusions {
     pub types: Vec<String>,
 }
 
+fn resting(rests: &BTreeMap<String, Rest>) -> impl Iterator<Item = &String> {
+    rests.iter().filter(|(_, rest)| rest.until.is_some()).map(|(name, _)| name)
+}
+
 impl Avoided {
     pub fn exclusions(&self) -> Exclusions {
-        let resting = self.nodes.iter().filter(|(_, rest)| rest.until.is_some()).map(|(node, _)| node);
         Exclusions {
             is_on_trial: false,
             own_nodes: self.own_nodes.is_some_and(|rest| rest.until.is_some()),
-            nodes: resting.chain(&self.given_up).cloned().collect(),
-            types: self.types.keys().cloned().collect(),
+            nodes: resting(&self.nodes).chain(&self.given_up).chain(&self.unfit.0).cloned().collect(),
+            types: resting(&self.types).chain(&self.unfit.1).cloned().collect(),
         }
     }
 
@@ -58,12 +63,28 @@ impl Avoided {
         self.own_nodes = Some(Rest { until: Some(now + UNPINNED_FOR), times: 1 });
     }
 
-    pub fn avoid_type(&mut self, vm_type: &str, until: Millis) {
-        self.types.insert(vm_type.to_owned(), until);
+    /// It says whether the rest begins now.
+    pub fn rest_node(&mut self, node: &str, length: Millis, now: Millis) -> bool {
+        let until = &mut self.nodes.entry(node.to_owned()).or_default().until;
+        let begins = until.is_none();
+        until.get_or_insert(now + length);
+        begins
     }
 
-    pub fn has_avoided_other_than(&self, node: &str) -> bool {
-        self.own_nodes.is_some() || self.nodes.keys().any(|avoided| avoided != node)
+    pub fn forgive_node(&mut self, node: &str) {
+        self.nodes.remove(node);
+    }
+
+    /// Each new try costs a VM, so the rests grow quickly.
+    pub fn avoid_type(&mut self, vm_type: &str, now: Millis) {
+        let rest = self.types.entry(vm_type.to_owned()).or_default();
+        if rest.until.is_none() {
+            *rest = Rest { until: Some(now + ((2 * MINUTE) << (2 * rest.times.min(5)))), times: rest.times + 1 };
+        }
+    }
+
+    pub fn note_unfit(&mut self, nodes: Vec<String>, types: Vec<String>) {
+        self.unfit = (nodes, types);
     }
 
     /// The scheduler knows a rule that the plan does not, so for a while it chooses among the own nodes.
@@ -90,10 +111,9 @@ impl Avoided {
     }
 
     pub fn expire(&mut self, step: &mut Step) {
-        for rest in self.nodes.values_mut().chain(&mut self.own_nodes) {
+        for rest in self.nodes.values_mut().chain(&mut self.own_nodes).chain(self.types.values_mut()) {
             rest.until.take_if(|until| step.is_due(*until));
         }
-        self.types.retain(|_, until| !step.is_due(*until));
     }
 }
 

@@ -59,14 +59,16 @@ impl Blockers {
         self.current.iter_mut().for_each(|blocker| blocker.task = None);
     }
 
-    fn hold_off(&self) -> Millis {
-        if self.costly == 0 { 2 * SECOND } else { (MINUTE << (2 * (self.costly - 1)).min(12)).min(6 * HOUR) }
+    /// A job whose pods have run before is more likely to have met a passing fault, so its pauses grow more slowly.
+    fn hold_off(&self, has_run: bool) -> Millis {
+        let Some(earlier) = self.costly.checked_sub(1) else { return 2 * SECOND };
+        (MINUTE << (earlier * if has_run { 1 } else { 2 }).min(12)).min(6 * HOUR)
     }
 
     /// One admitted pod does not show that a quota has room for many. So pods may start at once, and VMs may be
     /// rented once none has been refused for a while.
     pub fn note_admitted(&mut self, sent: Millis) {
-        let hold_off = self.hold_off();
+        let hold_off = self.hold_off(false);
         self.current.take_if(|blocker| {
             blocker.is_at_admission() && blocker.most_pods == u32::MAX && blocker.since + hold_off <= sent
         });
@@ -89,7 +91,7 @@ impl Blockers {
 
     /// A blocker of a pod's start ends soon if only VMs are left to try, and later for each time that money was lost.
     pub fn expire(&mut self, has_run: bool, is_left_to_vms: bool, step: &mut Step) {
-        let hold_off = self.hold_off() * if has_run { 1 } else { 2 };
+        let hold_off = self.hold_off(has_run) * if has_run { 1 } else { 2 };
         let hold_off = if is_left_to_vms { hold_off } else { hold_off.max(MINUTE) };
         let is_over = |blocker: &mut Blocker| !blocker.is_at_admission() && step.is_due(blocker.since + hold_off);
         if let Some(expired) = self.current.take_if(is_over) {

@@ -3,11 +3,13 @@
 mod admission;
 mod arrival;
 mod avoided;
+mod blame;
 mod blockers;
 mod proof;
 mod refusals;
 
 pub use avoided::{Avoided, Exclusions};
+pub use blame::{Blame, Culprit, Incident, Site};
 pub use blockers::{Blocker, REFUSED};
 pub use proof::{Proof, START_GRACE, Stall};
 pub use refusals::Refusals;
@@ -66,6 +68,7 @@ pub struct Gate {
     arrival: Arrival,
     blockers: Blockers,
     avoided: Avoided,
+    blame: Blame,
     proof: Proof,
     rejections_in_a_row: u32,
 }
@@ -91,7 +94,8 @@ impl Gate {
 
     /// While there is such a bound, the job uses no VM.
     pub fn most_pods(&self) -> Option<u32> {
-        self.outage().filter(|outage| outage.is_long).map(|_| 0).or(self.blocker().map(|blocker| blocker.most_pods))
+        let by_outage = self.outage().filter(|outage| outage.is_long).map(|_| 0);
+        by_outage.or(self.blocker().map(|blocker| blocker.most_pods)).or(self.proof.fails_dearly().then_some(u32::MAX))
     }
 
     /// The job may use the VMs that there are, but gets no more for now.
@@ -171,6 +175,41 @@ impl Gate {
     pub fn forgive(&mut self) {
         self.blockers.forgive();
         self.avoided.forgive_all();
+        self.blame = Blame::default();
+        self.proof.forgive();
+    }
+
+    pub fn forgive_type(&mut self, vm_type: &str) {
+        self.avoided.forgive_type(vm_type);
+        self.blame.forgive_type(vm_type);
+    }
+
+    pub fn blame(&mut self, site: Site, incident: Incident, now: Millis) -> Culprit {
+        if let Incident::Failed { took, .. } = incident {
+            self.proof.note_failure(took);
+        }
+        self.blame.judge(site, incident, &mut self.avoided, now)
+    }
+
+    pub fn doubts(&self) -> &Blame {
+        &self.blame
+    }
+
+    /// A pod that was decided on at `started` has succeeded, or has `lasted` so long and runs on.
+    pub fn note_sound(&mut self, site: Site, started: Millis, lasted: Option<Millis>) {
+        self.blame.note_sound(site, started, lasted, &mut self.avoided);
+    }
+
+    /// It returns the nodes that have just been shown to be bad.
+    pub fn review_blame(
+        &mut self,
+        exists: impl Fn(&str) -> bool,
+        has_elsewhere: bool,
+        works: bool,
+        now: Millis,
+    ) -> Vec<String> {
+        self.blame.retain(exists);
+        self.blame.review(has_elsewhere, works, &mut self.avoided, now)
     }
 
     fn wants_answer(&self) -> bool {
@@ -300,9 +339,9 @@ impl Gate {
         self.blockers.block(blocker, has_spent);
     }
 
-    /// The kubelet of this node has turned a pod down. The blocker takes hold if that keeps happening.
-    pub fn note_rejection(&mut self, node: &str, blocker: Blocker, has_spent: bool) {
-        self.avoided.avoid_node(node, blocker.since);
+    /// A kubelet has turned a pod down. The blocker takes hold if that keeps happening.
+    pub fn note_rejection(&mut self, site: Site, blocker: Blocker, has_spent: bool) {
+        self.blame(site, Incident::NotStarted { others_start: false }, blocker.since);
         self.rejections_in_a_row += 1;
         if self.rejections_in_a_row >= TELLING_REJECTIONS {
             self.block(blocker, has_spent);

@@ -1,9 +1,14 @@
 //! What a job's pods have shown of their ability to start. Rent follows that proof.
 
-use crate::planner::{MINUTE, Millis};
+use crate::planner::{MINUTE, Millis, SECOND};
 
 /// Large images take minutes.
 pub const START_GRACE: Millis = 15 * MINUTE;
+
+/// So many failures, and no success, show that a job only fails.
+const ENOUGH_FAILURES: u32 = 8;
+/// Tasks that fail within this time cost little, so they may use up their tries on VMs that are there.
+const CHEAP_FAILURE: Millis = 10 * SECOND;
 
 #[derive(Default)]
 pub struct Proof {
@@ -14,6 +19,14 @@ pub struct Proof {
     last_start_on_vm: Option<Millis>,
     /// A gate, a volume or a scheduler has taken at most this long to let a pod go on.
     longest_wait: Millis,
+    /// A pod has run for more than a moment, or has succeeded.
+    has_lasted: bool,
+    /// This leader has seen so many pods fail, after so long in all.
+    failures: (u32, Millis),
+    /// So many pods have failed, and they are all that there is to go by.
+    only_fails: Option<u32>,
+    /// An edit has forgiven so many.
+    forgiven: u32,
 }
 
 /// A job's oldest pending pod waits for this, and no other has started since.
@@ -26,19 +39,58 @@ pub struct Stall {
 
 impl Proof {
     pub fn is_awaited(&self) -> bool {
-        self.is_awaited
+        self.is_awaited || self.only_fails.is_some()
+    }
+
+    pub fn has_lasted(&self) -> bool {
+        self.has_lasted
+    }
+
+    pub fn note_lasted(&mut self) {
+        self.has_lasted = true;
+    }
+
+    pub fn note_failure(&mut self, took: Millis) {
+        self.failures = (self.failures.0.saturating_add(1), self.failures.1.saturating_add(took));
+    }
+
+    fn usual_failure(&self) -> Millis {
+        self.failures.1 / Millis::from(self.failures.0.max(1))
+    }
+
+    /// A pod that has run for this long has got past what the others failed at.
+    pub fn survival(&self) -> Millis {
+        self.usual_failure() * 3 / 2 + SECOND
+    }
+
+    /// So many pods have failed and none has succeeded, and so many run that have survived.
+    pub fn review_failures(&mut self, failures: u32, survivors: u32) {
+        let is_telling = failures >= self.forgiven.saturating_add(ENOUGH_FAILURES) && survivors * 4 < failures;
+        self.only_fails = is_telling.then_some(failures);
+    }
+
+    pub fn only_fails(&self) -> bool {
+        self.only_fails.is_some()
+    }
+
+    pub fn fails_dearly(&self) -> bool {
+        self.only_fails() && self.usual_failure() > CHEAP_FAILURE
+    }
+
+    pub fn forgive(&mut self) {
+        self.forgiven = self.only_fails.take().unwrap_or(self.forgiven);
     }
 
     pub fn waits_for(&self) -> Option<&Stall> {
         self.waits_for.as_ref()
     }
 
-    /// A job that has never run has sent off a pod.
+    /// A job of which no pod has lasted has sent off another.
     pub fn begin_waiting(&mut self) {
         self.is_awaited = true;
     }
 
-    /// `is_untried` says that pods are pending and none has ever run.
+    /// `is_untried` says that the job has pods, and none has ever lasted.
     pub fn review(&mut self, is_untried: bool, waits_for: Option<Stall>) {
         self.is_awaited = is_untried || waits_for.is_some();
         // Messages name the pod, so the first one stays.

@@ -5,7 +5,7 @@ use crate::api::failure_policy::Fault;
 use crate::controller::effects::PodKey;
 use crate::controller::jobs::submission::Submission;
 use crate::controller::jobs::tasks::{BadEnd, MOST_RETRIES, Tasks};
-use crate::controller::pod::{Blame, Outcome, Pod, Progress};
+use crate::controller::pod::{Outcome, Pod, Progress, Suspicion};
 use crate::planner::Millis;
 use crate::protocol::{Report, TIMED_OUT};
 
@@ -25,7 +25,7 @@ fn failure(pod: &Pod, container: &str, report: &Report, code: i32) -> BadEnd {
         conditions: Vec::new(),
         last_words: report.last_words.get(&code).cloned().unwrap_or_default(),
     };
-    BadEnd { outcome: Outcome::Failed, blame: Blame::None, fault, lacked_memory, is_our_doing: false }
+    BadEnd { outcome: Outcome::Failed, blame: Suspicion::None, fault, lacked_memory, is_our_doing: false }
 }
 
 /// `timing` has the pod's time and its node's speed, if it was seen to run.

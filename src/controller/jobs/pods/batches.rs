@@ -91,11 +91,20 @@ impl Batches {
     }
 
     /// It returns the tasks for the next pod of this class, in order.
-    pub fn next(&self, class: usize, spec: &JobSpec, backlog: &Backlog, refusals: &Refusals, now: Millis) -> Vec<u32> {
+    pub fn next(
+        &self,
+        class: usize,
+        spec: &JobSpec,
+        backlog: &Backlog,
+        refusals: &Refusals,
+        is_fit: impl Fn(u32) -> bool,
+        now: Millis,
+    ) -> Vec<u32> {
         let (Backlog { tasks, pods }, list) = (backlog, backlog.tasks.list());
         let groups = (0..list.groups().len()).filter(|group| self.class_of(*group) == class);
         let groups = groups.filter(|group| !refusals.is_refused(*group));
-        let is_waiting = |task: u32| !self.taken.contains(task as usize) && pods.can_start(task, tasks, now);
+        let is_waiting =
+            |task: u32| !self.taken.contains(task as usize) && pods.can_start(task, tasks, now) && is_fit(task);
         let all = groups.flat_map(|group| list.tasks_of(group).map(move |task| (group, task)));
         let mut waiting = all.filter(|(_, task)| is_waiting(*task)).peekable();
         // A batch that is lost again and again shrinks, until the task at fault stands alone.

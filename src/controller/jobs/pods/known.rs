@@ -108,14 +108,16 @@ impl Pods {
         tasks.is_due(task, now) && !self.by_key.range((task, 0)..=(task, u32::MAX)).any(is_in_the_way)
     }
 
-    /// Retries go first.
-    pub fn next_task(&mut self, group: usize, tasks: &Tasks, now: Millis) -> Option<u32> {
+    /// It returns a task that `is_fit` for the place. Retries go first.
+    pub fn next_task(&mut self, group: usize, tasks: &Tasks, is_fit: impl Fn(u32) -> bool, now: Millis) -> Option<u32> {
         let (range, can_start) = (tasks.list().tasks_of(group), |task: &u32| self.can_start(*task, tasks, now));
-        if let Some(retry) = tasks.record().retries.range(range.clone()).map(|(task, _)| *task).find(can_start) {
+        let retries = tasks.record().retries.range(range.clone()).map(|(task, _)| *task);
+        if let Some(retry) = retries.filter(can_start).find(|task| is_fit(*task)) {
             return Some(retry);
         }
-        let fresh = (*self.cursors.get(group)?..range.end).find(can_start)?;
-        self.cursors[group] = fresh;
-        Some(fresh)
+        let first = (*self.cursors.get(group)?..range.end).find(can_start)?;
+        let fit = (first..range.end).filter(can_start).find(|task| is_fit(*task));
+        self.cursors[group] = first;
+        fit
     }
 }

@@ -5,6 +5,7 @@ mod backlog;
 mod batch_results;
 mod batches;
 pub mod cleanup;
+pub mod evidence;
 mod known;
 mod launcher;
 mod manifest;

@@ -4,15 +4,15 @@ use super::Parts;
 use super::task_pod::{Kept, Stage, Stop, TaskPod};
 use crate::api::VM_TYPE_LABEL;
 use crate::controller::catalog::Catalog;
-use crate::controller::cluster::{Cluster, KnownNode};
+use crate::controller::cluster::Cluster;
 use crate::controller::effects::PodKey;
-use crate::controller::jobs::gate::{Blocker, START_GRACE, Stall};
+use crate::controller::jobs::gate::{Blocker, Incident, START_GRACE, Stall};
 use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{
-    AWAITS_VOLUME, Blame, CANNOT_PULL, CANNOT_START, GATED, Outcome, Progress, UNSCHEDULABLE,
+    AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Outcome, Progress, Suspicion, UNSCHEDULABLE,
 };
 use crate::controller::step::Step;
-use crate::planner::{HOUR, MINUTE, Millis, SECOND};
+use crate::planner::{MINUTE, Millis, SECOND};
 
 /// The scheduler's cache may lag behind a pod that has just ended, and it backs off for up to ten seconds.
 const SCHEDULING_GRACE: Millis = 12 * SECOND;
@@ -21,6 +21,8 @@ const PULL_GRACE: Millis = 30 * SECOND;
 const STALL: Millis = 5 * SECOND;
 /// By then it is told of even where that holds up nothing else.
 const LONG_STALL: Millis = MINUTE;
+/// A job's first pods must run for this long, or for a fortieth of its window, before VMs follow.
+const LONGEST_MOMENT: Millis = 2 * SECOND;
 const LEAST_GRACE: Millis = 3 * SECOND;
 const STARTING: &str = "PodsStarting";
 
@@ -95,7 +97,7 @@ fn complaint(progress: &Progress, is_overdue: bool) -> (&'static str, String) {
     }
 }
 
-pub fn has_run(Parts { tasks, pods, gate, .. }: &Parts) -> bool {
+fn has_run(Parts { tasks, pods, gate, .. }: &Parts) -> bool {
     gate.proof().exists()
         || pods.any_live(|pod| *pod.progress() == Progress::Running)
         || !tasks.record().succeeded.is_clear()
@@ -122,10 +124,10 @@ pub fn review(parts: &mut Parts, cluster: &Cluster, catalog: &Catalog, step: &mu
                 .block(Blocker { reason, message, task: None, most_pods, since: step.now }, parts.tasks.has_spent());
         }
         if is_overdue && !keep(parts, key, wait, has_run, step) {
-            withdraw(parts, key, wait, node, has_run, step.now);
+            withdraw(parts, key, wait, has_run, step.now);
         }
     }
-    review_proof(parts, has_run, step);
+    review_proof(parts, step);
     let is_left_to_vms = parts.pods.any_live(|pod| pod.is_unpinned() && pod.is_kept());
     parts.gate.expire(has_run, parts.pods.any_live(|_| true), is_left_to_vms, step);
 }
@@ -149,7 +151,7 @@ fn keep(Parts { pods, gate, .. }: &mut Parts, key: PodKey, wait: Wait, has_run: 
     true
 }
 
-fn withdraw(parts: &mut Parts, key: PodKey, wait: Wait, node: Option<&KnownNode>, has_run: bool, now: Millis) {
+fn withdraw(parts: &mut Parts, key: PodKey, wait: Wait, has_run: bool, now: Millis) {
     let Parts { job, tasks, pods, gate, .. } = parts;
     let Some(pod) = pods.get_mut(key) else { return };
     pod.stop(Stop::NeverStarted);
@@ -158,28 +160,33 @@ fn withdraw(parts: &mut Parts, key: PodKey, wait: Wait, node: Option<&KnownNode>
         || gate.proof().has_start_since(pod.started(), false);
     if wait == Wait::Container(CANNOT_START) && pod.later_tasks().is_empty() && is_suspect {
         let (_, cause) = complaint(pod.progress(), true);
-        tasks.enter_bad_end(job, key, BadEnd::loss(CANNOT_START, cause, Blame::Likely, true), now);
+        tasks.enter_bad_end(job, key, BadEnd::loss(CANNOT_START, cause, Suspicion::Likely, true), now);
     } else {
         tasks.enter(job, key, Outcome::Rejected, now);
     }
     if wait == Wait::Room && !pod.is_unpinned() && !pod.is_on_vm() {
         gate.avoided_mut().unpin(now);
     }
-    let blames_node = matches!(wait, Wait::Room | Wait::Kubelet) || (wait == Wait::Container(CANNOT_PULL) && has_run);
-    if let Some(node) = node.filter(|_| blames_node) {
-        // One VM may be at fault by itself. A second shows that renting more would not help.
-        let is_second = has_run && gate.avoided().has_avoided_other_than(&node.view.name);
-        if let Some(vm_type) = node.view.labels.get(VM_TYPE_LABEL).filter(|_| is_second) {
-            gate.avoided_mut().avoid_type(vm_type, now + HOUR);
-        }
-        gate.avoided_mut().avoid_node(&node.view.name, now);
+    // A registry that is down fails pods everywhere.
+    let others_start = gate.proof().has_start_since(pod.since(), false);
+    if matches!(wait, Wait::Room | Wait::Kubelet) || (wait == Wait::Container(CANNOT_PULL) && others_start) {
+        let others_start = others_start || (has_run && wait != Wait::Container(CANNOT_PULL));
+        gate.blame(pod.site(), Incident::NotStarted { others_start }, now);
     }
 }
 
-fn review_proof(Parts { pods, gate, .. }: &mut Parts, has_run: bool, step: &mut Step) {
-    let (mut is_untried, mut oldest) = (false, None::<&TaskPod>);
+fn review_proof(Parts { job, tasks, pods, gate, .. }: &mut Parts, step: &mut Step) {
+    // A task that fails at once also runs for a moment, in which a whole burst would be rented.
+    let moment = ((job.deadline() - job.created()) / 40).clamp(0, LONGEST_MOMENT);
+    let mut running = pods.iter().filter_map(|(_, pod)| pod.running_since());
+    if !gate.proof().has_lasted()
+        && (!tasks.record().succeeded.is_clear() || running.any(|since| step.is_due(since + moment)))
+    {
+        gate.proof_mut().note_lasted();
+    }
+    let is_untried = !gate.proof().has_lasted() && pods.any_live(|pod| pod.is_wanted() && pod.place().is_some());
+    let mut oldest = None::<&TaskPod>;
     for (_, pod) in pods.iter().filter(|(_, pod)| Wait::of(pod).is_some() && pod.place().is_some()) {
-        is_untried |= !has_run;
         let stalls_at = pod.started() + STALL;
         if !gate.proof().has_start_since(stalls_at, pod.is_on_vm()) && step.is_due(stalls_at) {
             oldest = oldest.filter(|oldest| oldest.started() <= pod.started()).or(Some(pod));

@@ -3,9 +3,9 @@
 use kube::ResourceExt;
 
 use super::task_pod::{TaskPod, Transition};
-use super::{Parts, batch_results};
+use super::{Parts, batch_results, evidence};
 use crate::controller::effects::PodKey;
-use crate::controller::jobs::gate::Blocker;
+use crate::controller::jobs::gate::{Blocker, Culprit};
 use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{CANNOT_START, Outcome, Pod, Progress};
 use crate::controller::reports::{Measurement, Report};
@@ -55,7 +55,10 @@ pub fn observe(parts: &mut Parts, key: PodKey, pod: &Pod, source: Source, step: 
         let memory = parts.tasks.record().memory;
         let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
         note_rejection(parts, key, pod, outcome, now);
-        enter(parts, key, pod, outcome, timing, at);
+        match blame(parts, key, pod, outcome, timing, now) {
+            Culprit::Task => enter(parts, key, pod, outcome, timing, at),
+            Culprit::Node | Culprit::VmType => parts.tasks.enter(parts.job, key, Outcome::Lost, at),
+        }
         follow_growth(parts, memory, at);
     }
 }
@@ -99,11 +102,32 @@ fn time(
 
 fn note_rejection(Parts { tasks, pods, gate, .. }: &mut Parts, key: PodKey, pod: &Pod, outcome: Outcome, now: Millis) {
     let is_news = outcome == Outcome::Rejected && !tasks.record().covers(key.0, key.1);
-    if let Some(node) = pods.get(key).and_then(TaskPod::node).filter(|_| is_news) {
+    if let Some(known) = pods.get(key).filter(|known| is_news && known.node().is_some()) {
         let blocker =
             Blocker { reason: CANNOT_START, message: pod.cause(), task: None, most_pods: u32::MAX, since: now };
-        gate.note_rejection(node, blocker, tasks.has_spent());
+        gate.note_rejection(known.site(), blocker, tasks.has_spent());
     }
+}
+
+/// It tells the gate how a pod that has ended by itself has fared on its node.
+fn blame(
+    parts: &mut Parts,
+    key: PodKey,
+    pod: &Pod,
+    outcome: Outcome,
+    timing: Option<(Millis, f64)>,
+    now: Millis,
+) -> Culprit {
+    let container = parts.job.task_container();
+    let has_success = outcome == Outcome::Succeeded
+        || pod.report(container).is_some_and(|report| report.ended as usize > report.failed.len());
+    match parts.pods.get(key) {
+        Some(known) if has_success => parts.gate.note_sound(known.site(), known.started(), None),
+        // A container's memory is the same on every node.
+        _ if outcome != Outcome::Failed || pod.lacked_memory(container).is_some() => {}
+        _ => return evidence::note_failure(parts, key, timing.map(|(took, _)| took), now),
+    }
+    Culprit::Task
 }
 
 fn enter(parts: &mut Parts, key: PodKey, pod: &Pod, outcome: Outcome, timing: Option<(Millis, f64)>, at: Millis) {

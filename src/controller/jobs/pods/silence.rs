@@ -7,7 +7,7 @@ use crate::api::selectors::Rules;
 use crate::controller::catalog::Catalog;
 use crate::controller::cluster::{Cluster, LONGEST_SILENCE, NODE_GRACE};
 use crate::controller::jobs::tasks::BadEnd;
-use crate::controller::pod::{Blame, NODE_LOST, Progress};
+use crate::controller::pod::{NODE_LOST, Progress, Suspicion};
 use crate::controller::step::Step;
 use crate::planner::{Millis, NEVER, SECOND};
 
@@ -64,7 +64,7 @@ pub fn review(parts: &mut Parts, cluster: &Cluster, catalog: &Catalog, expected:
         // A task can bring its node down. One that is deleted was taken away, as spot VMs are.
         let is_suspect = node.is_some() && is_running && pod.later_tasks().is_empty();
         let cause = format!("Its node {} stopped answering.", pod.node().unwrap_or_default());
-        let blame = if is_suspect { Blame::Possible } else { Blame::None };
+        let blame = if is_suspect { Suspicion::Possible } else { Suspicion::None };
         let end = BadEnd::loss(NODE_LOST, cause, blame, is_early || pod.is_stopped_by_us());
         parts.pods.get_mut(key).into_iter().for_each(TaskPod::give_up);
         parts.tasks.enter_bad_end(parts.job, key, end, step.now);

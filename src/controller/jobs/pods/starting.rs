@@ -6,10 +6,10 @@ use tracing::warn;
 use super::backlog::Backlog;
 use super::results::{self, Source};
 use super::task_pod::{Stop, TaskPod};
-use super::{Parts, manifest, pending};
+use super::{Parts, evidence, manifest};
 use crate::api::own_nodes::OwnNodes;
 use crate::controller::effects::{AsSeen, JobCall, PodKey, PodStart};
-use crate::controller::jobs::gate::Cause;
+use crate::controller::jobs::gate::{Cause, Site};
 use crate::controller::pod::{Pod, Progress};
 use crate::controller::replies::Failure;
 use crate::controller::step::Step;
@@ -48,12 +48,13 @@ pub fn note_dry_run(parts: &mut Parts, admitted: &Result<Box<Pod>, Failure>, ste
 /// For a job with batches, `group` is their class.
 pub fn start(parts: &mut Parts, group: usize, target: Target, is_unpinned: bool, step: &mut Step) {
     let (Target { node, speed, vm_type, own_nodes }, job, list) = (target, parts.job, parts.tasks.list());
+    let is_fit = evidence::fitness(parts.tasks, parts.gate, parts.shape, Site { node, vm_type });
     let batch = match &parts.batches {
         Some(batches) => {
             let backlog = Backlog { tasks: parts.tasks, pods: parts.pods };
-            batches.next(group, job.spec(), &backlog, parts.gate.refusals(), step.now)
+            batches.next(group, job.spec(), &backlog, parts.gate.refusals(), is_fit, step.now)
         }
-        None => Vec::from_iter(parts.pods.next_task(group, parts.tasks, step.now)),
+        None => Vec::from_iter(parts.pods.next_task(group, parts.tasks, is_fit, step.now)),
     };
     let Some(&first) = batch.first() else { return };
     let (key, mut pod) =
@@ -62,7 +63,7 @@ pub fn start(parts: &mut Parts, group: usize, target: Target, is_unpinned: bool,
     parts.pods.insert(key, pod);
     let declared = list.groups()[list.group_of(first)].declared().map(|_| list.work_of(&batch));
     // This is in time for the VMs that the same decision asks for.
-    if !pending::has_run(parts) {
+    if !parts.gate.proof().has_lasted() {
         parts.gate.proof_mut().begin_waiting();
     }
     let pod = pod_for(parts, key, &batch);

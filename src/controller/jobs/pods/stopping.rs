@@ -7,8 +7,9 @@ use crate::api::vm_type::Catalogued;
 
 use crate::controller::jobs::tasks::Tasks;
 
+use crate::controller::jobs::gate::Incident;
 use crate::controller::step::Step;
-use crate::planner::DAY;
+use crate::policy::Eviction;
 
 /// The newest go first.
 pub fn stop_all_but(most: u32, pods: &mut Pods) {
@@ -29,12 +30,12 @@ pub fn review(Parts { job, tasks, pods, .. }: &mut Parts) {
 }
 
 /// It stops the job's tasks on the node of a VM with these terms.
-pub fn evict(Parts { pods, gate, .. }: &mut Parts, node: Option<&str>, terms: &Catalogued, step: &mut Step) {
-    for (_, pod) in pods.iter_mut().filter(|(_, pod)| pod.is_live() && pod.place() == node) {
-        pod.stop(Stop::Evicted);
-        // Another VM of the type would expire under this task too, and so on for ever.
-        if step.now - pod.started() > terms.lifetime / 2 {
-            gate.avoided_mut().avoid_type(&terms.name, step.now + 30 * DAY);
+pub fn evict(parts: &mut Parts, node: Option<&str>, terms: &Catalogued, cause: Eviction, step: &mut Step) {
+    for ((task, _), pod) in parts.pods.iter_mut().filter(|(_, pod)| pod.is_wanted() && pod.place() == node) {
+        pod.stop(Stop::Evicted(cause));
+        // Another VM of the type may expire under this task too, and so on for ever.
+        if cause == Eviction::Lifetime && step.now - pod.started() > terms.lifetime / 2 {
+            parts.gate.blame(pod.site(), Incident::Outlived { task }, step.now);
         }
     }
     step.wake_now();

@@ -9,10 +9,12 @@ use crate::api::nodes::NodeView;
 use crate::controller::backoff::Backoff;
 use crate::controller::change::is_newer;
 use crate::controller::effects::AsSeen;
+use crate::controller::jobs::gate::Site;
 use crate::controller::jobs::kind::Conventions;
 use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Outcome, Pod, Progress};
 use crate::controller::step::Step;
 use crate::planner::Millis;
+use crate::policy::Eviction;
 
 pub struct TaskPod {
     existence: Existence,
@@ -72,7 +74,7 @@ pub enum Stop {
     NeverStarted,
     /// Admission has changed its size, so it may not fit where it was sent.
     Resized,
-    Evicted,
+    Evicted(Eviction),
     NodeLeaving,
     /// It was being deleted when this leader first saw it.
     Unknown,
@@ -166,6 +168,15 @@ impl TaskPod {
     /// It takes room on this node.
     pub fn place(&self) -> Option<&str> {
         self.node().filter(|_| self.kept != Some(Kept::Unbound))
+    }
+
+    pub fn site(&self) -> Site<'_> {
+        Site { node: self.node().unwrap_or_default(), vm_type: self.vm_type.as_deref() }
+    }
+
+    /// It has been running since then. One that this leader found running is taken to have begun promptly.
+    pub fn running_since(&self) -> Option<Millis> {
+        (self.progress == Progress::Running).then(|| self.running_at.unwrap_or(self.started))
     }
 
     pub fn is_on_vm(&self) -> bool {
@@ -354,11 +365,11 @@ mod tests {
     #[test]
     fn a_pod_keeps_the_first_reason_for_its_stop_through_its_deletion() {
         let mut pod = TaskPod::planned("a", None, false, 0);
-        pod.stop(Stop::Evicted);
+        pod.stop(Stop::Surplus);
         pod.stop(Stop::NodeLeaving);
-        assert_eq!(pod.stage(), Stage::Stopping(Stop::Evicted));
+        assert_eq!(pod.stage(), Stage::Stopping(Stop::Surplus));
         pod.note_deleted();
-        assert_eq!((pod.stage(), pod.is_stopped_by_us()), (Stage::Deleting(Some(Stop::Evicted)), true));
+        assert_eq!((pod.stage(), pod.is_stopped_by_us()), (Stage::Deleting(Some(Stop::Surplus)), true));
     }
 
     #[test]

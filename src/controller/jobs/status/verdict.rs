@@ -39,6 +39,10 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
     if let Some(blocker) = gate.unresolved_blocker() {
         return at_risk(blocker.reason, blocker.message.clone());
     }
+    if gate.proof().only_fails() {
+        let message = "Its tasks keep failing and none has succeeded, so no more VMs are rented for it. See its failed pods' logs; any edit of the job gives it another try.";
+        return at_risk("TasksFailing", message.into());
+    }
     if let Some((group, message)) = gate.refusals().first() {
         return at_risk(
             REFUSED,

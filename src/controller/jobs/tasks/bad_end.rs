@@ -1,11 +1,11 @@
 //! How a pod has ended, if not well.
 
 use crate::api::failure_policy::Fault;
-use crate::controller::pod::{Blame, Outcome, Pod};
+use crate::controller::pod::{Outcome, Pod, Suspicion};
 
 pub struct BadEnd {
     pub outcome: Outcome,
-    pub blame: Blame,
+    pub blame: Suspicion,
     pub fault: Fault,
     /// Its task's container had this much, in thousandths of a byte, and was killed for wanting more.
     pub lacked_memory: Option<i64>,
@@ -21,7 +21,7 @@ impl BadEnd {
     }
 
     /// The controller has given the pod up, with no word from its kubelet.
-    pub fn loss(reason: &str, last_words: String, blame: Blame, is_our_doing: bool) -> Self {
+    pub fn loss(reason: &str, last_words: String, blame: Suspicion, is_our_doing: bool) -> Self {
         let conditions = vec![("DisruptionTarget".into(), "True".into())];
         let fault = Fault { reason: reason.into(), exit_codes: Vec::new(), conditions, last_words };
         Self { outcome: Outcome::Lost, blame, fault, lacked_memory: None, is_our_doing }

@@ -15,7 +15,7 @@ use crate::api::job::JobStatus;
 use crate::api::record::{Pace, Record, Retry};
 use crate::api::{Condition, Invalid, timestamp};
 use crate::controller::effects::PodKey;
-use crate::controller::pod::{Blame, NODE_LOST, Outcome};
+use crate::controller::pod::{NODE_LOST, Outcome, Suspicion};
 use crate::planner::Millis;
 use crate::policy::{Hope, error_of};
 use pauses::Pauses;
@@ -243,9 +243,9 @@ impl Tasks {
     fn enter_loss(&mut self, job: &Submission, key: PodKey, end: &BadEnd, at: Millis) {
         // A Job's own rules bound its other losses.
         let is_watched = !job.conventions().counts_lost_pods || (end.is_our_doing && end.fault.reason == NODE_LOST);
-        let blame = if is_watched { end.blame } else { Blame::None };
+        let blame = if is_watched { end.blame } else { Suspicion::None };
         let suspicion = self.record.retries.get(&key.0).map_or(0, |retry| retry.suspicion).saturating_add(blame as u32);
-        if blame != Blame::None && suspicion > MOST_SUSPICION {
+        if blame != Suspicion::None && suspicion > MOST_SUSPICION {
             let Fault { reason, last_words, .. } = &end.fault;
             let cause: String = format!("{reason}: {last_words}").trim().chars().take(500).collect();
             let number = self.list.numbering().of(key.0);
@@ -271,13 +271,13 @@ impl Tasks {
 
     /// It gives the task's next pod more, if it may. A pod that had less than is asked for already may be from before
     /// the last growth, or admission may hold it down, and then only suspicion ends the tries.
-    fn grow_memory(&mut self, had: i64, most: Option<i64>) -> Option<Blame> {
+    fn grow_memory(&mut self, had: i64, most: Option<i64>) -> Option<Suspicion> {
         // A pod is given whole bytes.
         let (had, most) = (had / 1000, most? / 1000);
         let wanted = Some(if had > 0 { had.saturating_mul(2).min(most) } else { most }).filter(|_| most > had)?;
         let is_more = Some(wanted) > self.record.memory;
         self.record.memory = self.record.memory.max(Some(wanted));
-        Some(if is_more { Blame::None } else { Blame::Possible })
+        Some(if is_more { Suspicion::None } else { Suspicion::Possible })
     }
 
     /// The task has taken so long on a node of this speed.
