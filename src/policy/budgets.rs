@@ -7,12 +7,18 @@ use std::collections::BTreeMap;
 
 use super::hosts::{JobId, Payers, Vm};
 use super::snapshot::{RentBudgets, Snapshot};
-use super::tuning::HEAD_START;
+use super::tuning::{HEAD_START, OVERRUN_UNDER_A_CAP};
 use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
 
 /// How long before a billing boundary a VM is kept or let go, to leave time for its release.
 pub fn lead(billing: &Billing, is_exact: bool) -> Millis {
     if is_exact { 0 } else { billing.release }
+}
+
+/// What a capped job must be able to pay for beyond a task of this length. Within coarse increments that is mostly
+/// free, and must not rule out a task that fits one.
+pub fn leeway(billing: &Billing, length: Millis, is_exact: bool) -> Millis {
+    if is_exact || billing.increment > MINUTE { 0 } else { (length as f64 * OVERRUN_UNDER_A_CAP) as Millis }
 }
 
 /// A VM that is due this soon goes now, to spare a new plan for each. That must not raise a bill on the clock.
@@ -46,7 +52,7 @@ struct Purse {
 }
 
 /// One purse for each job's `maxCost`, and one for each RentBudget.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Budgets {
     own: BTreeMap<JobId, Purse>,
     shared: Vec<Purse>,

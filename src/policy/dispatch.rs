@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
 use super::Action;
 use super::assumptions::Assumptions;
-use super::budgets::{Budgets, lead};
+use super::budgets::{Budgets, lead, leeway};
 use super::forecast::Forecasts;
 use super::hosts::{Host, JobId, Run, Vm};
 use super::queue::{Entry, Queue};
@@ -24,6 +24,10 @@ pub struct Dispatched {
     pub fillers: Vec<(HostId, JobId)>,
     /// The hosts that have got a task, or have lost one that was planned for them.
     pub touched: BTreeSet<HostId>,
+    /// Each of these VMs must be held until then, for the tasks that capped jobs have begun on it.
+    pub needed_until: BTreeMap<HostId, Millis>,
+    /// These jobs cannot pay for their next task on that VM.
+    pub unaffordable: BTreeSet<(HostId, JobId)>,
 }
 
 struct Room<'a> {
@@ -44,6 +48,8 @@ pub struct Dispatcher<'a> {
     done: Dispatched,
     per_job: BTreeMap<JobId, u32>,
     per_band: BTreeMap<(JobId, usize), u32>,
+    /// What is left of the caps once this pass's starts are paid for, if it has made any that cost something.
+    budgets: Option<Budgets>,
 }
 
 impl<'a> Dispatcher<'a> {
@@ -54,7 +60,7 @@ impl<'a> Dispatcher<'a> {
         now: Millis,
     ) -> Self {
         let (done, per_job, per_band) = Default::default();
-        Self { snapshot, forecasts, queue, rooms, assumptions, now, done, per_job, per_band }
+        Self { snapshot, forecasts, queue, rooms, assumptions, now, done, per_job, per_band, budgets: None }
     }
 
     /// A host that has not `changed` has been offered every task already, unless a limit was in the way.
@@ -74,7 +80,7 @@ impl<'a> Dispatcher<'a> {
         loop {
             let before = self.done.actions.len();
             self.fill_own(&mut own);
-            rented.iter_mut().for_each(|room| self.follow_plan(room));
+            rented.iter_mut().for_each(|room| self.follow_plan(room, budgets));
             for room in &mut rented {
                 if let Some(vm) = room.host.vm.as_ref().filter(|_| self.queue.pending_on(room.id).next().is_none()) {
                     self.fill_paid_time(room, vm, budgets);
@@ -242,19 +248,43 @@ impl<'a> Dispatcher<'a> {
     }
 
     /// A task that a limit holds back must not hold up those of other jobs.
-    fn follow_plan(&mut self, room: &mut Room) {
+    fn follow_plan(&mut self, room: &mut Room, budgets: &Budgets) {
         while room.free.milli_cpus() >= self.rooms.least_cpu() {
             let startable = |index: usize| Some((index, self.next_group(index)?));
             let next = self
                 .queue
                 .pending_on(room.id)
                 .filter_map(startable)
+                .filter(|(index, _)| !self.done.unaffordable.contains(&(room.id, self.queue.entry(*index).job)))
                 .find(|(index, _)| self.is_within_limits(*index, room));
             match next.filter(|(index, _)| self.has_room(*index, room)) {
-                Some((index, group)) => self.start(index, group, room),
+                Some((index, group)) if self.reserve(index, room, budgets) => self.start(index, group, room),
+                Some((index, _)) => _ = self.done.unaffordable.insert((room.id, self.queue.entry(index).job)),
                 None => return,
             }
         }
+    }
+
+    /// Sets money aside for the task to end on the VM, and says whether the job's caps allow that.
+    fn reserve(&mut self, index: usize, room: &Room, budgets: &Budgets) -> bool {
+        let (job, is_exact, finish) =
+            (self.queue.entry(index).job, self.forecasts.is_exact(), self.finish_on(index, room));
+        let Some(vm) = room.host.vm.as_ref().filter(|_| budgets.left(job).is_finite()) else { return true };
+        let needed = finish + leeway(&vm.billing, finish - self.now, is_exact) + lead(&vm.billing, is_exact);
+        let pays = vm.payers.iter().any(|(payer, _)| *payer == job);
+        let held = self.done.needed_until.get(&room.id).copied().unwrap_or(self.now);
+        let held = if pays { held.max(vm.held_until) } else { held };
+        let more = vm.billing.cost(vm.launched, needed) - vm.billing.cost(vm.launched, held);
+        if more <= 0.0 {
+            return true;
+        }
+        let (budgets, alone) = (self.budgets.get_or_insert_with(|| budgets.clone()), vec![(job, 1.0)]);
+        let is_affordable = budgets.first_short(&alone, more).is_none();
+        if is_affordable {
+            budgets.commit(&alone, more);
+            self.done.needed_until.insert(room.id, needed);
+        }
+        is_affordable
     }
 
     /// Gives a VM with nothing planned the longest tasks that end within the time that it will be billed for anyway.

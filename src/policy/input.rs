@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fixedbitset::FixedBitSet;
 
-use super::budgets::lead;
+use super::budgets::{lead, leeway};
 use super::hosts::{JobId, Vm};
 use super::job::{Job, PlacesKey};
 use super::situation::{Situation, position_of};
@@ -269,9 +269,10 @@ impl<'a> Builder<'a> {
     fn shape(&mut self, job: &'a Job, set: usize, (vms, spot): (bool, bool), work: Millis) -> usize {
         let (snapshot, problem) = (self.situation.snapshot, &mut self.input.problem);
         let (id, set) = (self.situation.sets[set].job, &job.sets[self.situation.sets[set].set]);
-        let left = self.situation.budgets.left(id);
+        let (left, is_exact) = (self.situation.budgets.left(id), self.situation.forecasts.is_exact());
         let affords = |terms: &planner::VmType| {
-            let life = terms.boot + problem.startup + run_time(work, terms.speed) + 2 * lead(&terms.billing, false);
+            let length = problem.startup + run_time(work, terms.speed);
+            let life = terms.boot + length + leeway(&terms.billing, length, is_exact) + 2 * lead(&terms.billing, false);
             terms.billing.cost(problem.now, problem.now + life) <= left
         };
         let capped = (vms && left.is_finite()).then(|| (id, problem.vm_types.iter().map(affords).collect()));

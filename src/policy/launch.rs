@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Action;
-use super::budgets::{Budgets, head_start, lead};
+use super::budgets::{Budgets, head_start, lead, leeway};
 use super::hosts::{JobId, Vm};
 use super::payers::{Use, paying, shares};
 use super::planned::Planned;
@@ -68,7 +68,13 @@ pub fn launch(snapshot: &Snapshot, planned: &Planned, teams: &Shares, (rest, is_
             })
             .collect();
         let lead = lead(&billing, is_exact);
-        let until = billing.paid_until(now, uses.iter().map(|(.., end)| *end).min().unwrap_or(now) + 2 * lead);
+        // Under a cap, a VM is of use only if its first tasks can be paid for to their ends.
+        let first_start = uses.iter().map(|(_, _, start, _)| *start).min();
+        let capped =
+            uses.iter().filter(|(job, _, start, _)| Some(*start) == first_start && budgets.left(*job).is_finite());
+        let covered = capped.map(|(.., start, end)| end + leeway(&billing, end - start, is_exact)).max();
+        let first_end = uses.iter().map(|(.., end)| *end).min();
+        let until = billing.paid_until(now, covered.or(first_end).unwrap_or(now) + 2 * lead);
         let payers = shares(&paying(&uses, host, snapshot, teams), now, until);
         let can_stand_in = |id: &HostId| {
             let host = &snapshot.hosts[id];

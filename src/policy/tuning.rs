@@ -170,6 +170,8 @@ pub const FREE_OVERRUN: Millis = 20 * MINUTE;
 pub const FILLER_LENGTHS: [f64; 4] = [1.0, 0.8, 0.6, 0.3];
 /// The cap that a job is advised has this share to spare, since later plans seldom match the first.
 pub const ADVICE_TO_SPARE: f64 = 0.25;
+/// Under a cap, a task starts on a VM only if there is money for this share more, since most run a little long.
+pub const OVERRUN_UNDER_A_CAP: f64 = 0.05;
 /// Pods start within this time unless they are known not to. One namespace's slow pods must cost no other.
 pub const USUAL_STARTUP: Millis = 2 * SECOND;
 /// An interruptible VM is taken to last this long until some have ended, which errs short of what clouds publish.

@@ -31,13 +31,17 @@ impl Keeper<'_> {
         let Some((host, vm)) = found else { return NEVER };
         let lead = lead(&vm.billing, forecasts.is_exact());
         let runs = || host.runs.iter().chain(done.started.get(&id).into_iter().flatten());
-        let pending = || queue.pending_on(id).map(|index| queue.entry(index));
+        let pending = || {
+            let planned = queue.pending_on(id).map(|index| queue.entry(index));
+            planned.filter(|entry| !done.unaffordable.contains(&(id, entry.job)))
+        };
         let jobs = || runs().map(|run| run.job).chain(pending().map(|entry| entry.job));
         let paid_until = vm.billing.paid_until(vm.launched, now);
         let is_paid_for = |job: JobId| vm.payers.iter().any(|(payer, _)| *payer == job);
         let is_over_cap = vm.held_until > paid_until && vm.payers.iter().any(|(job, _)| budgets.left(*job) < -1e-9);
         let until = if jobs().any(is_paid_for) && !is_over_cap { vm.held_until } else { paid_until };
-        if !snapshot.draining && now < until.min(vm.expires) - lead {
+        let needed = done.needed_until.get(&id).copied();
+        if !snapshot.draining && now < until.min(vm.expires) - lead && needed.is_none() {
             return until.min(vm.expires) - lead;
         }
         let mut uses: Vec<Use> = Vec::new();
@@ -54,7 +58,8 @@ impl Keeper<'_> {
             }
             uses.retain(|(job, ..)| snapshot.jobs.get(job).is_some_and(|job| job.max_cost != Some(0.0)));
         }
-        let renewal = renew(host, vm, &mut uses, |uses| paying(uses, id, snapshot, teams), lead, budgets, now);
+        let renewal =
+            renew(host, vm, &mut uses, |uses| paying(uses, id, snapshot, teams), (lead, needed), budgets, now);
         let staying: BTreeSet<JobId> = uses.iter().filter(|_| renewal.is_some()).map(|(job, ..)| *job).collect();
         let ousted: BTreeSet<JobId> = jobs().filter(|job| !staying.contains(job)).collect();
         if !ousted.is_empty() {
@@ -76,13 +81,13 @@ impl Keeper<'_> {
     }
 }
 
-/// The next stretch and who pays for it. Jobs that cannot are dropped from `uses`.
+/// The next stretch and who pays for it. Jobs that cannot are dropped from `uses`. It reaches what is `needed`, if it can.
 fn renew(
     host: &Host,
     vm: &Vm,
     uses: &mut Vec<Use>,
     paying: impl Fn(&[Use]) -> Vec<Use>,
-    lead: Millis,
+    (lead, needed): (Millis, Option<Millis>),
     budgets: &mut Budgets,
     now: Millis,
 ) -> Option<(Millis, Payers)> {
@@ -102,8 +107,12 @@ fn renew(
         } else {
             shortest
         };
+        // Time that is held for running tasks is given back only if a cap has been lowered.
+        let kept = Some(vm.held_until).filter(|_| needed.is_some());
+        let enough = needed.map_or(shortest, |needed| vm.billing.paid_until(vm.launched, needed).max(vm.held_until));
         let mut short = None;
-        for until in [longest.max(shortest), shortest] {
+        for until in [longest.max(enough), enough].into_iter().chain(kept).chain([shortest]) {
+            let until = until.max(shortest);
             let (payers, amount) = (shares(&paying(uses), paid_until, until), unsettled(vm, until) - owed_so_far);
             short = budgets.first_short(&payers, amount);
             if short.is_none() {
