@@ -10,6 +10,7 @@ use super::forecast::Forecasts;
 use super::hosts::{Host, JobId, Offer};
 use super::job::{Hope, Job, TaskSet};
 use super::launch::Launched;
+use super::outlook::Outlook;
 use super::planned::Planned;
 use super::proof::lacks_proof;
 use super::queue::Queue;
@@ -127,6 +128,20 @@ impl Assumptions {
     /// Other people's pods come and go all the time, mostly on nodes that have no room for a task either way.
     fn matters(&self, host: &Host) -> bool {
         host.is_usable() && (host.vm.is_some() || self.least_demand.is_some_and(|least| host.capacity.holds(&least)))
+    }
+
+    /// However well the plan holds, what users are shown of it is worked out again before much of the time has passed.
+    pub fn keep_fresh(&mut self, outlooks: &BTreeMap<JobId, Outlook>) {
+        let left = outlooks
+            .values()
+            .filter_map(|outlook| Some(outlook.finish? - self.planned_at))
+            .filter(|left| *left > 0)
+            .min();
+        if let Some(left) = left {
+            let (least, share) = FRESH_OUTLOOK;
+            let stands_for = least.max((left as f64 * share) as Millis).max(self.items * REST_PER_ITEM);
+            self.expires = self.expires.min(self.planned_at + stands_for);
+        }
     }
 
     /// Has the next pass plan again.

@@ -18,6 +18,7 @@ mod other_resources;
 mod outlook;
 mod payers;
 mod planned;
+mod projection;
 mod proof;
 mod queue;
 mod quote;
@@ -220,8 +221,10 @@ impl Policy {
         let pace = (assumptions::rests(snapshot, &planned).0, self.forecasts.is_exact());
         let mut launched = launch::launch(snapshot, &planned, &self.shares, pace);
         decision.actions.append(&mut launched.actions);
+        let mut assumptions = Assumptions::new(&situation, &planned, &launched, news_from);
+        decision.outlooks.iter().for_each(|outlooks| assumptions.keep_fresh(outlooks));
         Standing {
-            assumptions: Assumptions::new(&situation, &planned, &launched, news_from),
+            assumptions,
             rooms: Rooms::new(&planned.input.problem),
             queue: Queue::new(&situation, planned, &launched.ids),
             renewals: Timers::default(),

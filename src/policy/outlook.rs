@@ -8,6 +8,7 @@ use super::forecast::Forecast;
 use super::hosts::JobId;
 use super::job::{Hope, Job};
 use super::planned::{Planned, Tally};
+use super::projection;
 use super::replan::replan;
 use super::risk::Risk;
 use super::runtimes::Basis;
@@ -65,13 +66,18 @@ struct Uncapped {
 
 pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap<JobId, Outlook> {
     let (Situation { snapshot, budgets, forecasts, .. }, problem) = (situation, &planned.input.problem);
-    let mut tallies = planned.tallies().clone();
+    let (mut tallies, sooner) = (planned.tallies().clone(), projection::with_paid_time(planned));
+    for (job, finish) in sooner {
+        tallies.entry(job).and_modify(|tally| tally.finish = tally.finish.min(finish));
+    }
+    let mut overrunning = BTreeSet::new();
     let mut committed: BTreeMap<JobId, f64> = BTreeMap::new();
     for planned_host in &problem.hosts {
         let host = &snapshot.hosts[&planned_host.place.id];
         for (run, running) in host.runs.iter().zip(&planned_host.running) {
             let tally = tallies.entry(run.job).or_default();
             tally.finish = tally.finish.max(running.end);
+            overrunning.extend(snapshot.jobs.get(&run.job).filter(|job| running.end > job.deadline).map(|_| run.job));
         }
         let Some((vm, rent)) = host.vm.as_ref().zip(planned_host.rent) else { continue };
         let owed = vm.billing.price_of((vm.billing.billed(vm.launched, rent.held_until) - vm.settled).max(0));
@@ -93,7 +99,13 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
         let forecast = forecasts.of(*id);
         let mut finish = (!tally.has_no_host).then_some(tally.finish);
         let is_late = finish.is_none_or(|finish| finish > job.deadline);
-        let mut risk = is_late.then(|| cause(situation, *id, job));
+        let mut risk = is_late.then(|| cause(situation, *id, job)).map(|risk| match risk {
+            // More VMs would not help, or are there to be had.
+            Risk::Capacity if overrunning.contains(id) || (job.is_unproven() && can_rent_more(situation, job)) => {
+                Risk::Behind
+            }
+            risk => risk,
+        });
         // The plan of an unproven job leaves most of its tasks for later, and takes the rest to be short.
         if let Hope::Unproven(earliest) = job.hope
             && problem.now < job.deadline.min(tally.finish)
@@ -124,6 +136,15 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
             let too_low = shortfall::too_low(*id, shared, budgets, &owed, &uncapped.wanted, uncapped.to_spare);
             risk = Risk::of_budgets(too_low, is_in_time(free), matches!(risk, Some(Risk::Budget { .. }))).or(risk);
         }
+        let by_budgets =
+            shared.of(*id).iter().map(|&at| (shared.all[at].cap() - shared.all[at].spent - owed[at]) / to_come[at]);
+        let by_max_cost = job.max_cost.map(|cap| (cap - spent(id, job)) / tally.cost);
+        let affordable = by_budgets.chain(by_max_cost).fold(1.0, f64::min).max(0.0);
+        if affordable < 1.0 && tally.cost > 0.0 && matches!(risk, Some(Risk::Budget { .. } | Risk::RentBudget { .. })) {
+            finish = finish
+                .zip(projection::under_a_cap(situation, planned, *id, affordable))
+                .map(|(planned, capped)| planned.max(capped));
+        }
         let unspent = shared.of(*id).iter().map(|&at| (shared.all[at].cap() - shared.all[at].spent).max(0.0));
         let cost = unspent.fold(cost, |cost, unspent| cost.min(job.cost + unspent));
         let cost = job.max_cost.map_or(cost, |cap| cost.min(cap).max(job.cost));
@@ -131,6 +152,16 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
         outlooks.insert(*id, Outlook { finish, cost, risk, runtime, is_over_share });
     }
     outlooks
+}
+
+fn can_rent_more(Situation { snapshot, .. }: &Situation, job: &Job) -> bool {
+    let (types, rent_left) = snapshot.headroom();
+    let is_left = |at: usize| types[at].available > 0 && types[at].billing.price_per_hour <= rent_left;
+    snapshot
+        .offers
+        .iter()
+        .enumerate()
+        .any(|(at, offer)| is_left(at) && job.sets.iter().any(|set| set.fits_type(at, offer)))
 }
 
 fn without_caps(situation: &Situation, shares: &Shares) -> Uncapped {

@@ -173,7 +173,7 @@ impl Search<'_> {
     /// urgent jobs went first.
     fn going_ahead(&self, planned: &Planned) -> Vec<Terms> {
         let Situation { snapshot, forecasts, now, .. } = self.situation;
-        let may_gain = |job: &JobId| snapshot.jobs[job].may_use_vms() || self.is_their_turn;
+        let may_gain = |job: &JobId| !snapshot.jobs[job].is_hopeless() || self.is_their_turn;
         let mut groups = planned.input.problem.groups.iter().zip(&planned.input.sources);
         if !groups.any(|(_, source)| is_yielding(planned, source.job) && may_gain(&source.job)) {
             return Vec::new();
@@ -182,12 +182,16 @@ impl Search<'_> {
         by_deadline.sort_by_key(|(job, _)| snapshot.jobs[job].deadline);
         let last = by_deadline.iter().map(|(_, tally)| tally.finish).fold(*now, Millis::max);
         let (all_work, mut work_ahead) = (by_deadline.iter().map(|(_, tally)| tally.work).sum::<f64>(), 0.0);
+        let own = planned.input.problem.hosts.iter().filter(|host| host.rent.is_none());
+        let cores_free = own.flat_map(|host| &host.running).map(|run| run.end).fold(*now, Millis::max);
         let delayed = by_deadline.into_iter().filter_map(|(id, tally)| {
             work_ahead += tally.work;
             let job = Some(&snapshot.jobs[id]).filter(|job| is_yielding(planned, *id) && job.start_limit.is_none())?;
             let longest = job.waiting.bands().map(|(group, _)| job.groups[group].runtime).max()?;
             let turn = now + ((last - now) as f64 * work_ahead / all_work * (1.0 + SLACK_OF_A_TURN)) as Millis;
-            let target = turn + forecasts.of(*id).expected(longest);
+            // With no VM to be had, its turn cannot come before the tasks that run have made room.
+            let wait = if job.may_use_vms() || job.is_hopeless() { 0 } else { cores_free - now };
+            let target = turn + wait + forecasts.of(*id).expected(longest);
             (target < tally.finish).then_some((*id, Aim::Delayed(target)))
         });
         vec![with(planned, delayed)]

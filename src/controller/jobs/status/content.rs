@@ -19,8 +19,14 @@ pub fn of(facts: &Facts, stored: &JobStatus, catalog: &str, now: Millis) -> JobS
     // What was known while a budget could still have helped is worth keeping; so is anything, until there is a plan.
     let advice = facts.outlook.and_then(|outlook| outlook.risk?.earlier_advice());
     let advised = earlier.filter(|earlier| advice.is_some_and(|advice| earlier.message.starts_with(&advice)));
-    if on_track.as_ref().is_none_or(|new| advised.is_some_and(|earlier| earlier.reason == new.reason)) {
-        on_track = earlier.cloned();
+    match (&mut on_track, advised) {
+        (None, _) => on_track = earlier.cloned(),
+        (Some(new), Some(earlier)) if earlier.reason == new.reason => {
+            let advice = earlier.message.split(verdict::FINISH).next().unwrap_or_default();
+            let finish = new.message.find(verdict::FINISH).map_or("", |at| &new.message[at..]);
+            new.message = format!("{advice}{finish}");
+        }
+        _ => {}
     }
     let ended = tasks.ending().map(|ending| {
         Condition::new(

@@ -9,6 +9,8 @@ use crate::duration::roughly;
 use crate::planner::Millis;
 use crate::policy::{Basis, Risk};
 
+pub const FINISH: &str = " It should finish at ";
+
 /// It has whether the deadline will be met, the reason and the message.
 type Verdict = (bool, String, String);
 
@@ -62,8 +64,7 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
             None => at_risk("NothingFits", format!("No own node can run it, and it needs {DEADLINE} to rent.")),
         };
     }
-    let finish =
-        outlook.finish.map(|finish| format!(" It should finish at {}.", whole_seconds(finish))).unwrap_or_default();
+    let finish = outlook.finish.map(|finish| format!("{FINISH}{}.", whole_seconds(finish))).unwrap_or_default();
     let share = if outlook.is_over_share { " Its namespace is over its share of the own nodes." } else { "" };
     let Some(risk) = outlook.risk.or((now > job.deadline()).then_some(Risk::Behind)) else {
         let guess = match outlook.runtime.basis {
