@@ -9,7 +9,7 @@ use super::manifests::{asking, job, merged, node, text, vm_type};
 use super::world::World;
 use crate::planner::{MINUTE, SECOND};
 
-fn plain(annotations: Value, spec: Value) -> Value {
+pub fn plain(annotations: Value, spec: Value) -> Value {
     let indexed = json!({"managedBy": "burstline.dev/controller", "completionMode": "Indexed", "completions": 4, "parallelism": 4});
     let annotations = merged(json!({"burstline.dev/runtime": "1m"}), annotations);
     let metadata = json!({"name": "job", "namespace": "default", "generation": 1, "annotations": annotations});

@@ -121,16 +121,25 @@ fn a_node_that_rejects_pods_is_avoided_ever_longer_and_three_in_a_row_block_the_
 }
 
 #[test]
-fn a_task_moves_when_its_node_is_gone_or_unready_for_a_quarter_of_a_minute() {
+fn a_task_moves_when_its_node_is_gone_or_silent_for_longer_than_its_pod_tolerates() {
     let moves = "job next 0-1, delete 0-0, start 0-1 on b";
     let beside_b = || running(no_retries()).tell([(2.0, Create(node("b", 1)), "")]);
     beside_b().tell([(10.0, Delete(NODE, "a"), moves)]);
     beside_b().tell([
         (10.0, Patch(NODE, "a", readiness(false)), ""),
-        (24.0, Patch(NODE, "a", readiness(true)), ""),
-        (30.0, Patch(NODE, "a", readiness(false)), ""),
-        (45.0, Wait, moves),
+        (309.0, Patch(NODE, "a", readiness(true)), ""),
+        (330.0, Patch(NODE, "a", readiness(false)), ""),
+        (630.0, Wait, moves),
     ]);
+    // A deadline that is near leaves a third of the time to spare, and never less than a quarter of a minute.
+    for (deadline, moves_at) in [("160s", 40.0), ("80s", 25.0)] {
+        let urgent = running(merged(no_retries(), json!({"deadline": deadline})));
+        urgent.tell([
+            (2.0, Create(node("b", 1)), ""),
+            (10.0, Patch(NODE, "a", readiness(false)), ""),
+            (moves_at, Wait, moves),
+        ]);
+    }
 }
 
 #[test]

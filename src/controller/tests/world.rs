@@ -45,6 +45,9 @@ pub struct World {
     pub is_watch_stalled: bool,
     /// Calls take effect at once, and their answers wait.
     pub are_replies_stalled: bool,
+    /// The replies to effects whose summary starts like this arrive only once it is unset.
+    pub holds_replies: Option<&'static str>,
+    held_replies: Vec<Reply>,
     /// For the next pass, in the policy's place.
     pub actions: Vec<Action>,
     /// The real policy decides, pods run for their expected time, and VMs join once they have booted. Without this,
@@ -56,6 +59,8 @@ pub struct World {
     pub joins_with: Option<Value>,
     /// How much longer than expected each pod runs.
     pub overrun: Millis,
+    /// It gives the status that a pod of this age gets, where that is not the usual one.
+    pub fate: Option<fn(&Value, Millis) -> Option<Value>>,
     pub own_nodes: OwnNodes,
     leader: Option<Leader>,
     joined: Vec<String>,
@@ -199,6 +204,9 @@ impl World {
         for _ in 0..1000 {
             let mut step = self.step();
             let Some(leader) = &mut self.leader else { return };
+            if self.holds_replies.is_none() {
+                leader.replies.append(&mut self.held_replies);
+            }
             let observations =
                 if self.is_watch_stalled { Vec::new() } else { std::mem::take(&mut self.outside.api.events) };
             let replies = if self.are_replies_stalled { Vec::new() } else { std::mem::take(&mut leader.replies) };
@@ -242,7 +250,9 @@ impl World {
             };
             let fault = self.faults.iter().find(|(start, _)| words.starts_with(start)).map(|(_, fault)| *fault);
             self.effects.push((step.now, effect.clone()));
-            leader.replies.extend(self.outside.answer(effect, fault));
+            let is_held = self.holds_replies.is_some_and(|start| words.starts_with(start));
+            if is_held { &mut self.held_replies } else { &mut leader.replies }
+                .extend(self.outside.answer(effect, fault));
             if fault == Some(Fault::Crash) {
                 self.faults.retain(|(_, fault)| *fault != Fault::Crash);
                 self.kill();
@@ -257,6 +267,15 @@ impl World {
             let annotations = &pod["metadata"]["annotations"];
             let runtime = annotations.get("kwok.burstline.dev/runtime");
             let expected = duration::parse(text(runtime.unwrap_or(&annotations["burstline.dev/expected-runtime"])));
+            let is_live = !["Succeeded", "Failed"].contains(&text(&pod["status"]["phase"]));
+            if let Some(status) =
+                self.fate.filter(|_| is_live).and_then(|fate| fate(&pod, now - created.as_millisecond()))
+            {
+                if status != pod["status"] {
+                    api.patch(POD, text(&pod["metadata"]["name"]), json!({"status": status})).unwrap();
+                }
+                continue;
+            }
             let phase = match text(&pod["status"]["phase"]) {
                 "" => "Running",
                 "Running" if now >= created.as_millisecond() + expected.unwrap() + self.overrun => "Succeeded",
