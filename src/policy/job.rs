@@ -30,6 +30,8 @@ pub struct Job {
     pub is_paused: bool,
     /// Its pods have yet to show that they start on what it has. It is planned as usual, but no VM is launched for it.
     pub awaits_proof: bool,
+    /// Its tasks only fail, so it gets a VM only while it pays for fewer than this.
+    pub most_vms: Option<u32>,
     /// How much longer than the cluster's usual its pods take to start.
     pub extra_startup: Millis,
     /// Of its finished tasks.

@@ -97,7 +97,7 @@ pub fn launch(snapshot: &Snapshot, planned: &Planned, teams: &Shares, (rest, is_
             launched.ids.push(Some(spare.swap_remove(at)));
         } else if uses.iter().all(|(job, .., end)| *end > snapshot.jobs[job].cut_off) {
             continue;
-        } else if sources().all(|source| snapshot.jobs[&source.job].awaits_proof) {
+        } else if sources().all(|source| first_vms.is_held(source.job)) {
             await_proof(NEVER);
         } else if !is_exact && let Some(wait) = first_vms.wait(uses.iter().map(|&(job, .., end)| (job, end)), boot) {
             await_proof(now + wait);

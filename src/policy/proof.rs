@@ -14,13 +14,16 @@ fn is_untried(snapshot: &Snapshot, id: JobId, job: &Job) -> bool {
 }
 
 pub fn lacks_proof(snapshot: &Snapshot, id: JobId) -> bool {
-    snapshot.jobs.get(&id).is_some_and(|job| job.awaits_proof || is_untried(snapshot, id, job))
+    snapshot
+        .jobs
+        .get(&id)
+        .is_some_and(|job| job.awaits_proof || job.most_vms.is_some() || is_untried(snapshot, id, job))
 }
 
 /// The VMs that untried jobs have, as one decision adds to them.
 pub struct FirstVms<'a> {
     snapshot: &'a Snapshot,
-    /// None for a job that has been tried.
+    /// None for a job that has been tried, and does not only fail.
     counts: BTreeMap<JobId, Option<u32>>,
 }
 
@@ -33,8 +36,15 @@ impl<'a> FirstVms<'a> {
         let snapshot = self.snapshot;
         self.counts.entry(id).or_insert_with(|| {
             let vms = snapshot.vms().filter(|(.., vm)| !vm.leaving && vm.payers.iter().any(|(job, _)| *job == id));
-            is_untried(snapshot, id, &snapshot.jobs[&id]).then(|| vms.count() as u32)
+            let job = &snapshot.jobs[&id];
+            (is_untried(snapshot, id, job) || job.most_vms.is_some()).then(|| vms.count() as u32)
         })
+    }
+
+    /// The job must wait for proof, however urgent it is.
+    pub fn is_held(&mut self, id: JobId) -> bool {
+        let job = &self.snapshot.jobs[&id];
+        job.awaits_proof || job.most_vms.is_some_and(|most| *self.count(id) >= Some(most))
     }
 
     pub fn add(&mut self, job: JobId) {

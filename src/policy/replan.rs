@@ -172,10 +172,16 @@ impl Search<'_> {
     /// A job that gave way need not wait for jobs with time to spare. It aims for when it would end if only more
     /// urgent jobs went first.
     fn going_ahead(&self, planned: &Planned) -> Vec<Terms> {
-        let Situation { snapshot, forecasts, now, .. } = self.situation;
+        let Situation { snapshot, forecasts, budgets, sets, now, .. } = self.situation;
         let may_gain = |job: &JobId| !snapshot.jobs[job].is_hopeless() || self.is_their_turn;
-        let mut groups = planned.input.problem.groups.iter().zip(&planned.input.sources);
-        if !groups.any(|(_, source)| is_yielding(planned, source.job) && may_gain(&source.job)) {
+        // The planner puts tasks that miss their targets last, but a job that cannot rent its way out aims anew.
+        let cannot_rent = |id: &JobId| {
+            let first = sets.get(sets.partition_point(|set| set.job < *id));
+            budgets.left(*id).is_finite() || first.is_some_and(|set| set.market.firm.is_empty())
+        };
+        let stranded: BTreeSet<JobId> = self.late(planned).into_iter().filter(cannot_rent).collect();
+        let is_behind = |job: &JobId| is_yielding(planned, *job) || stranded.contains(job);
+        if !planned.input.sources.iter().any(|source| is_behind(&source.job) && may_gain(&source.job)) {
             return Vec::new();
         }
         let mut by_deadline: Vec<(&JobId, &Tally)> = planned.tallies().iter().collect();
@@ -186,11 +192,11 @@ impl Search<'_> {
         let cores_free = own.flat_map(|host| &host.running).map(|run| run.end).fold(*now, Millis::max);
         let delayed = by_deadline.into_iter().filter_map(|(id, tally)| {
             work_ahead += tally.work;
-            let job = Some(&snapshot.jobs[id]).filter(|job| is_yielding(planned, *id) && job.start_limit.is_none())?;
+            let job = Some(&snapshot.jobs[id]).filter(|job| is_behind(id) && job.start_limit.is_none())?;
             let longest = job.waiting.bands().map(|(group, _)| job.groups[group].runtime).max()?;
             let turn = now + ((last - now) as f64 * work_ahead / all_work * (1.0 + SLACK_OF_A_TURN)) as Millis;
             // With no VM to be had, its turn cannot come before the tasks that run have made room.
-            let wait = if job.may_use_vms() || job.is_hopeless() { 0 } else { cores_free - now };
+            let wait = if cannot_rent(id) && !job.is_hopeless() { cores_free - now } else { 0 };
             let target = turn + wait + forecasts.of(*id).expected(longest);
             (target < tally.finish).then_some((*id, Aim::Delayed(target)))
         });

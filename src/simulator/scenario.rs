@@ -86,6 +86,7 @@ impl Bag {
             start_limit: None,
             is_paused: false,
             awaits_proof: false,
+            most_vms: None,
             cut_off: crate::planner::NEVER,
             extra_startup: 0,
             errors: Histogram::default(),

@@ -51,6 +51,7 @@ pub fn job(facts: &Facts, set: TaskSet, may_start: bool, now: Millis) -> policy:
         start_limit: gate.most_pods().map(|most| most.saturating_sub(pods.live().count() as u32)),
         is_paused: gate.outage().is_some(),
         awaits_proof: gate.holds_up_launches(),
+        most_vms: gate.proof().most_vms(),
         extra_startup: 0,
         errors: record.errors.clone(),
         times: record.times.clone(),

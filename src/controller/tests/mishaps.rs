@@ -177,7 +177,7 @@ fn a_job_whose_tasks_all_fail_at_once_gets_at_most_two_vms_and_says_why() {
         let mut world = started([hourly(), bag(100, "5m", "10m", json!({}))].into_iter().chain(own));
         world.fate = Some(|_, age| fails_after(SECOND / 2, age));
         world.run_for(25 * SECOND);
-        assert_says(&world, "TasksFailing", "no more VMs");
+        assert_says(&world, "TasksFailing", "not worth more VMs");
         world.run_for(20 * MINUTE);
         assert!(world.launches() <= 2, "{}", world.launches());
         assert_eq!(status(&world, "job")["state"], "TasksFailed");
@@ -189,7 +189,7 @@ fn a_job_whose_tasks_all_fail_slowly_leaves_its_vms() {
     let mut world = started([node("a", 1), by_the_second(json!({})), bag(200, "1m", "15m", json!({}))]);
     world.fate = Some(|_, age| fails_after(50 * SECOND, age));
     world.run_for(10 * MINUTE);
-    assert_says(&world, "TasksFailing", "no more VMs");
+    assert_says(&world, "TasksFailing", "not worth more VMs");
     assert!(world.outside.cloud.existing().count() == 0 && world.count("start") < 60, "{}", world.count("start"));
 }
 

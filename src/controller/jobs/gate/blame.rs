@@ -28,6 +28,8 @@ pub enum Incident {
     Failed { started: Millis, took: Millis, is_quick: bool, is_first_try: bool },
     /// The kubelet or the scheduler would not have the pod there, or it never started there.
     NotStarted { others_start: bool },
+    /// Its image could not be pulled, and no other pod has started since, so the registry may be down.
+    NotPulled,
     /// The VM's `maxLifetime` ended under this task.
     Outlived { task: u32 },
 }
@@ -78,6 +80,10 @@ impl Blame {
                 avoided.avoid_node(site.node, now);
                 if others_start { self.blame_vm(site, avoided, now) } else { Culprit::Node }
             }
+            Incident::NotPulled => {
+                avoided.rest_node(site.node, 10 * SECOND, now);
+                Culprit::Node
+            }
             Incident::Outlived { task } => {
                 let (times, vm_type) = self.expiries.entry(task).or_default();
                 (*times, *vm_type) = (*times + 1, site.vm_type.unwrap_or_default().into());
@@ -125,12 +131,19 @@ impl Blame {
         doubtful.map(|(node, streak)| (node.as_str(), streak.vm_type.is_some()))
     }
 
-    /// It rests the nodes that fail every pod, if the job `has_elsewhere` to go. Once it is also known to `work`
-    /// there, it returns each such node once.
-    pub fn review(&mut self, has_elsewhere: bool, works: bool, avoided: &mut Avoided, now: Millis) -> Vec<String> {
+    /// It rests the nodes that fail every pod, if the job `has_elsewhere` to go, or `may_rent` in place of a VM.
+    /// Once it is also known to work, it returns each such node once.
+    pub fn review(
+        &mut self,
+        has_elsewhere: bool,
+        may_rent: bool,
+        works: bool,
+        avoided: &mut Avoided,
+        now: Millis,
+    ) -> Vec<String> {
         let mut named = Vec::new();
         for (node, streak) in self.streaks.iter_mut().filter(|(_, streak)| streak.weight >= BAD) {
-            if !(has_elsewhere || (works && streak.vm_type.is_some())) {
+            if !(has_elsewhere || (may_rent && streak.vm_type.is_some())) {
                 continue;
             }
             if streak.weight > streak.rested_at && avoided.rest_node(node, (15 * SECOND) << streak.rests.min(8), now) {
@@ -184,9 +197,9 @@ mod tests {
     fn a_node_is_blamed_only_once_the_job_works_elsewhere() {
         let (mut blame, mut avoided) = (Blame::default(), Avoided::default());
         fail(&mut blame, &mut avoided, "a", None);
-        assert!(blame.review(false, false, &mut avoided, 0).is_empty() && avoided.exclusions().nodes.is_empty());
+        assert!(blame.review(false, false, false, &mut avoided, 0).is_empty() && avoided.exclusions().nodes.is_empty());
         assert_eq!(fail(&mut blame, &mut avoided, "a", None), Culprit::Task);
-        assert_eq!(blame.review(true, true, &mut avoided, 0), ["a"]);
+        assert_eq!(blame.review(true, true, true, &mut avoided, 0), ["a"]);
         assert_eq!(
             (fail(&mut blame, &mut avoided, "a", None), avoided.exclusions().nodes),
             (Culprit::Node, vec!["a".into()])
@@ -205,7 +218,7 @@ mod tests {
                     blame.note_sound(Site { node: "good", vm_type: Some("small") }, 0, None, &mut avoided);
                 }
                 fail(&mut blame, &mut avoided, vm, Some("small"));
-                blame.review(true, true, &mut avoided, 0);
+                blame.review(true, true, true, &mut avoided, 0);
             }
             assert_eq!(avoided.exclusions().types.is_empty(), has_good_vm);
         }

@@ -186,7 +186,7 @@ impl Gate {
 
     pub fn blame(&mut self, site: Site, incident: Incident, now: Millis) -> Culprit {
         if let Incident::Failed { took, .. } = incident {
-            self.proof.note_failure(took);
+            self.proof.note_failure(site.node, site.vm_type.is_some(), took);
         }
         self.blame.judge(site, incident, &mut self.avoided, now)
     }
@@ -209,7 +209,8 @@ impl Gate {
         now: Millis,
     ) -> Vec<String> {
         self.blame.retain(exists);
-        self.blame.review(has_elsewhere, works, &mut self.avoided, now)
+        let may_rent_another = works || self.proof.lacks_second_opinion();
+        self.blame.review(has_elsewhere, may_rent_another, works, &mut self.avoided, now)
     }
 
     fn wants_answer(&self) -> bool {

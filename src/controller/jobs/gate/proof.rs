@@ -25,6 +25,9 @@ pub struct Proof {
     failures: (u32, Millis),
     /// So many pods have failed, and they are all that there is to go by.
     only_fails: Option<u32>,
+    /// The first failure was on this node, which may be a VM, and another has been on a second.
+    first_failure: Option<(String, bool)>,
+    has_failed_twice: bool,
     /// An edit has forgiven so many.
     forgiven: u32,
 }
@@ -39,18 +42,23 @@ pub struct Stall {
 
 impl Proof {
     pub fn is_awaited(&self) -> bool {
-        self.is_awaited || self.only_fails.is_some()
+        self.is_awaited
     }
 
-    pub fn has_lasted(&self) -> bool {
-        self.has_lasted
+    /// No pod has shown yet whether the job works.
+    pub fn is_untried(&self) -> bool {
+        !self.has_lasted && !self.only_fails()
     }
 
     pub fn note_lasted(&mut self) {
         self.has_lasted = true;
     }
 
-    pub fn note_failure(&mut self, took: Millis) {
+    pub fn note_failure(&mut self, node: &str, is_vm: bool, took: Millis) {
+        match &self.first_failure {
+            None => self.first_failure = Some((node.into(), is_vm)),
+            Some((first, _)) => self.has_failed_twice |= first != node,
+        }
         self.failures = (self.failures.0.saturating_add(1), self.failures.1.saturating_add(took));
     }
 
@@ -74,11 +82,24 @@ impl Proof {
     }
 
     pub fn fails_dearly(&self) -> bool {
-        self.only_fails() && self.usual_failure() > CHEAP_FAILURE
+        self.only_fails() && self.has_failed_twice && self.usual_failure() > CHEAP_FAILURE
+    }
+
+    /// All failures have been on one node, so the node may be at fault.
+    pub fn lacks_second_opinion(&self) -> bool {
+        !self.has_failed_twice
+    }
+
+    /// A job that only fails gets one VM for a second opinion, and then none.
+    pub fn most_vms(&self) -> Option<u32> {
+        let has_one = self.first_failure.as_ref().is_some_and(|(_, is_vm)| *is_vm);
+        self.only_fails().then_some(if self.has_failed_twice { 0 } else { 1 + u32::from(has_one) })
     }
 
     pub fn forgive(&mut self) {
-        self.forgiven = self.only_fails.take().unwrap_or(self.forgiven);
+        if let Some(failures) = self.only_fails.take() {
+            (self.forgiven, self.first_failure, self.has_failed_twice) = (failures, None, false);
+        }
     }
 
     pub fn waits_for(&self) -> Option<&Stall> {

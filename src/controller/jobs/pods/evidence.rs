@@ -32,7 +32,7 @@ pub fn note_failure(
 /// one VM after another for a job that has never worked.
 fn shuns(tasks: &Tasks, gate: &Gate, shape: &Shape, is_vm: bool) -> bool {
     shape.has_sound_own_node()
-        || (is_vm && (gate.doubts().doubtful_nodes().count() == 1 || !tasks.record().succeeded.is_clear()))
+        || (is_vm && (gate.proof().lacks_second_opinion() || !tasks.record().succeeded.is_clear()))
 }
 
 /// It says of a task whether it may go to this place.

@@ -167,24 +167,27 @@ fn withdraw(parts: &mut Parts, key: PodKey, wait: Wait, has_run: bool, now: Mill
     if wait == Wait::Room && !pod.is_unpinned() && !pod.is_on_vm() {
         gate.avoided_mut().unpin(now);
     }
-    // A registry that is down fails pods everywhere.
-    let others_start = gate.proof().has_start_since(pod.since(), false);
-    if matches!(wait, Wait::Room | Wait::Kubelet) || (wait == Wait::Container(CANNOT_PULL) && others_start) {
-        let others_start = others_start || (has_run && wait != Wait::Container(CANNOT_PULL));
-        gate.blame(pod.site(), Incident::NotStarted { others_start }, now);
-    }
+    let incident = match wait {
+        Wait::Room | Wait::Kubelet => Incident::NotStarted { others_start: has_run },
+        Wait::Container(CANNOT_PULL) if gate.proof().has_start_since(pod.since(), false) => {
+            Incident::NotStarted { others_start: true }
+        }
+        Wait::Container(CANNOT_PULL) if has_run => Incident::NotPulled,
+        _ => return,
+    };
+    gate.blame(pod.site(), incident, now);
 }
 
 fn review_proof(Parts { job, tasks, pods, gate, .. }: &mut Parts, step: &mut Step) {
     // A task that fails at once also runs for a moment, in which a whole burst would be rented.
     let moment = ((job.deadline() - job.created()) / 40).clamp(0, LONGEST_MOMENT);
     let mut running = pods.iter().filter_map(|(_, pod)| pod.running_since());
-    if !gate.proof().has_lasted()
+    if gate.proof().is_untried()
         && (!tasks.record().succeeded.is_clear() || running.any(|since| step.is_due(since + moment)))
     {
         gate.proof_mut().note_lasted();
     }
-    let is_untried = !gate.proof().has_lasted() && pods.any_live(|pod| pod.is_wanted() && pod.place().is_some());
+    let is_untried = gate.proof().is_untried() && pods.any_live(|pod| pod.is_wanted() && pod.place().is_some());
     let mut oldest = None::<&TaskPod>;
     for (_, pod) in pods.iter().filter(|(_, pod)| Wait::of(pod).is_some() && pod.place().is_some()) {
         let stalls_at = pod.started() + STALL;

@@ -63,7 +63,7 @@ pub fn start(parts: &mut Parts, group: usize, target: Target, is_unpinned: bool,
     parts.pods.insert(key, pod);
     let declared = list.groups()[list.group_of(first)].declared().map(|_| list.work_of(&batch));
     // This is in time for the VMs that the same decision asks for.
-    if !parts.gate.proof().has_lasted() {
+    if parts.gate.proof().is_untried() {
         parts.gate.proof_mut().begin_waiting();
     }
     let pod = pod_for(parts, key, &batch);

@@ -42,7 +42,7 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
         return at_risk(blocker.reason, blocker.message.clone());
     }
     if gate.proof().only_fails() {
-        let message = "Its tasks keep failing and none has succeeded, so no more VMs are rented for it. See its failed pods' logs; any edit of the job gives it another try.";
+        let message = "Its tasks keep failing and none has succeeded, so it is not worth more VMs. See its failed pods' logs; any edit of the job gives it another try.";
         return at_risk("TasksFailing", message.into());
     }
     if let Some((group, message)) = gate.refusals().first() {
