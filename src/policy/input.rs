@@ -223,6 +223,7 @@ impl<'a> Builder<'a> {
         let (now, startup, work) = (self.input.problem.now, self.input.problem.startup, task.work);
         let firm_target = match aim {
             Aim::Safe => targets.safe(task),
+            Aim::Yielding if self.situation.is_stranded(placed.job) => job.deadline,
             Aim::NoMargin | Aim::Yielding => targets.bare(task),
             Aim::Delayed(target) => targets.bare(task).max(target),
         };

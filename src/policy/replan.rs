@@ -35,8 +35,11 @@ pub fn replan(situation: &Situation, shares: &Shares, earlier: &mut Memory) -> P
         |(id, job): (&JobId, &Job)| job.is_hopeless() && job.waiting_tasks() > 0 && !earlier.aims.contains_key(id);
     let is_their_turn = situation.now >= earlier.next_turn || situation.snapshot.jobs.iter().any(is_new);
     let search = Search { situation, shares, is_their_turn };
-    let out_of_the_race =
-        situation.snapshot.jobs.iter().filter(|(_, job)| job.is_hopeless() || job.start_limit.is_some());
+    let out_of_the_race = situation
+        .snapshot
+        .jobs
+        .iter()
+        .filter(|(id, job)| job.is_hopeless() || job.start_limit.is_some() || situation.is_stranded(**id));
     let is_bare = situation.purpose == Purpose::Quote && situation.forecasts.is_exact();
     let aim_of = |id: &JobId, job: &Job| match earlier.aims.get(id) {
         Some(Aim::Delayed(time)) if *time > situation.now && job.start_limit.is_none() => Aim::Delayed(*time),

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::Settings;
 use super::budgets::{Budgets, lead};
 use super::forecast::Forecasts;
-use super::hosts::{Host, JobId, Vm};
+use super::hosts::{Host, JobId, Offer, Vm};
 use super::market::{Market, Markets};
 use super::snapshot::Snapshot;
-use crate::planner::{self, Claim, HostId, Limit, Millis, Purpose, Rent, Running, Scope};
+use crate::planner::{self, Claim, HostId, Limit, Millis, Purpose, Rent, Running, Scope, run_time};
 
 pub struct Situation<'a> {
     pub snapshot: &'a Snapshot,
@@ -65,6 +65,21 @@ impl<'a> Situation<'a> {
         let usable = snapshot.hosts.iter().filter(|(_, host)| is_usable(host));
         situation.hosts = usable.map(|(id, host)| situation.planner_host(*id, host)).collect();
         situation
+    }
+
+    /// The job is past its deadline, and has no VM and no way to rent one. Such jobs keep the order of their deadlines,
+    /// or each plan would put another first, and none could be told when it will end.
+    pub fn is_stranded(&self, id: JobId) -> bool {
+        let (job, left) = (&self.snapshot.jobs[&id], self.budgets.left(id));
+        let Some((group, _)) = job.waiting.bands().next().filter(|_| self.now > job.deadline) else { return false };
+        let work = self.forecasts.of(id).expected(job.groups[group].runtime);
+        let can_rent = |(at, offer): (usize, &Offer)| {
+            let life = offer.terms.boot + run_time(work, offer.terms.speed);
+            job.set_of(group).fits_type(at, offer) && offer.terms.billing.cost(self.now, self.now + life) <= left
+        };
+        let has_vm =
+            || self.snapshot.vms().any(|(.., vm)| !vm.leaving && vm.payers.iter().any(|(payer, _)| *payer == id));
+        !job.may_use_vms() || !(self.snapshot.offers.iter().enumerate().any(can_rent) || has_vm())
     }
 
     fn planner_host(&self, id: HostId, host: &Host) -> planner::Host {

@@ -350,7 +350,8 @@ impl Job {
     }
 
     pub(super) fn note_outlook(&mut self, outlook: &Outlook, now: Millis) {
-        if !self.has_ended() && self.gate.may_be_planned() {
+        // A job that backs off as a whole shows the policy no waiting task, and would seem about to end.
+        if !self.has_ended() && self.gate.may_be_planned() && now >= self.tasks.held_until() {
             self.prospects.note_outlook(outlook, now);
         }
     }
