@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::support::manifests::{asking, behaving, merged};
 use crate::support::*;
 
-const PLAIN: &str = "/apis/batch/v1/namespaces/default/jobs";
+pub const PLAIN: &str = "/apis/batch/v1/namespaces/default/jobs";
 const OURS: &str = "burstline.dev/controller";
 
 fn plain(name: &str, spec: Value) -> Value {
@@ -13,11 +13,11 @@ fn plain(name: &str, spec: Value) -> Value {
     json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": name}, "spec": spec})
 }
 
-fn ours(name: &str, annotations: Value, spec: Value) -> Value {
+pub fn ours(name: &str, annotations: Value, spec: Value) -> Value {
     merged(plain(name, spec), json!({"metadata": {"annotations": annotations}, "spec": {"managedBy": OURS}}))
 }
 
-fn holds(status: &Value, kind: &str) -> bool {
+pub fn holds(status: &Value, kind: &str) -> bool {
     status["conditions"]
         .as_array()
         .into_iter()
