@@ -339,6 +339,10 @@ impl<'a> Run<'a> {
     fn wait(&mut self, line: usize, group: usize, last_start: Millis) {
         let (set, shape) = (self.problem.set_of(group), self.problem.shape_of(group));
         let earliest = self.problem.groups[group].earliest;
+        // A task that can run nowhere would keep the room for ever.
+        if shape.hosts.is_clear() && self.problem.rentable(shape).next().is_none() {
+            return;
+        }
         self.occupancy.reserve(&set.claims, last_start.max(earliest), self.left[group]);
         if earliest <= self.now && self.occupancy.tasks_left(&set.claims) > 0 && !self.holds.contains_key(&set.shape) {
             let is_too_full = |site: &usize| !self.fleet.site(*site).free.holds(&shape.demand);
