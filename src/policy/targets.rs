@@ -45,14 +45,17 @@ pub struct Targets<'a> {
 impl<'a> Targets<'a> {
     pub fn new(snapshot: &'a Snapshot, job: &'a Job, market: &'a Market, forecast: &'a Forecast, now: Millis) -> Self {
         let to_notice = if forecast.is_exact() { 0 } else { cushion_for(job) };
-        let (startup, cushion) = (snapshot.experience.startup(), market.quickest_boot() + to_notice);
+        let most =
+            if forecast.is_exact() { NEVER } else { ((job.deadline - job.submitted) as f64 * MOST_CUSHION) as Millis };
+        let (startup, cushion) =
+            (snapshot.experience.startup(), (market.quickest_boot() + to_notice).min(most.max(to_notice)));
         Self { snapshot, job, market, forecast, now, startup, cushion }
     }
 
     pub fn with(self, cushion: Cushion) -> Self {
         let cushion = match cushion {
             Cushion::Full => self.cushion,
-            Cushion::Thin => self.market.quickest_boot().midpoint(self.cushion),
+            Cushion::Thin => self.market.quickest_boot().midpoint(self.cushion).min(self.cushion),
             Cushion::None => 0,
         };
         Self { cushion, ..self }

@@ -48,6 +48,8 @@ pub const TIME_TO_NOTICE: Millis = 5 * SECOND;
 pub const CUSHION_SHARE: f64 = 0.05;
 /// but no more than this, which covers a change of leader and a failed launch.
 pub const LONGEST_CUSHION: Millis = 2 * MINUTE;
+/// With its boot, a cushion takes at most this share of the window. More would cost a tight job many times its rent.
+pub const MOST_CUSHION: f64 = 0.25;
 /// A thinner cushion can only spare a VM that would live no longer than this.
 pub const LONGEST_AVOIDABLE_VM: Millis = 15 * MINUTE;
 /// It is tried only where sparing one VM would save half of the rent or more.
