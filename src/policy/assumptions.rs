@@ -131,13 +131,13 @@ impl Assumptions {
     }
 
     /// However well the plan holds, what users are shown of it is worked out again before much of the time has passed.
-    pub fn keep_fresh(&mut self, outlooks: &BTreeMap<JobId, Outlook>) {
-        let left = outlooks
-            .values()
-            .filter_map(|outlook| Some(outlook.finish? - self.planned_at))
-            .filter(|left| *left > 0)
-            .min();
-        if let Some(left) = left {
+    pub fn keep_fresh(&mut self, snapshot: &Snapshot, outlooks: &BTreeMap<JobId, Outlook>) {
+        // A young job's first measurements change its outlook most.
+        let span = |(id, outlook): (&JobId, &Outlook)| {
+            let left = Some(outlook.finish? - self.planned_at).filter(|left| *left > 0)?;
+            Some(left.min(self.planned_at - snapshot.jobs.get(id)?.submitted))
+        };
+        if let Some(left) = outlooks.iter().filter_map(span).min() {
             let (least, share) = FRESH_OUTLOOK;
             let stands_for = least.max((left as f64 * share) as Millis).max(self.items * REST_PER_ITEM);
             self.expires = self.expires.min(self.planned_at + stands_for);

@@ -222,7 +222,7 @@ impl Policy {
         let mut launched = launch::launch(snapshot, &planned, &self.shares, pace);
         decision.actions.append(&mut launched.actions);
         let mut assumptions = Assumptions::new(&situation, &planned, &launched, news_from);
-        decision.outlooks.iter().for_each(|outlooks| assumptions.keep_fresh(outlooks));
+        decision.outlooks.iter().for_each(|outlooks| assumptions.keep_fresh(snapshot, outlooks));
         Standing {
             assumptions,
             rooms: Rooms::new(&planned.input.problem),

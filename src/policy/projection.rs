@@ -1,4 +1,4 @@
-//! When jobs will really finish, where that is not what the plan says: sooner in VM time that is paid for anyway, and
+//! When jobs will really finish, where that is not what the plan says: sooner in gaps and paid VM time, and
 //! later where a cap ends the renting.
 
 use std::cmp::Reverse;
@@ -151,14 +151,18 @@ impl<'a> Rehearsal<'a> {
     }
 }
 
-/// When each job's waiting tasks end, if VMs fill their paid time with them. A job that is left out ends as planned.
-pub fn with_paid_time(planned: &Planned) -> BTreeMap<JobId, Millis> {
+/// When each job's waiting tasks end, if they fill gaps and paid time. A job that is left out ends as planned.
+pub fn as_dispatched(planned: &Planned) -> BTreeMap<JobId, Millis> {
     let (problem, stages) = (&planned.input.problem, stages(planned));
     let shortest = problem.groups.iter().map(|group| group.work).min().unwrap_or(Millis::MAX);
     let has_time_left = |(stage, end): (&Stage, Millis)| {
         stage.rented.as_ref().is_some_and(|(_, paid_until)| paid_until - end > run_time(shortest, stage.speed))
     };
-    if problem.groups.is_empty() || !stages.iter().zip(planned.plan.ends(problem)).any(has_time_left) {
+    // Late tasks are planned after all others, but dispatch also starts them in the gaps between.
+    let has_late_tasks = || planned.plan.missed(problem) > 0;
+    if problem.groups.is_empty()
+        || !(has_late_tasks() || stages.iter().zip(planned.plan.ends(problem)).any(has_time_left))
+    {
         return BTreeMap::new();
     }
     let mut rehearsal = Rehearsal::new(planned, stages);

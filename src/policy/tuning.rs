@@ -199,8 +199,8 @@ pub const REST_PER_ITEM_IN_NOISE: Millis = 1500;
 pub const LONGEST_REST: f64 = 0.25;
 /// However much time there is to spare, a small plan shows an overrun in its outlooks within this time.
 pub const LONGEST_STALENESS: Millis = 5 * MINUTE;
-/// Outlooks are made again after this time, or this share of the time until the first job ends, if that is longer.
-pub const FRESH_OUTLOOK: (Millis, f64) = (20 * SECOND, 0.15);
+/// Outlooks are made again after this time, or this share of a job's age or of the time that it has left.
+pub const FRESH_OUTLOOK: (Millis, f64) = (15 * SECOND, 0.1);
 /// A job's arrival is news several times over, so this many plans for news may follow each other with no rest.
 pub const FREE_PLANS: Millis = 4;
 /// A job's news waits for at most this share of the time that the job has to spare.

@@ -73,8 +73,14 @@ impl Proof {
 
     /// So many pods have failed and none has succeeded, and so many run that have survived.
     pub fn review_failures(&mut self, failures: u32, survivors: u32) {
+        // The record forgets how often a task has failed once it has failed for good.
+        let failures = failures.max(self.failures.0);
         let is_telling = failures >= self.forgiven.saturating_add(ENOUGH_FAILURES) && survivors * 4 < failures;
         self.only_fails = is_telling.then_some(failures);
+    }
+
+    pub fn note_success(&mut self) {
+        self.only_fails = None;
     }
 
     pub fn only_fails(&self) -> bool {

@@ -88,7 +88,7 @@ fn review_failures(Parts { tasks, pods, gate, .. }: &mut Parts, step: &mut Step)
     let record = tasks.record();
     let has_succeeded = !record.succeeded.is_clear();
     if has_succeeded || (record.retries.is_empty() && record.failed.is_clear()) {
-        gate.proof_mut().review_failures(0, 0);
+        gate.proof_mut().note_success();
         return has_succeeded;
     }
     let failures = record

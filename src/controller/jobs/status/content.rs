@@ -6,8 +6,16 @@ use super::{Facts, verdict};
 use crate::api::job::JobStatus;
 use crate::api::{Condition, indexes, money, whole_seconds};
 use crate::controller::jobs::pods::Batches;
+use crate::controller::jobs::tasks::Tasks;
 use crate::duration::briefly;
 use crate::planner::Millis;
+use crate::policy::Outlook;
+
+/// The policy does not hear of a task while it backs off.
+fn after_retries(tasks: &Tasks, outlook: &Outlook) -> Millis {
+    let last = tasks.record().retries.values().map(|retry| retry.not_before.as_millisecond()).max();
+    last.map_or(Millis::MIN, |time| time + outlook.runtime.expected)
+}
 
 /// What is not known yet stays as it is `stored`.
 pub fn of(facts: &Facts, stored: &JobStatus, catalog: &str, now: Millis) -> JobStatus {
@@ -46,7 +54,10 @@ pub fn of(facts: &Facts, stored: &JobStatus, catalog: &str, now: Millis) -> JobS
     let (projected_finish, projected_cost) = match facts.outlook {
         _ if finish_time.is_some() => (finish_time, Some(cost)),
         _ if job.is_held() || facts.gate.most_pods().is_some() => (None, None),
-        Some(outlook) => (outlook.finish.map(whole_seconds), Some(money(outlook.cost).max(cost))),
+        Some(outlook) => (
+            outlook.finish.map(|finish| whole_seconds(finish.max(after_retries(tasks, &outlook)))),
+            Some(money(outlook.cost).max(cost)),
+        ),
         None => (stored.projected_finish, stored.projected_cost),
     };
     let per_pod = facts.batches.map_or(1.0, Batches::mean_size);
