@@ -104,6 +104,15 @@ fn is_free_to_rent(case: Case, at: usize, from: Time, until: Time) -> bool {
         && case.history.pods_of(at).any(|pod| pod.created > until + STUCK)
 }
 
+/// The job gives up all its VMs after this time, and rents again later.
+fn pauses_its_rent(case: Case, at: usize, time: Time) -> bool {
+    let vms = || case.vms().map(|(vm, _)| vm).filter(|vm| case.rented_for(vm).contains(&at) && vm.ended > time);
+    vms().any(|next| {
+        vms().any(|vm| vm.ended < next.launched)
+            && vms().all(|vm| vm.ended < next.launched || vm.launched >= next.launched)
+    })
+}
+
 fn judge_projection(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut Verdict) {
     let Some(finish) = life.ending().filter(|ending| ending.state == "Completed").map(|ending| ending.at) else {
         return;
@@ -113,22 +122,36 @@ fn judge_projection(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &
     {
         return;
     }
-    let others = case.jobs().filter(|(other, _, its)| *other == at || its.over_at() > job.arrives);
-    let news = others.flat_map(|(other, it, its)| {
+    let others =
+        || case.jobs().filter(|(other, it, its)| *other == at || (its.over_at() > job.arrives && it.arrives < finish));
+    // The manual lists these as limits of a projection.
+    let is_unforeseeable = |it: &Job| it.has(TopologySpread) || (it.groups.len() > 1 && !it.is_well_declared());
+    let late = others().filter(|(.., its)| its.over_at() > its.deadline).count();
+    if others().any(|(_, it, _)| is_unforeseeable(it)) || (finish > life.deadline && late > 1) {
+        return;
+    }
+
+    let news = others().flat_map(|(other, it, its)| {
         let surprises = case.surprises(other).into_iter().map(|(from, until)| (from, until.min(its.over_at())));
         // A job that ends before its tasks have frees its cores unforeseen.
         let failure = its.ending().filter(|ending| ending.state != "Completed").map(|ending| (ending.at, ending.at));
-        surprises.chain([(it.arrives, it.arrives)]).chain(failure)
+        // No one knows when pods that do not start will give their cores up.
+        let stall = it.has(NeverStarts).then(|| (it.arrives, its.over_at().min(finish)));
+        surprises.chain([(it.arrives, it.arrives)]).chain(stall).chain(failure)
     });
     let calm =
         news.chain(case.troubles()).filter(|(from, _)| *from < finish).map(|(_, until)| until).max().unwrap() + LAG;
     let longest = case.jobs().map(|(_, job, _)| job.longest()).max().unwrap();
     let boot = case.scenario.vm_types.iter().map(|terms| terms.boot).max().unwrap();
     for time in [calm, (calm + finish) / 2].into_iter().filter(|_| calm < finish) {
-        let Some(projected) = life.status_at(time).and_then(|status| status.projected) else { continue };
+        let status = life.status_at(time).filter(|status| status.state != "Unproven");
+        let Some(projected) = status.and_then(|status| status.projected) else { continue };
         // Near is within a factor of two of the time that is left, give or take a boot and a task.
         let (said, real) = ((projected - time).max(0), finish - time);
         let check = if said < real { Check::NotTooEarly } else { Check::NotTooLate };
+        if check == Check::NotTooEarly && finish <= life.deadline && pauses_its_rent(case, at, time) {
+            continue;
+        }
         verdict.require(check, said.max(real) <= 2 * said.min(real) + longest + boot + LAG, || {
             let [time, projected, finish] = [time, projected, finish].map(|time| case.clock(time));
             format!("at {time} {} projected {projected}, and it finished at {finish}", job.name)

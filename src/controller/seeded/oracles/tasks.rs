@@ -126,8 +126,9 @@ fn judge_pods_on_vms(case: Case, verdict: &mut Verdict) {
             continue;
         };
         let task = || format!("{} task {} on {}", job.name, attempt.task, vm.name);
+        // A job that only its declared time rules out is tried on the chance that its tasks are short.
         if attempt.outcome == Outcome::CutShort
-            && let Some(stopped) = pod.stopped.filter(|time| case.is_uneventful(*time))
+            && let Some(stopped) = pod.stopped.filter(|time| case.is_uneventful(*time) && !job.has(OutOfReach))
         {
             verdict.require(Check::NoCutOff, life.over_at() < stopped + 5 * SECOND, || {
                 format!("{} was stopped at {}", task(), case.clock(stopped))
