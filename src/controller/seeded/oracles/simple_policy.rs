@@ -166,7 +166,8 @@ pub fn tasks_left(case: Case, at: usize, time: Time) -> Vec<(u32, Time)> {
     let total = if is_shrunk { history.jobs[at].total } else { job.times.len() as u32 };
     let slowdown = if history.suffers(&Victim::Job(at), &[TasksSlowDown], time) { 2 } else { 1 };
     let left = (0..total).filter(|task| job.can_succeed(*task) && case.done_at(at, *task) > time);
-    left.map(|task| (task, job.times[task as usize] * slowdown)).collect()
+    let straggle = |task: u32| if job.has(Straggler) && task == job.odd_task { 3 } else { 1 };
+    left.map(|task| (task, job.times[task as usize] * slowdown * straggle(task))).collect()
 }
 
 /// How many VMs of the type the caps leave the job, beside those that others held and those that were of no use.

@@ -70,7 +70,7 @@ fn simple_cost(case: Case, at: usize, from: Time, deadline: Time) -> f64 {
 /// The longer of what the task takes and what its job declares.
 fn feared(job: &Job, task: u32, time: Time) -> Time {
     let group = &job.groups[usize::from(task >= job.groups[0].count)];
-    let time = if job.has(Straggler) && task == job.odd_task { 3 * time } else { time };
+
     time.max(group.declared.unwrap_or(0))
 }
 
