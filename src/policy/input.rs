@@ -123,8 +123,7 @@ pub fn plan_input(situation: &Situation, terms: &Terms) -> PlanInput {
         let work = f64::from(group.count) * group.work as f64;
         (spread, all_work) = (spread + work * situation.forecasts.of(source.job).spread(), all_work + work);
     }
-    // A thin cushion may spare a VM. If it could also put one off, none would be left for a slip at the last moment.
-    if situation.purpose == Purpose::Rolling && terms.cushion != Cushion::Thin {
+    if situation.purpose == Purpose::Rolling {
         builder.input.problem.doubt = (spread / all_work * NEEDLESS_BY_SPREAD).min(MOST_NEEDLESS);
     }
     builder.input

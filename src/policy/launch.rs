@@ -10,8 +10,7 @@ use super::planned::Planned;
 use super::proof::FirstVms;
 use super::shares::Shares;
 use super::snapshot::Snapshot;
-use super::targets::Cushion;
-use super::tuning::THIN_HEAD_START;
+use super::tuning::BRIEF_VM;
 use crate::planner::{HostId, Millis, NEVER, SECOND, VmType};
 
 pub struct Launched {
@@ -51,8 +50,11 @@ pub fn launch(snapshot: &Snapshot, planned: &Planned, teams: &Shares, (rest, is_
         let is_bound = tasks.iter().any(|task| !problem.set_of(task.group).claims.is_empty());
         let early =
             if is_bound { head_start(&billing, life).min(boot / 4 + SECOND) } else { head_start(&billing, life) };
-        let is_thin = planned.terms.cushion == Cushion::Thin && !is_bound && !billing.on_the_clock;
-        let early = if is_thin { early.max(life.min(THIN_HEAD_START)) } else { early };
+        // Where the bill is the same, it is better to be early than to need a second VM for a slip at the last moment.
+        let is_brief =
+            !is_exact && !is_bound && life <= BRIEF_VM.0 && billing.cost(now, now + life) <= billing.cost(now, now + 1);
+        let early =
+            if is_brief && !billing.on_the_clock { early.max((life as f64 * BRIEF_VM.1) as Millis) } else { early };
         let is_due = ahead <= if billing.on_the_clock { early } else { early.max(rest) };
         let is_allowed = room[vm.vm_type].available > 0 && billing.price_per_hour <= rent_left + 1e-9;
         launched.ids.push(None);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::budgets::head_start;
 use super::hosts::JobId;
 use super::input::{Aim, Terms};
 use super::job::Job;
@@ -9,9 +10,7 @@ use super::planned::{Planned, Tally};
 use super::shares::Shares;
 use super::situation::Situation;
 use super::targets::Cushion;
-use super::tuning::{
-    LONGEST_AVOIDABLE_VM, MOST_VMS_TO_THIN_FOR, SLACK_OF_A_TURN, THIN_HEAD_START, TURN_OF_THE_HOPELESS,
-};
+use super::tuning::{LONGEST_AVOIDABLE_VM, SLACK_OF_A_TURN, TURN_OF_THE_HOPELESS};
 use crate::planner::{Millis, Purpose};
 
 struct Search<'a> {
@@ -84,13 +83,14 @@ fn has_given_way(planned: &Planned, job: JobId) -> bool {
     matches!(planned.terms.aims.get(&job), Some(Aim::Yielding | Aim::Delayed(_)))
 }
 
-/// The plan is about to launch a VM for so short a time that a few seconds more might spare it.
-fn has_avoidable_vm(Planned { input, plan, .. }: &Planned) -> bool {
+/// The lives of the VMs that would be launched now.
+fn due_lives(Planned { input, plan, .. }: &Planned) -> Vec<Millis> {
     let problem = &input.problem;
-    plan.vms.iter().zip(plan.ends(problem).split_off(problem.hosts.len())).any(|(vm, end)| {
-        let life = end - vm.launch;
-        life <= LONGEST_AVOIDABLE_VM && vm.launch - problem.now <= life.min(THIN_HEAD_START)
-    })
+    let lives =
+        plan.vms.iter().zip(plan.ends(problem).split_off(problem.hosts.len())).map(|(vm, end)| (vm, end - vm.launch));
+    let due =
+        lives.filter(|(vm, life)| vm.launch <= problem.now + head_start(&problem.vm_types[vm.vm_type].billing, *life));
+    due.map(|(_, life)| life).collect()
 }
 
 /// The jobs that miss their targets although they did not give way.
@@ -119,8 +119,8 @@ impl Search<'_> {
     /// The last VM may not be worth a few seconds of cushion.
     fn thinner(&self, planned: &Planned) -> Vec<Terms> {
         let is_worth_a_try = !self.situation.forecasts.is_exact()
-            && planned.plan.vms.len() <= MOST_VMS_TO_THIN_FOR
-            && has_avoidable_vm(planned);
+            && planned.plan.vms.len() == 1
+            && due_lives(planned).iter().any(|life| *life <= LONGEST_AVOIDABLE_VM);
         Vec::from_iter(is_worth_a_try.then(|| Terms { cushion: Cushion::Thin, ..planned.terms.clone() }))
     }
 

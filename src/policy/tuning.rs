@@ -52,10 +52,6 @@ pub const LONGEST_CUSHION: Millis = 2 * MINUTE;
 pub const MOST_CUSHION: f64 = 0.25;
 /// A thinner cushion can only spare a VM that would live no longer than this.
 pub const LONGEST_AVOIDABLE_VM: Millis = 15 * MINUTE;
-/// It is tried only where sparing one VM would save half of the rent or more.
-pub const MOST_VMS_TO_THIN_FOR: usize = 2;
-/// It is tried this long before a launch, and its own VMs go as much early, since it has nothing left for a slip.
-pub const THIN_HEAD_START: Millis = 30 * SECOND;
 /// The margin, as a share of their time, that tasks keep while the job's first ones are being timed. That covers an
 /// estimate that is a little short, and the measurement says in time if more is needed.
 pub const MARGIN_WHILE_TIMED: f64 = 0.2;
@@ -159,6 +155,9 @@ pub const TRIAL_TASKS: u32 = 16;
 pub const FIRST_VMS: u32 = 2;
 /// A VM that is due within this share of its life is launched now, to spare a plan for each.
 pub const HEAD_START: f64 = 0.04;
+/// A VM that lives at most this long, within its smallest charge, goes this share of its life early. A delay of a
+/// second can cost its tasks a whole round, and so brief a wait would teach little.
+pub const BRIEF_VM: (Millis, f64) = (MINUTE, 0.5);
 /// Paid time is counted on only as far as a running task has this chance to last. Tasks that are added on more hope
 /// keep VMs alive for one another, while own cores could have run them for nothing.
 pub const CHANCE_TO_LAST: f64 = 0.9;
