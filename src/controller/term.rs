@@ -127,7 +127,8 @@ impl Controller {
 
     /// On a blocking thread, since a plan can take seconds.
     async fn decide(&mut self, snapshot: Snapshot, now: Millis) -> anyhow::Result<(Snapshot, Decision)> {
-        let (mut policy, begun) = (self.policy.take().unwrap_or_else(|| Policy::new(self.settings)), Instant::now());
+        let (mut policy, begun) =
+            (self.policy.take().unwrap_or_else(|| Policy::new(self.settings).with_fresh_outlooks()), Instant::now());
         let decide = move || {
             let decision = policy.decide(&snapshot, now);
             (policy, snapshot, decision)

@@ -109,13 +109,21 @@ pub struct Decision {
 /// Remembers only its last plan, and what namespaces have lent each other. A new policy can take over at any moment.
 pub struct Policy {
     settings: Settings,
-    gives_outlooks: bool,
+    outlooks: Outlooks,
     forecasts: Forecasts,
     standing: Option<Standing>,
     memory: replan::Memory,
     shares: Shares,
     /// As the last snapshot had them.
     rent_budgets: RentBudgets,
+}
+
+/// When a policy says how jobs stand.
+#[derive(Clone, Copy, PartialEq)]
+enum Outlooks {
+    Never,
+    WithPlans,
+    Fresh,
 }
 
 /// The last plan, and all that is kept up to date while it stands.
@@ -135,7 +143,7 @@ impl Policy {
         let (forecasts, shares, rent_budgets) = (Forecasts::new(&settings), Shares::default(), RentBudgets::default());
         Self {
             settings,
-            gives_outlooks: true,
+            outlooks: Outlooks::WithPlans,
             forecasts,
             standing: None,
             memory: Default::default(),
@@ -146,7 +154,12 @@ impl Policy {
 
     /// For a driver that shows no one how jobs stand.
     pub fn without_outlooks(self) -> Self {
-        Self { gives_outlooks: false, ..self }
+        Self { outlooks: Outlooks::Never, ..self }
+    }
+
+    /// For a driver that shows outlooks all the time, which is worth a few more plans.
+    pub fn with_fresh_outlooks(self) -> Self {
+        Self { outlooks: Outlooks::Fresh, ..self }
     }
 
     /// The caller must show the actions' effects in its next snapshot, or their failure.
@@ -216,13 +229,15 @@ impl Policy {
         let budgets = Budgets::new(snapshot);
         let situation = Situation::new(snapshot, &self.settings, &budgets, &self.forecasts, Purpose::Rolling, now);
         let planned = replan::replan(&situation, &self.shares, &mut self.memory);
-        decision.outlooks = self.gives_outlooks.then(|| outlook::of(&situation, &self.shares, &planned));
+        decision.outlooks = (self.outlooks != Outlooks::Never).then(|| outlook::of(&situation, &self.shares, &planned));
         self.shares.note_within(snapshot, &planned.within_share);
         let pace = (assumptions::rests(snapshot, &planned).0, self.forecasts.is_exact());
         let mut launched = launch::launch(snapshot, &planned, &self.shares, pace);
         decision.actions.append(&mut launched.actions);
         let mut assumptions = Assumptions::new(&situation, &planned, &launched, news_from);
-        decision.outlooks.iter().for_each(|outlooks| assumptions.keep_fresh(snapshot, outlooks));
+        if let Some(outlooks) = decision.outlooks.as_ref().filter(|_| self.outlooks == Outlooks::Fresh) {
+            assumptions.keep_fresh(snapshot, outlooks);
+        }
         Standing {
             assumptions,
             rooms: Rooms::new(&planned.input.problem),

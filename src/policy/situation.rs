@@ -71,7 +71,10 @@ impl<'a> Situation<'a> {
     /// or each plan would put another first, and none could be told when it will end.
     pub fn is_stranded(&self, id: JobId) -> bool {
         let (job, left) = (&self.snapshot.jobs[&id], self.budgets.left(id));
-        let Some((group, _)) = job.waiting.bands().next().filter(|_| self.now > job.deadline) else { return false };
+        let Some((group, _)) = job.waiting.bands().next().filter(|_| self.now > job.deadline && !job.is_hopeless())
+        else {
+            return false;
+        };
         let work = self.forecasts.of(id).expected(job.groups[group].runtime);
         let can_rent = |(at, offer): (usize, &Offer)| {
             let life = offer.terms.boot + run_time(work, offer.terms.speed);

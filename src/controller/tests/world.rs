@@ -112,7 +112,12 @@ impl World {
         self.outside.api.list_afresh();
         self.outside.api.events.drain(..).for_each(|observation| state.observe(observation, &mut step));
         self.refusal = state.begin(step.now).err();
-        let leader = Leader { state, policy: Policy::new(SETTINGS), replies: Vec::new(), wake_at: step.now };
+        let leader = Leader {
+            state,
+            policy: Policy::new(SETTINGS).with_fresh_outlooks(),
+            replies: Vec::new(),
+            wake_at: step.now,
+        };
         self.leader = self.refusal.is_none().then_some(leader);
         self.execute(step);
     }
