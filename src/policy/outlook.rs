@@ -66,7 +66,7 @@ struct Uncapped {
 
 pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap<JobId, Outlook> {
     let (Situation { snapshot, budgets, forecasts, .. }, problem) = (situation, &planned.input.problem);
-    let (mut tallies, sooner) = (planned.tallies().clone(), projection::as_dispatched(planned));
+    let (mut tallies, sooner) = (planned.tallies().clone(), projection::as_dispatched(snapshot, planned));
     for (job, finish) in sooner {
         tallies.entry(job).and_modify(|tally| tally.finish = tally.finish.min(finish));
     }

@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
 use super::hosts::JobId;
 use super::planned::Planned;
 use super::situation::Situation;
+use super::snapshot::Snapshot;
 use crate::planner::{Assignment, Millis, Occupancy, Place, Problem, Resources, run_time};
 
 /// A host, as the rehearsal goes on.
@@ -24,6 +25,8 @@ struct Stage {
 struct Line {
     in_order: VecDeque<usize>,
     by_work: BTreeSet<(Millis, usize)>,
+    /// They may fill paid time on VMs of these types, even if their jobs could not afford one.
+    fills: BTreeSet<usize>,
 }
 
 /// Plays a plan through as dispatch would, with every task taking its expected time.
@@ -60,13 +63,20 @@ fn stages(Planned { input, plan, .. }: &Planned) -> Vec<Stage> {
 }
 
 impl<'a> Rehearsal<'a> {
-    fn new(planned: &'a Planned, mut stages: Vec<Stage>) -> Self {
+    fn new(snapshot: &Snapshot, planned: &'a Planned, mut stages: Vec<Stage>) -> Self {
         let (problem, mut tasks) = (&planned.input.problem, Vec::from_iter(&planned.plan.assignments));
         tasks.sort_by_key(|task| (stages[task.host].rented.is_some(), task.start));
         let mut lines = BTreeMap::<_, Line>::new();
         for (index, task) in tasks.iter().enumerate() {
             let (group, set) = (&problem.groups[task.group], problem.set_of(task.group));
             let line = lines.entry((set.shape, (!set.claims.is_empty()).then_some(group.set))).or_default();
+            if line.in_order.is_empty() {
+                let (source, offers) = (&planned.input.sources[task.group], snapshot.offers.iter().enumerate());
+                let job = &snapshot.jobs[&source.job];
+                let fitting =
+                    offers.filter(|(at, offer)| !offer.interruptible && job.set_of(source.group).fits_type(*at, offer));
+                line.fills = fitting.filter(|_| job.may_use_vms()).map(|(at, _)| at).collect();
+            }
             line.in_order.push_back(index);
             line.by_work.insert((group.work, index));
             stages[task.host].rented.iter_mut().for_each(|(own, _)| own.push_back(index));
@@ -123,11 +133,13 @@ impl<'a> Rehearsal<'a> {
         };
         let skip_started =
             |list: &mut VecDeque<usize>| while list.pop_front_if(|index| finishes[*index].is_some()).is_some() {};
-        let allowed =
-            lines.iter_mut().filter(|((shape, _), _)| match place.vm_type.filter(|_| host >= problem.hosts.len()) {
-                Some(vm_type) => problem.shapes[*shape].vm_types.contains(vm_type),
-                None => problem.shapes[*shape].hosts.contains(host),
-            });
+        let allowed = lines.iter_mut().filter(|((shape, _), line)| {
+            place.vm_type.is_some_and(|vm_type| line.fills.contains(&vm_type))
+                || match place.vm_type.filter(|_| host >= problem.hosts.len()) {
+                    Some(vm_type) => problem.shapes[*shape].vm_types.contains(vm_type),
+                    None => problem.shapes[*shape].hosts.contains(host),
+                }
+        });
         let Some((own, paid_until)) = rented else {
             let first = |(_, line): (_, &mut Line)| {
                 skip_started(&mut line.in_order);
@@ -152,7 +164,7 @@ impl<'a> Rehearsal<'a> {
 }
 
 /// When each job's waiting tasks end, if they fill gaps and paid time. A job that is left out ends as planned.
-pub fn as_dispatched(planned: &Planned) -> BTreeMap<JobId, Millis> {
+pub fn as_dispatched(snapshot: &Snapshot, planned: &Planned) -> BTreeMap<JobId, Millis> {
     let (problem, stages) = (&planned.input.problem, stages(planned));
     let shortest = problem.groups.iter().map(|group| group.work).min().unwrap_or(Millis::MAX);
     let has_time_left = |(stage, end): (&Stage, Millis)| {
@@ -165,7 +177,7 @@ pub fn as_dispatched(planned: &Planned) -> BTreeMap<JobId, Millis> {
     {
         return BTreeMap::new();
     }
-    let mut rehearsal = Rehearsal::new(planned, stages);
+    let mut rehearsal = Rehearsal::new(snapshot, planned, stages);
     rehearsal.run();
     let mut finishes = BTreeMap::new();
     for (task, finish) in rehearsal.tasks.iter().zip(rehearsal.finishes) {

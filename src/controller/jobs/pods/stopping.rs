@@ -7,7 +7,8 @@ use crate::api::vm_type::Catalogued;
 
 use crate::controller::jobs::tasks::Tasks;
 
-use crate::controller::jobs::gate::Incident;
+use crate::controller::jobs::gate::{Blocker, Incident};
+use crate::controller::pod::CANNOT_START;
 use crate::controller::step::Step;
 use crate::policy::Eviction;
 
@@ -34,8 +35,15 @@ pub fn evict(parts: &mut Parts, node: Option<&str>, terms: &Catalogued, cause: E
     for ((task, _), pod) in parts.pods.iter_mut().filter(|(_, pod)| pod.is_wanted() && pod.place() == node) {
         pod.stop(Stop::Evicted(cause));
         // Another VM of the type may expire under this task too, and so on for ever.
-        if cause == Eviction::Lifetime && step.now - pod.started() > terms.lifetime / 2 {
+        if cause != Eviction::Lifetime || step.now - pod.started() <= terms.lifetime / 2 {
+            continue;
+        }
+        if pod.running_since().is_some() {
             parts.gate.blame(pod.site(), Incident::Outlived { task }, step.now);
+        } else {
+            let message = "a pod did not start before its VM reached its maxLifetime; see its events".into();
+            let blocker = Blocker { reason: CANNOT_START, message, task: None, most_pods: 1, since: step.now };
+            parts.gate.block(blocker, true);
         }
     }
     step.wake_now();
