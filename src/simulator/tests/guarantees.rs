@@ -167,7 +167,7 @@ fn the_guarantees_hold_at_every_step() {
 
 #[test]
 fn they_hold_under_budgets_too() {
-    let runs = check_runs(seeds() / 3, add_random_budgets);
+    let runs = check_runs(seeds(), add_random_budgets);
     let bound = runs.iter().filter(|schedule| !schedule.held_back.is_empty()).count();
     let renewed = runs.iter().filter(|run| run.budgets.iter().any(|used| used.cost > used.most_in_a_month + 1e-6));
     assert!(bound * 5 > runs.len() && renewed.count() * 20 > runs.len(), "budgets bound only {bound} runs");
