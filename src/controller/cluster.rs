@@ -49,25 +49,25 @@ impl HostIds {
 
 #[derive(Default)]
 pub struct Cluster {
-    /// The controller's own.
+    /// The controller runs in this namespace.
     namespace: String,
     own_nodes: OwnNodes,
-    /// Of an autoscaler's node that counts as free.
+    /// It has warned of an autoscaler's node that counts as free.
     has_warned: bool,
-    /// By name.
+    /// The key is the name.
     nodes: BTreeMap<String, KnownNode>,
     /// These nodes may be silent.
     silent: BTreeSet<String>,
-    /// UID and labels, by name.
+    /// Each name has its UID and labels.
     namespaces: BTreeMap<String, (String, Labels)>,
     weights: BTreeMap<Arc<str>, f64>,
     daemon_sets: BTreeMap<String, DaemonSet>,
     workloads: Workloads,
-    /// By namespace and name.
+    /// The key is the namespace and the name.
     quotas: BTreeMap<(String, String), Quota>,
     quota_revisions: BTreeMap<String, u64>,
     storage: Storage,
-    /// The UID of the ConfigMap that says to drain.
+    /// The ConfigMap with this UID says to drain.
     drain: Option<String>,
     revision: u64,
 }
@@ -111,12 +111,12 @@ impl Cluster {
         &self.own_nodes
     }
 
-    /// Of the namespaces that state one.
+    /// Only the namespaces that state a weight have one.
     pub fn weights(&self) -> &BTreeMap<Arc<str>, f64> {
         &self.weights
     }
 
-    /// Grows whenever something changes that decides where a task may run.
+    /// It grows whenever something changes that decides where a task may run.
     pub fn revision(&self) -> u64 {
         self.revision
     }
@@ -157,7 +157,7 @@ impl Cluster {
         self.drain.is_some()
     }
 
-    /// Names this install in the tags of its VMs. No other cluster shares kube-system's UID.
+    /// It names this install in the tags of its VMs. No other cluster shares kube-system's UID.
     pub fn install(&self) -> Option<String> {
         let (uid, _) = self.namespaces.get("kube-system")?;
         let name: String = uid
@@ -187,7 +187,7 @@ impl Cluster {
         &self.storage
     }
 
-    /// Grows whenever other pods take more or less of the namespace's quotas. None if it has none.
+    /// It grows whenever other pods take more or less of the namespace's quotas. One with no quota has none.
     pub fn quota_revision(&self, namespace: &str) -> Option<u64> {
         self.quota_revisions.get(namespace).copied()
     }
@@ -203,17 +203,17 @@ impl Cluster {
         }
     }
 
-    /// What a Node has left once the pods that come with it are there.
+    /// It returns what a Node has left once the pods that come with it are there.
     pub fn after_daemons(&self, node: &str, allocatable: Amounts) -> Amounts {
         less(allocatable, self.workloads.daemons_on(node).unwrap_or(&Amounts::new()))
     }
 
-    /// The same for a VM that is not rented yet.
+    /// It does the same for a VM that is not rented yet.
     pub fn expected_after_daemons(&self, vm_type: &Catalogued) -> Amounts {
         DaemonSet::left_by(self.daemon_sets(), vm_type)
     }
 
-    /// For pods that are no job's tasks.
+    /// It takes in the pods that are no job's tasks.
     pub fn observe_pod(&mut self, change: &Change<Pod>) {
         match change {
             Change::Applied(pod) => self.set_other(&pod.uid().unwrap_or_default(), Some(pod.as_other())),
@@ -303,7 +303,7 @@ impl Cluster {
         self.nodes.insert(name, node);
     }
 
-    /// Takes in what a patch returned, unless the watch has reported the Node's deletion meanwhile.
+    /// It takes in what a patch returned, unless the watch has reported the Node's deletion meanwhile.
     pub fn refresh_node(&mut self, node: Node, ids: &mut HostIds, now: Millis) {
         if self.nodes.contains_key(&node.name_any()) {
             self.observe_node(Change::Applied(node), ids, now);

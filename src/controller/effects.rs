@@ -22,7 +22,7 @@ use crate::policy::{HostId, JobId};
 /// A task's number, and the attempt.
 pub type PodKey = (u32, u32);
 
-/// By a metric's name, less its prefix, and label values.
+/// The key is a metric's name, less its prefix, and its label values.
 pub type Samples = BTreeMap<(&'static str, Vec<String>), f64>;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -51,13 +51,13 @@ pub enum Effect {
         uid: String,
         status: BudgetStatus,
     },
-    /// Creates the ledger's or the history's ConfigMap, or replaces this version of it.
+    /// It creates the ledger's or the history's ConfigMap, or replaces this version of it.
     WriteConfigMap {
         address: Address,
         version: Option<String>,
         text: String,
     },
-    /// Tells a job that cannot be run why, with this patch of its status.
+    /// It tells a job that cannot be run why, with this patch of its status.
     RejectJob(ObjectReference, Value),
     Event(Event),
     PublishMetrics(Samples),
@@ -65,7 +65,7 @@ pub enum Effect {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum JobCall {
-    /// Asks admission about a pod.
+    /// It asks admission about a pod.
     DryRun(Compact),
     StartPod(PodKey, PodStart),
     GetPod(PodKey, String),
@@ -76,13 +76,13 @@ pub enum JobCall {
         is_live: bool,
     },
     WriteStatus(AsSeen, Box<JobStatus>),
-    /// Creates a Job's `JobRecord`, or changes the version that it names.
+    /// It creates a Job's `JobRecord`, or changes the version that it names.
     WriteRecord(Value),
     WritePlainStatus(AsSeen, Box<PlainStatus>),
     Delete(AsSeen),
 }
 
-/// Creates a pod, or finds the one that an earlier call made. A gated one is pinned if admission left its demand alone.
+/// It creates a pod, or finds the one that an earlier call made. A gated one is pinned if admission left its demand alone.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PodStart {
     pub manifest: Compact,
@@ -93,12 +93,12 @@ pub struct PodStart {
     /// The scheduler may choose any own node instead.
     pub is_unpinned: bool,
     pub own_nodes: OwnNodes,
-    /// The declared run time at the node's speed.
+    /// This is the declared run time at the node's speed.
     pub expected: Option<Millis>,
     pub demand: Amounts,
 }
 
-/// Calls to the API server about one VM.
+/// These calls to the API server concern one VM.
 #[derive(Clone, Debug, PartialEq)]
 pub enum VmCall {
     CreateRecord { name: String, spec: Box<VmSpec>, status: VmStatus },
@@ -111,17 +111,17 @@ pub enum VmCall {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum CloudCall {
     Launch,
-    /// Lists what the record has launched.
+    /// It lists what the record has launched.
     Poll,
-    /// Deletes all of that.
+    /// It deletes all of that.
     Delete,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum SweepCall {
-    /// Lists the install's VMs that are not on their way out, and then the records.
+    /// It lists the install's VMs that are not on their way out, and then the records.
     List { install: String },
-    /// Deletes these VMs and their Nodes.
+    /// It deletes these VMs and their Nodes.
     Delete(Vec<Instance>),
 }
 

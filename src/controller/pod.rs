@@ -20,7 +20,7 @@ use crate::snapshot::Other;
 const NO_NODE: &str = "none.burstline.invalid";
 pub const NODE_ANNOTATION: &str = "burstline.dev/node";
 
-/// Read only. Pods are changed by patches, so fields that this lacks survive.
+/// This is only read. Pods are changed by patches, so fields that this lacks survive.
 #[derive(Clone, Debug, Deserialize, kube::Resource)]
 #[resource(inherit = k8s_openapi::api::core::v1::Pod)]
 pub struct Pod {
@@ -80,13 +80,13 @@ struct Terminated {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Progress {
-    /// By our own gate.
+    /// Our own gate holds it.
     Gated,
     /// No scheduler has answered yet.
     Queued,
     /// The kubelet is at work on it, or the scheduler is making room.
     Starting,
-    /// With a condition's reason, and the cause.
+    /// It has a condition's reason, and the cause.
     Stuck(&'static str, String),
     Running,
     Ended(Outcome),
@@ -96,7 +96,7 @@ pub enum Progress {
 pub enum Outcome {
     Succeeded,
     Failed,
-    /// Stopped from outside, through no fault of the task.
+    /// It was stopped from outside, through no fault of the task.
     Lost,
     /// The kubelet would not take it.
     Rejected,
@@ -117,7 +117,7 @@ pub const CANNOT_PULL: &str = "ImagePullFailed";
 pub const NODE_LOST: &str = "NodeLost";
 pub const CANNOT_START: &str = "PodCannotStart";
 
-/// Appends to a list in a manifest, which may have none yet.
+/// It appends to a list in a manifest, which may have none yet.
 pub fn push(list: &mut Value, item: Value) {
     match list {
         Value::Array(items) => items.push(item),
@@ -133,7 +133,7 @@ pub fn containers(spec: &mut Value) -> impl Iterator<Item = &mut Value> {
 }
 
 impl PodStart {
-    /// The annotations and the node affinity that send a pod with these required terms to its node.
+    /// It returns the annotations and the node affinity that send a pod with these required terms to its node.
     pub fn pin(&self, terms: &[NodeSelectorTerm]) -> (Value, Value) {
         let &Self { ref node, is_unpinned, expected, .. } = self;
         let mut terms: Vec<Value> =
@@ -161,19 +161,19 @@ impl PodStart {
 }
 
 impl Pod {
-    /// The UID of the job that it says it belongs to.
+    /// It says that it belongs to the job with this UID.
     pub fn owner(&self) -> Option<&str> {
         let mut owners = self.metadata.owner_references.iter().flatten();
         let owner = owners.find(|owner| owner.api_version == API_VERSION || owner.kind == "Job")?;
         Some(&owner.uid)
     }
 
-    /// By what it says, for a quote. The controller knows better.
+    /// A quote goes by what the pod says. The controller knows better.
     pub fn seems_a_task(&self) -> bool {
         self.owner().is_some() && self.metadata.labels.as_ref().is_some_and(|labels| labels.contains_key(JOB_LABEL))
     }
 
-    /// What its job's pods' names begin with, the task's number and the attempt. Unlike a label, a name cannot change.
+    /// Its name holds its job's stem, the task's number and the attempt. Unlike a label, a name cannot change.
     pub fn task(&self) -> Option<(&str, (u32, u32))> {
         let number = |text: &str| text.parse().ok().filter(|number: &u32| number.to_string() == text);
         let (rest, attempt) = self.metadata.name.as_deref()?.rsplit_once('-')?;
@@ -181,7 +181,7 @@ impl Pod {
         Some((stem, (number(index)?, number(attempt)?)))
     }
 
-    /// Where it is bound, or pinned.
+    /// It is bound, or pinned, to this node.
     pub fn node(&self) -> Option<&String> {
         self.spec.node_name.as_ref().or(self
             .metadata
@@ -195,7 +195,7 @@ impl Pod {
         self.metadata.owner_references.iter().flatten().any(|owner| matches!(owner.kind.as_str(), "DaemonSet" | "Node"))
     }
 
-    /// For a pod that is no job's task.
+    /// A pod that is no job's task is another workload.
     pub fn as_other(&self) -> Other {
         Other {
             pod: Profile::new(&self.namespace().unwrap_or_default(), self.labels(), &self.spec),
@@ -209,7 +209,7 @@ impl Pod {
         matches!(self.status.phase.as_str(), "Succeeded" | "Failed")
     }
 
-    /// Why the kubelet ended it.
+    /// The kubelet ended it for this cause.
     pub fn cause(&self) -> String {
         format!("{}: {}", self.status.reason, self.status.message)
     }
@@ -226,7 +226,7 @@ impl Pod {
         self.status.container_statuses.iter().chain(&self.status.init_container_statuses)
     }
 
-    /// Those that count against a Job's `backoffLimit`.
+    /// Only these restarts count against a Job's `backoffLimit`.
     pub fn restarts(&self) -> u32 {
         let counted = self.containers().filter(|_| self.spec.restart_policy.as_deref() == Some("OnFailure"));
         counted.map(|container| container.restart_count).fold(0, u32::saturating_add)
@@ -257,7 +257,7 @@ impl Pod {
         self.end_of(container).is_some_and(|end| end.reason != "StartError")
     }
 
-    /// The numbers of its tasks, if it has several.
+    /// A pod of several tasks lists their numbers.
     pub fn tasks(&self) -> Option<&String> {
         self.metadata.annotations.as_ref()?.get(TASKS_ANNOTATION)
     }
@@ -267,7 +267,7 @@ impl Pod {
         serde_json::Deserializer::from_str(&self.end_of(container)?.message).into_iter().next()?.ok()
     }
 
-    /// What the kubelet says, and not the container.
+    /// These are the kubelet's words, and not the container's.
     pub fn cause_in_words(&self) -> String {
         self.status.message.clone()
     }
@@ -277,7 +277,7 @@ impl Pod {
         self.end_of(container).filter(|end| end.reason == "OOMKilled").map(|_| self.spec.memory_of(container))
     }
 
-    /// How strongly the way that it ended points at the task itself, for a pod that did not simply fail.
+    /// The end of a pod that did not simply fail points this strongly at the task itself.
     pub fn blame(&self) -> Suspicion {
         let Status { reason, message, .. } = &self.status;
         match reason.as_str() {
@@ -289,7 +289,7 @@ impl Pod {
         }
     }
 
-    /// To the second.
+    /// The time is good to the second.
     pub fn finished_at(&self) -> Option<Millis> {
         let ends = self
             .status
@@ -299,7 +299,7 @@ impl Pod {
         ends.max().map(|time| time.as_millisecond())
     }
 
-    /// The strategic merge patch that sends a gated pod to its node. There is none for a pod that admission has
+    /// This strategic merge patch sends a gated pod to its node. There is none for a pod that admission has
     /// resized, since it may not fit where it was planned.
     pub fn pin(&self, start: &PodStart) -> Option<Value> {
         if self.progress() != Progress::Gated || self.spec.demand().as_ref() != Ok(&start.demand) {

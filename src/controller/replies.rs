@@ -26,20 +26,20 @@ pub enum Reply {
 
 pub enum JobReply {
     DryRun(Result<Box<Pod>, Failure>),
-    /// The pod, as far as it got, and what stopped it.
+    /// It has the pod, as far as that got, and what stopped it.
     PodStarted(PodKey, Option<Box<Pod>>, Option<Failure>),
     PodRead(PodKey, Result<Box<Pod>, Failure>),
     PodDeleted(PodKey, Result<(), Failure>),
-    /// With the job's new version.
+    /// It has the job's new version.
     StatusWritten(Option<String>),
     StatusNotWritten(Failure, Option<Box<BagOfTasksJob>>),
-    /// With the Job's new version.
+    /// It has the Job's new version.
     PlainStatusWritten(Result<Option<String>, Failure>),
     Deleted(Result<(), Failure>),
 }
 
 pub enum VmReply {
-    /// The record as it now is, if that is known, and why it was not created or written.
+    /// It has the record as that now is, if that is known, and why it was not created or written.
     Record(Option<Box<BurstVm>>, Option<Failure>),
     RecordDeleted(Result<(), Failure>),
     NodePatched(Result<Box<Node>, Failure>),
@@ -52,7 +52,7 @@ pub enum CloudReply {
     Deleted(Result<Found, CloudError>),
 }
 
-/// What a record has launched, each as it now stands.
+/// A record has launched these, each as it now stands.
 pub struct Found {
     pub instances: Vec<Instance>,
     /// For this long after a launch, a VM that is not listed may still exist.
@@ -61,21 +61,21 @@ pub struct Found {
 
 pub enum SweepReply {
     Listed(Result<(Vec<Instance>, Vec<BurstVm>), CloudError>),
-    /// How many were deleted, and the last error.
+    /// It has how many were deleted, and the last error.
     Deleted(u32, Option<CloudError>),
 }
 
 pub enum ConfigMapReply {
-    /// With the ConfigMap's new version.
+    /// It has the ConfigMap's new version.
     Written(Option<String>),
     NotWritten(Failure, Result<Option<Box<ConfigMap>>, Failure>),
 }
 
-/// Of a call to the API server.
+/// A call to the API server has failed.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
-    /// None if the API server did not answer, and so may have acted.
+    /// There is none if the API server did not answer, and so may have acted.
     pub code: Option<u16>,
     pub message: String,
 }

@@ -13,25 +13,25 @@ use crate::policy;
 
 #[derive(Debug)]
 pub enum Report {
-    /// For accounting.
+    /// Accounting learns from this.
     Measured(Measurement),
-    /// For the catalog: what a VM on these terms has shown of its type.
+    /// The catalog is told what a VM on these terms has shown of its type.
     OfType(Arc<Catalogued>, TypeNews),
-    /// For the jobs: this Node is leaving, so its pods must stop and their results be stored.
+    /// The jobs are told that this Node is leaving, so its pods must stop and their results be stored.
     NodeLeaving(String),
-    /// For the cluster's view: what a patch returned.
+    /// The cluster's view is told what a patch returned.
     NodePatched(Box<Node>),
-    /// For the cluster's view: a live pod whose job is gone, and which is now another workload.
+    /// The cluster's view is told of a live pod whose job is gone, and which is now another workload.
     PodDisowned { uid: String, node: String, pod: Box<Profile> },
-    /// For the jobs: what they hold against the type of this name is out of date.
+    /// The jobs are told that what they hold against the type of this name is out of date.
     TypeEdited(String),
-    /// For the VMs: a place to sweep.
+    /// The VMs are told of a place to sweep.
     ProviderSeen(Box<ProviderSpec>),
-    /// For the metrics.
+    /// The metrics count this.
     Counted(Count),
 }
 
-/// All that the cluster learns from.
+/// The cluster learns from these alone.
 #[derive(Debug)]
 pub enum Measurement {
     PodStarted {
@@ -78,7 +78,7 @@ pub enum TypeNews {
     },
 }
 
-/// Why a VM was of no use. The names are the reasons that users see.
+/// A VM was of no use for one of these causes. The names are the reasons that users see.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LaunchFailure {
     NoCapacity,

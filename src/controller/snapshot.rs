@@ -21,7 +21,7 @@ pub struct Hosts<'a> {
 }
 
 impl<'a> Hosts<'a> {
-    /// Adds the offers, the hosts, the jobs and the budgets.
+    /// It adds the offers, the hosts, the jobs and the budgets.
     pub fn fill(&self, mut snapshot: Snapshot, jobs: &mut Jobs, budgets: &Budgets, now: Millis) -> Snapshot {
         jobs.place(self.cluster, self);
         let (places, requests) = (self.places(), Vec::from_iter(jobs.to_plan().map(|(_, job)| job.request())));
@@ -41,7 +41,7 @@ impl<'a> Hosts<'a> {
         snapshot
     }
 
-    /// The name and the speed of a host's node.
+    /// It returns the name and the speed of a host's node.
     pub fn node_of(&self, host: HostId) -> Option<(&'a str, f64)> {
         let rented = self.vms.get(host).and_then(|vm| Some((vm.node_name()?, vm.terms().spec.speed)));
         let own = || self.cluster.nodes().find(|node| node.id == host).map(|node| (&*node.view.name, node.speed));
@@ -61,7 +61,7 @@ impl<'a> Hosts<'a> {
         Places::new(self.cluster.nodes().map(KnownNode::seen).collect(), vms.collect(), types, self.cluster.workloads())
     }
 
-    /// Gives each VM's host its bill. Returns the payers, with their namespaces.
+    /// It gives each VM's host its bill. It returns the payers, with their namespaces.
     fn add_rents(&self, snapshot: &mut Snapshot, jobs: &Jobs) -> Vec<(JobId, &'a str)> {
         let positions: BTreeMap<&str, usize> = self.type_names().zip(0..).collect();
         let mut payers = Vec::new();

@@ -34,7 +34,7 @@ use crate::planner::Millis;
 use crate::policy::{Action, Decision, HostId, Payers, Settings, Snapshot};
 use crate::snapshot::{DaemonSet, Other};
 
-/// How long a new leader waits for admission's answers before it plans without them.
+/// A new leader waits this long for admission's answers before it plans without them.
 const DRY_RUN_GRACE: Millis = 5_000;
 
 /// A change that a watch has shown.
@@ -58,7 +58,7 @@ pub enum Observation {
     Learned(Box<Change<ConfigMap>>),
 }
 
-/// All that a leader knows.
+/// This is all that a leader knows.
 pub struct State {
     cluster: Cluster,
     catalog: Catalog,
@@ -137,7 +137,7 @@ impl State {
         self.deliver_reports(step);
     }
 
-    /// Once every watch has delivered its first list.
+    /// A term begins once every watch has delivered its first list.
     pub fn begin(&mut self, now: Millis) -> Result<(), Unreadable> {
         self.led_since = now;
         self.accounting.begin()
@@ -147,7 +147,7 @@ impl State {
         self.jobs.to_plan().next().is_none() && self.vms.iter().next().is_none()
     }
 
-    /// The first step of a pass: brings jobs, VMs, bills and budgets up to date. An error ends the controller.
+    /// The first step of a pass brings jobs, VMs, bills and budgets up to date. An error ends the controller.
     pub fn review(&mut self, step: &mut Step) -> Result<(), Unreadable> {
         self.accounting.check_format()?;
         self.cluster.review(step);
@@ -181,7 +181,7 @@ impl State {
         });
     }
 
-    /// The second: what the policy is to be asked. None ends the pass.
+    /// The second says what the policy is to be asked. With no snapshot, the pass ends.
     pub fn snapshot(&mut self, step: &mut Step) -> Option<Snapshot> {
         // Until admission has answered, a job has no tasks to plan, and its VMs would look idle.
         self.has_planned = self.has_planned || self.jobs.have_answers() || step.is_due(self.led_since + DRY_RUN_GRACE);
@@ -202,7 +202,7 @@ impl State {
         })
     }
 
-    /// The third: hands each of the policy's actions to the part that it concerns.
+    /// The third hands each of the policy's actions to the part that it concerns.
     pub fn act(&mut self, decision: Decision, step: &mut Step) {
         step.wake_by(decision.wake_at);
         if let Some(outlooks) = &decision.outlooks {
@@ -239,7 +239,7 @@ impl State {
         self.deliver_reports(step);
     }
 
-    /// The last: the writes that follow from all that has changed.
+    /// The last makes the writes that follow from all that has changed.
     pub fn write(&mut self, snapshot: &Snapshot, step: &mut Step) {
         self.vms.note_caps(&CapsOfJobs { jobs: &self.jobs, budgets: &self.budgets });
         self.vms.advance(&self.cluster, &JobsOfVms { jobs: &self.jobs, accounting: &self.accounting }, step);

@@ -9,7 +9,7 @@ pub struct Step {
     pub rng: fastrand::Rng,
     pub effects: Vec<Effect>,
     pub reports: Vec<Report>,
-    /// When the next pass is due, whatever happens.
+    /// The next pass is due then, whatever happens.
     pub wake_at: Millis,
 }
 
@@ -26,7 +26,7 @@ impl Step {
         self.reports.push(report);
     }
 
-    /// Asks for a pass no later than this.
+    /// It asks for a pass no later than this.
     pub fn wake_by(&mut self, time: Millis) {
         self.wake_at = self.wake_at.min(time);
     }
@@ -35,7 +35,7 @@ impl Step {
         self.wake_by(self.now);
     }
 
-    /// Whether the time has come. If not, there will be a pass when it does.
+    /// It says whether the time has come. If not, there will be a pass when it does.
     pub fn is_due(&mut self, time: Millis) -> bool {
         if time > self.now {
             self.wake_by(time);

@@ -27,7 +27,7 @@ const MOST_REST: Duration = Duration::from_millis(100);
 const IDLE_REST: Duration = Duration::from_secs(1);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 
-/// Where the loop gets the time of day. Its waits are tokio's, whose clock a test can step.
+/// The loop gets the time of day here. Its waits are tokio's, whose clock a test can step.
 #[derive(Clone, Copy)]
 pub struct Clock {
     pub now: fn() -> Millis,
@@ -48,7 +48,7 @@ pub struct Controller {
     metrics: Arc<Metrics>,
     settings: Settings,
     takes_plain_jobs: bool,
-    /// None while it is deciding, and before its first decision.
+    /// There is none while it is deciding, and before its first decision.
     policy: Option<Policy>,
 }
 
@@ -110,7 +110,7 @@ impl Controller {
         }
     }
 
-    /// Returns when the next is due.
+    /// It returns when the next is due.
     async fn pass(&mut self) -> anyhow::Result<Millis> {
         let mut step = self.step();
         self.state.review(&mut step)?;
@@ -125,7 +125,7 @@ impl Controller {
         Ok(step.wake_at)
     }
 
-    /// On a blocking thread, since a plan can take seconds.
+    /// It runs on a blocking thread, since a plan can take seconds.
     async fn decide(&mut self, snapshot: Snapshot, now: Millis) -> anyhow::Result<(Snapshot, Decision)> {
         let (mut policy, begun) =
             (self.policy.take().unwrap_or_else(|| Policy::new(self.settings).with_fresh_outlooks()), Instant::now());
@@ -180,7 +180,7 @@ impl Controller {
         Ok(())
     }
 
-    /// Waits for news, or for `patience` to end, and takes in all that has come. Says whether that was all about
+    /// It waits for news, or for `patience` to end, and takes in all that has come. It says whether that was all about
     /// pods and nodes.
     async fn absorb(&mut self, patience: impl Future<Output = ()>) -> anyhow::Result<bool> {
         let (mut observations, mut replies) = (Vec::new(), Vec::new());
