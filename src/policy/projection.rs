@@ -29,6 +29,9 @@ struct Line {
     fills: BTreeSet<usize>,
 }
 
+/// When what comes free on which host, and of which set.
+type End = (Millis, usize, Resources, Option<usize>);
+
 /// Plays a plan through as dispatch would, with every task taking its expected time.
 struct Rehearsal<'a> {
     problem: &'a Problem,
@@ -39,8 +42,7 @@ struct Rehearsal<'a> {
     /// By shape, and by set where that has limits.
     lines: BTreeMap<(usize, Option<usize>), Line>,
     occupancy: Occupancy,
-    /// When what comes free on which host, and of which set.
-    ends: BinaryHeap<Reverse<(Millis, usize, Resources, Option<usize>)>>,
+    ends: BinaryHeap<Reverse<End>>,
 }
 
 fn stages(Planned { input, plan, .. }: &Planned) -> Vec<Stage> {

@@ -18,7 +18,7 @@ impl Kind for Bag {
             counts_lost_pods: false,
             believes_evicted_pods: false,
             believes_deleted_pods: false,
-            retries: Retries::ByTask,
+            retries: Retries::Task,
             kept_pods: (3, 5),
         }
     }

@@ -104,11 +104,11 @@ pub struct Conventions {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Retries {
     /// Each task backs off by itself, from two seconds.
-    ByTask,
+    Task,
     /// Each task backs off by itself, as under Kubernetes' `backoffLimitPerIndex`.
-    ByIndex,
+    Index,
     /// The job has one back-off and one limit for all its tasks.
-    ByJob,
+    WholeJob,
 }
 
 /// A kind may put these into a task's pod.

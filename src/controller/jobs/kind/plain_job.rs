@@ -44,7 +44,7 @@ impl Kind for PlainJobKind {
             counts_lost_pods: true,
             believes_evicted_pods: true,
             believes_deleted_pods: !self.rules.counts_deletions,
-            retries: if self.rules.has_limit_per_index { Retries::ByIndex } else { Retries::ByJob },
+            retries: if self.rules.has_limit_per_index { Retries::Index } else { Retries::WholeJob },
             // A Job's users are used to finding them all.
             kept_pods: (100, 100),
         }

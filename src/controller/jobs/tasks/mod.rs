@@ -189,7 +189,7 @@ impl Tasks {
             Outcome::Succeeded => return self.enter_success(index, at),
             Outcome::Failed => {
                 let rule = job.conventions().retries;
-                self.record.failed_pods = self.record.failed_pods.saturating_add(u32::from(rule != Retries::ByTask));
+                self.record.failed_pods = self.record.failed_pods.saturating_add(u32::from(rule != Retries::Task));
                 self.pauses.note_failure(rule, failures, at)
             }
             Outcome::Lost | Outcome::Rejected => pauses::after_losses(attempt.saturating_sub(failures)),
@@ -232,8 +232,8 @@ impl Tasks {
                 if action == Action::FailJob {
                     self.fatal.get_or_insert(format!("Task {} failed: {cause}.", self.list.numbering().of(key.0)));
                 }
-                let is_final = action == Action::FailIndex
-                    || (action == Action::FailJob && conventions.retries == Retries::ByTask);
+                let is_final =
+                    action == Action::FailIndex || (action == Action::FailJob && conventions.retries == Retries::Task);
                 self.enter_failure(job, key, &end.fault, is_final, at);
             }
         }
@@ -263,7 +263,7 @@ impl Tasks {
             self.record.retries.remove(&key.0);
             self.record.failed.insert(key.0 as usize);
         }
-        if self.record.is_settled(key.0) || job.conventions().retries == Retries::ByJob {
+        if self.record.is_settled(key.0) || job.conventions().retries == Retries::WholeJob {
             let (number, item) = (self.list.numbering().of(key.0), self.list.item_of(job.spec(), key.0));
             failures::add(&mut self.failures, fault, number, item);
         }

@@ -22,7 +22,7 @@ pub fn after_losses(losses: u32) -> Millis {
 
 impl Pauses {
     pub fn resume(record: &Record, rule: Retries) -> Self {
-        let failed = record.retries.values().filter(|retry| rule == Retries::ByJob && retry.failures > 0);
+        let failed = record.retries.values().filter(|retry| rule == Retries::WholeJob && retry.failures > 0);
         let held_until = failed.map(|retry| retry.not_before.as_millisecond()).max().unwrap_or(0);
         Self { held_until, failures_in_a_row: 0 }
     }
@@ -33,13 +33,13 @@ impl Pauses {
 
     /// It returns the pause before the next pod of a task that has failed this often.
     pub fn note_failure(&mut self, rule: Retries, failures: u32, at: Millis) -> Millis {
-        if rule == Retries::ByTask {
+        if rule == Retries::Task {
             return doubled(failures);
         }
         self.failures_in_a_row = failures.max(self.failures_in_a_row.saturating_add(1));
-        let times = if rule == Retries::ByJob { self.failures_in_a_row } else { failures };
+        let times = if rule == Retries::WholeJob { self.failures_in_a_row } else { failures };
         let pause = ((5 * SECOND) << times.min(7)).min(10 * MINUTE);
-        self.held_until = if rule == Retries::ByJob { at + pause } else { 0 };
+        self.held_until = if rule == Retries::WholeJob { at + pause } else { 0 };
         pause
     }
 
@@ -60,15 +60,15 @@ mod tests {
     #[test]
     fn a_whole_jobs_pause_doubles_with_any_tasks_failure_and_ends_with_any_success() {
         let mut pauses = Pauses::default();
-        assert_eq!([0, 1, 2].map(|at| pauses.note_failure(Retries::ByJob, 1, at)), [10_000, 20_000, 40_000]);
+        assert_eq!([0, 1, 2].map(|at| pauses.note_failure(Retries::WholeJob, 1, at)), [10_000, 20_000, 40_000]);
         assert_eq!((pauses.held_until(), pauses.note_success(), pauses.held_until()), (40_002, true, 0));
-        assert_eq!(pauses.note_failure(Retries::ByJob, 1, 0), 10_000);
+        assert_eq!(pauses.note_failure(Retries::WholeJob, 1, 0), 10_000);
     }
 
     #[test]
     fn a_task_that_backs_off_by_itself_holds_up_no_other() {
         let mut pauses = Pauses::default();
-        assert_eq!([Retries::ByTask, Retries::ByIndex].map(|rule| pauses.note_failure(rule, 2, 0)), [4_000, 20_000]);
+        assert_eq!([Retries::Task, Retries::Index].map(|rule| pauses.note_failure(rule, 2, 0)), [4_000, 20_000]);
         assert_eq!(pauses.held_until(), 0);
     }
 }
