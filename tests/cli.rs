@@ -197,6 +197,52 @@ fn the_quickstart_replays_on_one_vm() {
     assert_eq!([&replay["jobsOnTime"], &replay["vms"], &replay["cost"]], [&json!(1), &json!(1), &json!(0.1)]);
 }
 
+const OVERNIGHT: [&str; 3] = ["simulate", "-f", "examples/overnight"];
+
+#[test]
+fn a_comparison_is_the_two_replays_side_by_side() {
+    let (eager, ours) = (results(&[&OVERNIGHT, &["--policy", "eager"]], ""), results(&[&OVERNIGHT], ""));
+    assert_eq!(results(&[&OVERNIGHT, &["--compare"]], ""), json!({"autoscaler": eager, "burstline": ours}));
+    for misuse in [&["--picture", "x.svg"][..], &["--compare", "--policy", "eager"], &["--compare", "--report", "x"]] {
+        assert_eq!(burstline(&[&OVERNIGHT, misuse], "").0, 2, "{misuse:?}");
+    }
+}
+
+#[test]
+fn a_comparison_owns_up_to_late_jobs_and_to_saving_nothing() {
+    for (job, verdict) in [
+        (JOB.replace("maxCost: 1", "maxCost: 0"), "Burstline pays 100% less, with 1 more job late.\n"),
+        (JOB.replace("count: 72", "count: 1"), "Burstline pays the same.\n"),
+    ] {
+        let (_, out, error) = burstline(&[&["simulate", "--compare", "-f", "-"], &FLEET], job);
+        assert!(out.ends_with(verdict), "{out}{error}");
+    }
+}
+
+#[test]
+fn the_report_and_the_picture_mark_each_deadline_or_say_that_it_is_off_the_axis() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("drawn");
+    let table = "job,runtime,deadline\n<a>,60,90\nb,60,2m\nc,60,2m\nfar,60,1d\n";
+    for (flags, panels) in [(&["--report"][..], 1), (&["--compare", "--picture"], 2)] {
+        results(&[&["simulate", "--exact", "--trace", "-"], &FLEET, flags, &[path.to_str().unwrap()]], table);
+        let drawn = std::fs::read_to_string(&path).unwrap();
+        // The axis runs from 150 to 970, and ends at the last deadline that it shows.
+        for mark in ["class=\"due\" d=\"M765.0 ", "class=\"due\" d=\"M970.0 ", ">&lt;a&gt; due<", ">2 jobs due<"] {
+            assert_eq!(drawn.matches(mark).count(), panels, "{mark}: {drawn}");
+        }
+        assert!(drawn.contains("One deadline lies beyond the right edge.") && !drawn.contains("<a>"), "{drawn}");
+    }
+}
+
+#[test]
+fn amounts_have_the_same_decimals_whatever_their_size() {
+    let out = burstline(&[&OVERNIGHT, &["--policy", "eager"]], "").1;
+    let costs = Vec::from_iter(out.lines().skip(1).take(3).map(|line| line.split_whitespace().nth(4).unwrap()));
+    assert!(costs.contains(&"0.0000") && costs.iter().any(|cost| cost.parse::<f64>().unwrap() > 10.0), "{out}");
+    assert!(costs.iter().all(|cost| cost.split_once('.').unwrap().1.len() == 4), "{out}");
+}
+
 #[test]
 fn completions_know_the_subcommands() {
     assert!(burstline(&[&["completions", "bash"]], "").1.contains("simulate"));
@@ -287,7 +333,7 @@ fn punctuality_and_cost_are_given_by_size_of_job() {
         (out, std::fs::read_to_string(&path).unwrap())
     };
     let (out, report) = text_and_report(&args, &table);
-    let top = "SIZE         JOBS  ON TIME  PERCENT  COST\n1 task       3     2        66.6%    0.00\n";
+    let top = "SIZE         JOBS  ON TIME  PERCENT  COST\n1 task       3     2        66.6%    0.0000\n";
     assert!(out.contains(top) && out.contains("\n100 or more  1     1        100.0%"), "{out}");
     assert!(report.contains("<td>2 to 9</td><td>2</td><td>1</td><td>50.0%</td>"), "{report}");
 

@@ -1,4 +1,5 @@
 use std::cell::Cell;
+use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -6,10 +7,10 @@ use serde_json::json;
 
 use super::connection::Connection;
 use super::input::{Input, Use};
-use super::output::{Outputs, Results};
+use super::output::{Comparison, Outputs, Results};
 use super::values;
 use crate::planner::Millis;
-use crate::simulator::{Faults, simulate, simulate_eager};
+use crate::simulator::{Faults, Scenario, Schedule, Summary, simulate, simulate_eager};
 
 const STEPS: f64 = 1000.0;
 
@@ -20,6 +21,12 @@ pub struct Simulate {
     /// Who decides
     #[arg(long, value_enum, default_value = "burstline")]
     policy: Policy,
+    /// Replay under both policies, and show what each pays
+    #[arg(long, conflicts_with_all = ["policy", "per_job", "schedule", "report"])]
+    compare: bool,
+    /// With --compare: draw own and rented cores over time into this file
+    #[arg(long, value_name = "FILE.svg", requires = "compare", conflicts_with_all = ["policy", "per_job", "schedule", "report"])]
+    picture: Option<PathBuf>,
     /// Treat every task as declaring no run time
     #[arg(long, conflicts_with = "exact")]
     no_estimates: bool,
@@ -50,10 +57,25 @@ enum Policy {
     Eager,
 }
 
+struct Replay {
+    title: &'static str,
+    schedule: Schedule,
+    summary: Summary,
+}
+
 impl Simulate {
     pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let scenario = self.input.scenario(connection, Use::Replay, !self.no_estimates, self.pod_startup)?;
-        let Self { seed, node_loss_every, interruption_every, launch_failure_rate, .. } = self;
+        if !self.compare {
+            return self.outputs.write(&self.replay(self.policy, &scenario)?.results(&scenario));
+        }
+        let (eager, ours) = (self.replay(Policy::Eager, &scenario)?, self.replay(Policy::Burstline, &scenario)?);
+        let comparison = Comparison { autoscaler: eager.results(&scenario), burstline: ours.results(&scenario) };
+        comparison.write(&self.outputs, self.picture.as_deref())
+    }
+
+    fn replay(&self, policy: Policy, scenario: &Scenario) -> anyhow::Result<Replay> {
+        let &Self { seed, node_loss_every, interruption_every, launch_failure_rate, .. } = self;
         let faults = Faults { seed, node_loss_every, interruption_every, launch_failure_rate, lag: 0 };
         let bar = ProgressBar::new(STEPS as u64)
             .with_style(ProgressStyle::with_template("Replaying {wide_bar} {percent}% {elapsed}")?);
@@ -63,24 +85,22 @@ impl Simulate {
                 bar.set_position(shown.get());
             }
         };
-        let (title, schedule) = match self.policy {
-            Policy::Burstline => ("Replay", simulate(&scenario, self.input.settings(), faults, &progress)),
-            Policy::Eager => ("Replay under an eager autoscaler", simulate_eager(&scenario, faults, &progress)),
+        let (title, schedule) = match policy {
+            Policy::Burstline => ("Replay", simulate(scenario, self.input.settings(), faults, &progress)),
+            Policy::Eager => ("Replay under an eager autoscaler", simulate_eager(scenario, faults, &progress)),
         };
         bar.finish_and_clear();
-        let (summary, lost) = (schedule.summary(&scenario), schedule.tasks.iter().filter(|row| row.lost).count());
+        Ok(Replay { title, summary: schedule.summary(scenario), schedule })
+    }
+}
+
+impl Replay {
+    fn results<'a>(&'a self, scenario: &'a Scenario) -> Results<'a> {
+        let Self { title, schedule, summary } = self;
+        let lost = schedule.tasks.iter().filter(|row| row.lost).count();
         let quality = if lost > 0 { format!("runs cut short: {lost}") } else { String::new() };
         let held_back = schedule.held_back.iter().map(|(bag, risk)| (scenario.bags[*bag].job, *risk));
         let risks = held_back.filter(|(job, _)| !summary.by_job[*job].is_on_time()).collect();
-        let extra = json!({"lostRuns": lost});
-        self.outputs.write(&Results {
-            title,
-            scenario: &scenario,
-            schedule: &schedule,
-            summary: &summary,
-            risks,
-            quality,
-            extra,
-        })
+        Results { title, scenario, schedule, summary, risks, quality, extra: json!({"lostRuns": lost}) }
     }
 }

@@ -1,5 +1,8 @@
 //! Tables, JSON, schedules and reports.
 
+mod axis;
+mod comparison;
+mod picture;
 mod report;
 mod schedule;
 mod sizes;
@@ -15,16 +18,21 @@ use clap::Args;
 use serde::Serialize;
 use serde_json::Value;
 
+pub use comparison::Comparison;
 pub use table::Table;
 
+use self::axis::Axis;
 use super::values::Format;
 use crate::api::money;
 use crate::duration::{briefly, roughly};
+use crate::planner::Millis;
 use crate::policy::{Basis, Risk};
-use crate::simulator::{Scenario, Schedule, Summary};
+use crate::simulator::{Scenario, Schedule, Summary, TaskRow};
 
 /// Jobs shown in text and in the report. JSON has them all with `--per-job`.
 const MOST_JOBS: usize = 20;
+const OWN: &str = "#2a78b5";
+const RENTED: &str = "#d9730d";
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write to standard output")]
@@ -44,13 +52,20 @@ pub fn plain(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
 
+/// Keeps users' text from being read as HTML or SVG. XML allows neither of the two noncharacters.
+fn escape(text: &str) -> String {
+    let text = plain(text).replace(['\u{fffe}', '\u{ffff}'], " ");
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
 pub fn or_dash(cell: Option<String>) -> String {
     cell.unwrap_or_else(|| "-".into())
 }
 
-/// Small amounts keep four decimals.
+/// Every amount has four decimals, so that a column never mixes them and a short VM never looks free.
 pub fn price(amount: f64) -> String {
-    if amount == 0.0 || amount >= 10.0 { format!("{:.2}", amount.abs()) } else { format!("{amount:.4}") }
+    // An empty sum is minus zero.
+    format!("{:.4}", amount + 0.0)
 }
 
 #[derive(Args)]
@@ -125,7 +140,8 @@ impl JobLine<'_> {
 const JOB_COLUMNS: [&str; 9] = ["JOB", "TASKS", "DEADLINE", "FINISH", "COST", "STATE", "DECLARED", "EXPECTED", "BASIS"];
 
 impl Results<'_> {
-    fn jobs(&self, all: bool) -> Vec<JobLine<'_>> {
+    /// Unless `all` are wanted, a long list keeps only the late and the costliest jobs.
+    fn listed(&self, all: bool) -> Vec<usize> {
         let by_job = &self.summary.by_job;
         let mut shown: Vec<usize> = (0..by_job.len()).collect();
         if !all && shown.len() > MOST_JOBS {
@@ -137,8 +153,12 @@ impl Results<'_> {
             shown.truncate(MOST_JOBS);
             shown.sort_by(order);
         }
+        shown
+    }
+
+    fn jobs(&self, all: bool) -> Vec<JobLine<'_>> {
         let line = |index: usize| {
-            let (job, risk) = (&by_job[index], self.risks.get(&index));
+            let (job, risk) = (&self.summary.by_job[index], self.risks.get(&index));
             // Bags are in the order of their jobs.
             let bag = self.scenario.bags.get(self.scenario.bags.partition_point(|bag| bag.job < index));
             let rules = |risk: &Risk| bag.map(|bag| risk.rules(&bag.placement)).unwrap_or_default();
@@ -159,7 +179,32 @@ impl Results<'_> {
                 message: risk.map(|risk| risk.explain(&|time| format!("in {}", roughly(time))) + &rules(risk)),
             }
         };
-        shown.into_iter().map(line).collect()
+        self.listed(all).into_iter().map(line).collect()
+    }
+
+    /// From, until and cores.
+    fn task_use(&self, row: &TaskRow) -> (Millis, Millis, f64) {
+        (row.start, row.finish, self.scenario.bags[row.bag].demand.cores())
+    }
+
+    /// A VM is held for its billed time, and an own node all along the axis.
+    fn host_use(&self, host: usize, axis: &Axis) -> (Millis, Millis, f64) {
+        let Self { scenario, schedule, .. } = self;
+        let life = schedule.vm(scenario, host).map(|vm| (vm.launch, vm.launch + vm.billed(scenario, vm.release)));
+        let (from, until) = life.unwrap_or(axis.whole());
+        (from, until, schedule.cores(scenario, host))
+    }
+
+    fn json(&self, all_jobs: bool) -> serde_json::Result<Value> {
+        let mut json = serde_json::to_value(self.summary)?;
+        json["cost"] = money(self.summary.cost).into();
+        json["vmsByType"] = serde_json::to_value(self.vms_by_type())?;
+        json["byJob"] = serde_json::to_value(self.jobs(all_jobs))?;
+        json["bySize"] = serde_json::to_value(sizes::by_size(self.summary))?;
+        json["byNamespace"] = serde_json::to_value(teams::by_namespace(self))?;
+        json["byBudget"] = serde_json::to_value(teams::by_budget(self))?;
+        self.extra.as_object().into_iter().flatten().for_each(|(key, value)| json[key] = value.clone());
+        Ok(json)
     }
 
     fn vms_by_type(&self) -> BTreeMap<&str, usize> {
@@ -210,18 +255,10 @@ impl Outputs {
         if let Some(path) = &self.report {
             std::fs::write(path, report::render(results)).with_context(|| cannot_write(path))?;
         }
-        let jobs = results.jobs(self.per_job);
         if self.output == Format::Json {
-            let mut json = serde_json::to_value(results.summary)?;
-            json["cost"] = money(results.summary.cost).into();
-            json["vmsByType"] = serde_json::to_value(results.vms_by_type())?;
-            json["byJob"] = serde_json::to_value(jobs)?;
-            json["bySize"] = serde_json::to_value(sizes::by_size(results.summary))?;
-            json["byNamespace"] = serde_json::to_value(teams::by_namespace(results))?;
-            json["byBudget"] = serde_json::to_value(teams::by_budget(results))?;
-            results.extra.as_object().into_iter().flatten().for_each(|(key, value)| json[key] = value.clone());
-            return print(&format!("{json:#}\n"));
+            return print(&format!("{:#}\n", results.json(self.per_job)?));
         }
+        let jobs = results.jobs(self.per_job);
         let mut table = Table::new(&JOB_COLUMNS);
         jobs.iter().for_each(|job| table.push(job.cells()));
         let mut text = table.to_string();

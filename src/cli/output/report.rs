@@ -2,51 +2,28 @@
 
 use std::fmt::Write;
 
-use super::{JOB_COLUMNS, Results, price, sizes};
+use super::axis::{Axis, LEFT, PLOT, SLICES, WIDTH, shortened, slice_x};
+use super::{JOB_COLUMNS, OWN, RENTED, Results, escape, price, sizes};
 use crate::duration::roughly;
-use crate::planner::{DAY, HOUR, MINUTE, Millis, SECOND};
+use crate::planner::Millis;
 use crate::simulator::TaskRow;
 
-const WIDTH: f64 = 1000.0;
-const LEFT: f64 = 150.0;
-const PLOT: f64 = WIDTH - LEFT - 30.0;
 /// Up to these sizes each task gets a bar. Past them, hosts share rows and time is cut into slices.
 const MOST_BARS: usize = 1500;
 const MOST_ROWS: usize = 40;
-const SLICES: usize = 200;
-const OWN: &str = "#2a78b5";
-const RENTED: &str = "#d9730d";
 const JOB_COLOURS: [&str; 8] = ["#2a78b5", "#2e9e6b", "#8a5fc0", "#c9a227", "#17a2b8", "#c2568f", "#7a8b2e", "#6c757d"];
-
-fn escape(text: &str) -> String {
-    super::plain(text).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
-}
 
 struct Page<'a> {
     results: &'a Results<'a>,
     hosts: Vec<String>,
     own: usize,
-    start: Millis,
-    span: Millis,
-    /// Set when most tasks end in the first sliver of the time.
-    is_logarithmic: bool,
+    axis: Axis,
 }
 
 pub fn render(results: &Results) -> String {
     let (scenario, schedule) = (results.scenario, results.schedule);
-    let start = scenario.bags.iter().map(|bag| bag.submit).min().unwrap_or(0);
-    let mut ends: Vec<Millis> = schedule.tasks.iter().map(|row| row.finish - start).collect();
-    ends.sort_unstable();
-    let span = schedule.vms.iter().map(|vm| vm.release - start).chain(ends.last().copied()).fold(SECOND, Millis::max);
-    let is_logarithmic = ends.get(ends.len() / 2).is_some_and(|median| *median < span / 50);
-    let page = Page {
-        results,
-        hosts: schedule.host_names(scenario),
-        own: scenario.node_names.len(),
-        start,
-        span,
-        is_logarithmic,
-    };
+    let (hosts, axis) = (schedule.host_names(scenario), Axis::of(&[results]));
+    let page = Page { results, hosts, own: scenario.node_names.len(), axis };
 
     let card = |(label, figure, remark): (&str, String, String)| {
         format!("<div><small>{label}</small><b>{figure}</b><small>{}</small></div>", escape(&remark))
@@ -68,18 +45,19 @@ pub fn render(results: &Results) -> String {
     } else {
         String::new()
     };
-    let scale = if is_logarithmic { " Time runs on a logarithmic scale." } else { "" };
+    let remarks = page.axis.remarks();
     let (legend, timeline) =
         if schedule.tasks.len() <= MOST_BARS && page.hosts.len() <= MOST_ROWS { page.bars() } else { page.shades() };
     format!(
         "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\
          <title>Burstline: {title}</title><style>{style}</style><h1>Burstline: {title}</h1><section>{cards}</section>\
-         <h2>Timeline</h2><p>{legend}{scale}</p>{timeline}<h2>Spend</h2>{spend}\
+         <h2>Timeline</h2><p>{legend} Dashed lines are the deadlines of the jobs listed below.{remarks}</p>\
+         {timeline}<h2>Spend</h2>{spend}\
          <h2>Utilization</h2><p>The share of cores that are busy: <i style=\"background:{OWN}\"></i>own nodes \
          <i style=\"background:{RENTED}\"></i>VMs, over their billed time.</p>{utilization}{by_size}\
          <h2>Jobs</h2><p>{shown}</p><table>{head}{body}</table>{risks}</html>\n",
         title = results.title,
-        style = include_str!("report.css"),
+        style = concat!(include_str!("report.css"), include_str!("chart.css")),
         cards = results.headlines().map(card).concat(),
         spend = page.spend(),
         utilization = page.utilization(),
@@ -90,106 +68,31 @@ pub fn render(results: &Results) -> String {
 }
 
 impl Page<'_> {
-    /// From 0 to 1.
-    fn position(&self, time: Millis) -> f64 {
-        let scaled =
-            |time: Millis| if self.is_logarithmic { (time as f64 / SECOND as f64).ln_1p() } else { time as f64 };
-        scaled((time - self.start).clamp(0, self.span)) / scaled(self.span)
+    fn chart(&self, name: &str, height: f64, body: &str) -> String {
+        let (grid, height) = (self.axis.grid(height), height + 44.0);
+        format!("<svg role=\"img\" aria-label=\"{name}\" viewBox=\"0 -20 {WIDTH} {height}\">{grid}{body}</svg>")
     }
 
-    fn x(&self, time: Millis) -> f64 {
-        LEFT + PLOT * self.position(time)
-    }
-
-    fn slice_start(&self, slice: usize) -> Millis {
-        let (share, span) = (slice as f64 / SLICES as f64, self.span as f64);
-        self.start
-            + if self.is_logarithmic {
-                (share * (span / SECOND as f64).ln_1p()).exp_m1() * SECOND as f64
-            } else {
-                share * span
-            } as Millis
-    }
-
-    /// The mean number of cores in each slice of time, given from, until and cores.
-    fn mean_cores(&self, uses: impl Iterator<Item = (Millis, Millis, f64)>) -> Vec<f64> {
-        let edges: Vec<Millis> = (0..=SLICES).map(|slice| self.slice_start(slice)).collect();
-        let mut means = vec![0.0; SLICES];
-        for (from, until, cores) in uses {
-            let first = edges.partition_point(|edge| *edge <= from).saturating_sub(1);
-            for (mean, slice) in means[first.min(SLICES)..]
-                .iter_mut()
-                .zip(edges[first..].windows(2))
-                .take_while(|(_, slice)| slice[0] < until)
-            {
-                *mean +=
-                    cores * (until.min(slice[1]) - from.max(slice[0])) as f64 / (slice[1] - slice[0]).max(1) as f64;
-            }
-        }
-        means
-    }
-
-    fn task_use(&self, row: &TaskRow) -> (Millis, Millis, f64) {
-        (row.start, row.finish, self.results.scenario.bags[row.bag].demand.cores())
+    fn timeline(&self, name: &str, height: f64, body: String) -> String {
+        self.chart(name, height, &(body + &self.axis.deadline_marks(height)))
     }
 
     fn host_use(&self, host: usize) -> (Millis, Millis, f64) {
-        let (scenario, schedule) = (self.results.scenario, self.results.schedule);
-        let life = schedule.vm(scenario, host).map(|vm| (vm.launch, vm.launch + vm.billed(scenario, vm.release)));
-        let (from, until) = life.unwrap_or((self.start, self.start + self.span));
-        (from, until, schedule.cores(scenario, host))
-    }
-
-    fn chart(&self, name: &str, height: f64, body: &str) -> String {
-        let steps = [
-            SECOND,
-            5 * SECOND,
-            10 * SECOND,
-            30 * SECOND,
-            MINUTE,
-            5 * MINUTE,
-            15 * MINUTE,
-            HOUR,
-            3 * HOUR,
-            6 * HOUR,
-            DAY,
-            2 * DAY,
-            7 * DAY,
-            30 * DAY,
-        ];
-        let step = steps.into_iter().find(|step| self.span / step <= 10).unwrap_or((self.span / 8 / DAY).max(1) * DAY);
-        let ticks: Vec<Millis> = match self.is_logarithmic {
-            true => {
-                [0, SECOND, 10 * SECOND, MINUTE, 10 * MINUTE, HOUR, 6 * HOUR, DAY, 7 * DAY, 30 * DAY, 365 * DAY].into()
-            }
-            false => (0..=10).map(|tick| tick * step).collect(),
-        };
-        let mut axis = String::new();
-        for tick in ticks.into_iter().filter(|tick| *tick <= self.span) {
-            let (x, label) = (self.x(self.start + tick), roughly(tick));
-            let _ = write!(
-                axis,
-                "<path class=\"grid\" d=\"M{x:.1} 0V{height}\"/><text class=\"time\" x=\"{x:.1}\" y=\"{}\">{label}</text>",
-                height + 16.0
-            );
-        }
-        format!("<svg role=\"img\" aria-label=\"{name}\" viewBox=\"0 -8 {WIDTH} {}\">{axis}{body}</svg>", height + 32.0)
+        self.results.host_use(host, &self.axis)
     }
 
     fn label(text: &str, y: f64) -> String {
-        let short: String =
-            if text.chars().count() > 22 { text.chars().take(21).chain(['…']).collect() } else { text.to_owned() };
         format!(
             "<text x=\"{}\" y=\"{:.1}\">{}<title>{}</title></text>",
             LEFT - 8.0,
             y + 4.0,
-            escape(&short),
+            escape(&shortened(text)),
             escape(text)
         )
     }
 
     fn bar(&self, (from, until): (Millis, Millis), (y, height): (f64, f64), paint: &str, title: &str) -> String {
-        let (x, width) = (self.x(from), (self.x(until) - self.x(from) - 0.6).max(0.6));
+        let (x, width) = (self.axis.x(from), (self.axis.x(until) - self.axis.x(from) - 0.6).max(0.6));
         format!(
             "<rect x=\"{x:.1}\" y=\"{y:.1}\" width=\"{width:.1}\" height=\"{height:.1}\" {paint}><title>{}</title></rect>",
             escape(title)
@@ -248,7 +151,7 @@ impl Page<'_> {
         let legend = format!(
             "One bar per task, coloured by job. {keys}<i style=\"background:#d62728\"></i>late or cut short <i class=\"paid\"></i>billed time."
         );
-        (legend, self.chart("Timeline of tasks", top, &body))
+        (legend, self.timeline("Timeline of tasks", top, body))
     }
 
     fn shades(&self) -> (String, String) {
@@ -263,22 +166,18 @@ impl Page<'_> {
             .concat();
         let (mut band_of, mut tasks) = (vec![0; self.hosts.len()], vec![Vec::new(); bands.len()]);
         bands.iter().enumerate().for_each(|(band, hosts)| hosts.iter().for_each(|host| band_of[*host] = band));
-        schedule.tasks.iter().for_each(|row| tasks[band_of[row.host]].push(self.task_use(row)));
+        schedule.tasks.iter().for_each(|row| tasks[band_of[row.host]].push(self.results.task_use(row)));
         let mut body = String::new();
         for (band, (hosts, tasks)) in bands.iter().zip(tasks).enumerate() {
             let (y, is_own) = (band as f64 * 15.0, hosts[0] < self.own);
             let many = format!("{} {}", hosts.len(), if is_own { "own nodes" } else { "VMs" });
             body += &Self::label(if hosts.len() == 1 { &self.hosts[hosts[0]] } else { &many }, y + 6.5);
-            let held = self.mean_cores(hosts.iter().map(|host| self.host_use(*host)));
+            let held = self.axis.mean_cores(hosts.iter().map(|host| self.host_use(*host)));
             let most = held.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
             for (slice, busy) in
-                self.mean_cores(tasks.into_iter()).into_iter().enumerate().filter(|(_, busy)| *busy > 0.0)
+                self.axis.mean_cores(tasks.into_iter()).into_iter().enumerate().filter(|(_, busy)| *busy > 0.0)
             {
-                let (x, width, shade) = (
-                    LEFT + PLOT * slice as f64 / SLICES as f64,
-                    PLOT / SLICES as f64,
-                    0.1 + 0.9 * (busy / most).min(1.0),
-                );
+                let (x, width, shade) = (slice_x(slice), PLOT / SLICES as f64, 0.1 + 0.9 * (busy / most).min(1.0));
                 let colour = if is_own { OWN } else { RENTED };
                 let _ = write!(
                     body,
@@ -289,7 +188,7 @@ impl Page<'_> {
         let legend = format!(
             "The darker, the more of a row's cores are busy. <i style=\"background:{OWN}\"></i>own nodes <i style=\"background:{RENTED}\"></i>VMs, in order of launch."
         );
-        (legend, self.chart("Timeline of hosts", bands.len() as f64 * 15.0, &body))
+        (legend, self.timeline("Timeline of hosts", bands.len() as f64 * 15.0, body))
     }
 
     /// `lines` hold a value from 0 to 1 for each slice, or none.
@@ -304,7 +203,7 @@ impl Page<'_> {
             let (mut path, mut is_down) = (String::new(), false);
             for (slice, value) in values.iter().enumerate() {
                 if let Some(value) = value {
-                    let (x, y) = (LEFT + PLOT * slice as f64 / SLICES as f64, HEIGHT * (1.0 - value.min(1.0)));
+                    let (x, y) = (slice_x(slice), HEIGHT * (1.0 - value.min(1.0)));
                     let _ =
                         write!(path, "{}{x:.1} {y:.1}h{:.1}", if is_down { 'L' } else { 'M' }, PLOT / SLICES as f64);
                 }
@@ -329,7 +228,7 @@ impl Page<'_> {
                 .map(|vm| vm.cost_by(scenario, time))
                 .sum::<f64>()
         };
-        let values = (1..=SLICES).map(|slice| Some(by(self.slice_start(slice)) / total));
+        let values = (1..=SLICES).map(|slice| Some(by(self.axis.slice_start(slice)) / total));
         let chart = self.line_chart("Spend over time", &[(RENTED, values.collect())], |share| price(share * total));
         format!("<p>Rent billed so far.</p>{chart}")
     }
@@ -338,8 +237,8 @@ impl Page<'_> {
         let line = |(colour, hosts): (&'static str, std::ops::Range<usize>)| {
             let tasks = self.results.schedule.tasks.iter().filter(|row| hosts.contains(&row.host));
             let (busy, held) = (
-                self.mean_cores(tasks.map(|row| self.task_use(row))),
-                self.mean_cores(hosts.map(|host| self.host_use(host))),
+                self.axis.mean_cores(tasks.map(|row| self.results.task_use(row))),
+                self.axis.mean_cores(hosts.map(|host| self.host_use(host))),
             );
             (colour, busy.iter().zip(held).map(|(busy, held)| (held > 0.0).then(|| busy / held)).collect())
         };
