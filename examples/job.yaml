@@ -12,6 +12,10 @@ spec:
   completionMode: Indexed
   completions: 500
   parallelism: 500
+  # Without this rule, each evicted pod counts against backoffLimit, so one kubectl drain can fail the Job.
+  podFailurePolicy:
+    rules:
+      - {action: Ignore, onPodConditions: [{type: DisruptionTarget}]}
   template:
     spec:
       restartPolicy: Never
