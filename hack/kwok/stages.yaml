@@ -7,6 +7,8 @@
 #   kwok.burstline.dev/outcome: unpullable  it never starts, for want of its image
 #   kwok.burstline.dev/outcome: rejected    the kubelet turns it down
 #   kwok.burstline.dev/outcome: manual      it runs until someone else sets its status
+#
+# A task with "huge" in its item is killed for memory, unless its limit is 4Gi or more, written in Gi.
 apiVersion: kwok.x-k8s.io/v1alpha1
 kind: Stage
 metadata: {name: node-initialize}
@@ -79,7 +81,13 @@ spec:
       {{ $now := Now }}
       {{ $started := .status.startTime }}
       {{ $fails := eq (dig "metadata" "annotations" "kwok.burstline.dev/outcome" "" .) "fail" }}
-      phase: {{ if $fails }}Failed{{ else }}Succeeded{{ end }}
+      {{ $first := index .spec.containers 0 }}
+      {{ $limit := dig "resources" "limits" "memory" "" $first }}
+      {{ $killed := false }}
+      {{ range $first.env }}{{ if and (eq .name "TASK_ITEM") (contains "huge" (toString .value)) }}
+      {{ $killed = lt (float64 (trimSuffix "Gi" $limit)) 4.0 }}
+      {{ end }}{{ end }}
+      phase: {{ if or $fails $killed }}Failed{{ else }}Succeeded{{ end }}
       containerStatuses:
       {{ range .spec.containers }}
         - name: {{ .name | Quote }}
@@ -88,7 +96,8 @@ spec:
           ready: false
           state:
             terminated:
-              exitCode: {{ if $fails }}1{{ else }}0{{ end }}
+              exitCode: {{ if $killed }}137{{ else if $fails }}1{{ else }}0{{ end }}
+              {{ if $killed }}reason: OOMKilled{{ end }}
               startedAt: {{ $started | Quote }}
               finishedAt: {{ $now | Quote }}
       {{ end }}
