@@ -17,6 +17,7 @@ mod karpenter;
 mod ledger;
 mod limits;
 mod lists;
+mod manual;
 mod mishaps;
 mod monitoring;
 mod plain_jobs;
