@@ -244,6 +244,14 @@ fn amounts_have_the_same_decimals_whatever_their_size() {
 }
 
 #[test]
+fn the_readmes_first_look_prints_what_it_shows() {
+    let shown = include_str!("../README.md").split("```console\n$ burstline ").nth(1).unwrap();
+    let (command, shown) = shown.split("```").next().unwrap().split_once('\n').unwrap();
+    assert_eq!(burstline(&[&Vec::from_iter(command.split(' '))], "").1, shown);
+    assert!(shown.ends_with("% less.\n"), "{shown}");
+}
+
+#[test]
 fn completions_know_the_subcommands() {
     assert!(burstline(&[&["completions", "bash"]], "").1.contains("simulate"));
 }
