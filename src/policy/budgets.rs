@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::hosts::{JobId, Payers, Vm};
 use super::snapshot::{RentBudgets, Snapshot};
-use super::tuning::{HEAD_START, OVERRUN_UNDER_A_CAP};
+use super::tuning::{BRIEF_VM, HEAD_START, OVERRUN_UNDER_A_CAP};
 use crate::planner::{Billing, MINUTE, Millis, NEVER, SECOND};
 
 /// How long before a billing boundary a VM is kept or let go, to leave time for its release.
@@ -24,6 +24,14 @@ pub fn leeway(billing: &Billing, length: Millis, is_exact: bool) -> Millis {
 /// A VM that is due this soon goes now, to spare a new plan for each. That must not raise a bill on the clock.
 pub fn head_start(billing: &Billing, life: Millis) -> Millis {
     if billing.on_the_clock { 0 } else { ((life as f64 * HEAD_START) as Millis).max(SECOND) }
+}
+
+/// The same for a VM whose tasks are free to start early. Where the bill is the same, it is better to be early than to
+/// need a second VM for a slip at the last moment.
+pub fn longest_head_start(billing: &Billing, life: Millis, is_exact: bool) -> Millis {
+    let is_brief =
+        !is_exact && !billing.on_the_clock && life <= BRIEF_VM.0 && billing.cost(0, life) <= billing.cost(0, 1);
+    head_start(billing, life).max(if is_brief { (life as f64 * BRIEF_VM.1) as Millis } else { 0 })
 }
 
 /// What must be held past a VM's last task, for its release, and is seldom billed. Plans leave room for that within

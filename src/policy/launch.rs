@@ -3,14 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::Action;
-use super::budgets::{Budgets, head_start, lead, leeway};
+use super::budgets::{Budgets, head_start, lead, leeway, longest_head_start};
 use super::hosts::{JobId, Vm};
 use super::payers::{Use, paying, shares};
 use super::planned::Planned;
 use super::proof::FirstVms;
 use super::shares::Shares;
 use super::snapshot::Snapshot;
-use super::tuning::BRIEF_VM;
 use crate::planner::{HostId, Millis, NEVER, SECOND, VmType};
 
 pub struct Launched {
@@ -48,13 +47,10 @@ pub fn launch(snapshot: &Snapshot, planned: &Planned, teams: &Shares, (rest, is_
         let life = tasks.iter().map(|task| task.finish).max().unwrap_or(now) - vm.launch;
         // Tasks under a limit cannot start early, so their VM would only idle.
         let is_bound = tasks.iter().any(|task| !problem.set_of(task.group).claims.is_empty());
-        let early =
-            if is_bound { head_start(&billing, life).min(boot / 4 + SECOND) } else { head_start(&billing, life) };
-        // Where the bill is the same, it is better to be early than to need a second VM for a slip at the last moment.
-        let is_brief =
-            !is_exact && !is_bound && life <= BRIEF_VM.0 && billing.cost(now, now + life) <= billing.cost(now, now + 1);
-        let early =
-            if is_brief && !billing.on_the_clock { early.max((life as f64 * BRIEF_VM.1) as Millis) } else { early };
+        let early = match is_bound {
+            true => head_start(&billing, life).min(boot / 4 + SECOND),
+            false => longest_head_start(&billing, life, is_exact),
+        };
         let is_due = ahead <= if billing.on_the_clock { early } else { early.max(rest) };
         let is_allowed = room[vm.vm_type].available > 0 && billing.price_per_hour <= rent_left + 1e-9;
         launched.ids.push(None);

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::budgets::head_start;
+use super::budgets::longest_head_start;
 use super::hosts::JobId;
 use super::input::{Aim, Terms};
 use super::job::Job;
@@ -83,13 +83,14 @@ fn has_given_way(planned: &Planned, job: JobId) -> bool {
     matches!(planned.terms.aims.get(&job), Some(Aim::Yielding | Aim::Delayed(_)))
 }
 
-/// The lives of the VMs that would be launched now.
+/// The lives of the VMs that may be launched now, when run times are uncertain.
 fn due_lives(Planned { input, plan, .. }: &Planned) -> Vec<Millis> {
     let problem = &input.problem;
     let lives =
         plan.vms.iter().zip(plan.ends(problem).split_off(problem.hosts.len())).map(|(vm, end)| (vm, end - vm.launch));
-    let due =
-        lives.filter(|(vm, life)| vm.launch <= problem.now + head_start(&problem.vm_types[vm.vm_type].billing, *life));
+    let early = |vm_type: usize, life| longest_head_start(&problem.vm_types[vm_type].billing, life, false);
+    let due = lives.filter(|(vm, life)| vm.launch <= problem.now + early(vm.vm_type, *life));
+
     due.map(|(_, life)| life).collect()
 }
 
