@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::Invalid;
 use crate::planner::Resources;
 
+pub const DISK: &str = "ephemeral-storage";
+
 /// As written: the API server takes `0.5` as well as `"500m"`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -28,6 +30,10 @@ pub type Quantities = BTreeMap<String, Quantity>;
 pub type Amounts = BTreeMap<String, i64>;
 
 impl Quantity {
+    pub fn of_millis(millis: i64) -> Self {
+        Self(if millis % 1000 == 0 { (millis / 1000).to_string() } else { format!("{millis}m") }.into())
+    }
+
     /// In thousandths, rounded up, and at most about a petabyte.
     pub fn millis(&self) -> Option<i64> {
         let value = match &self.0 {
@@ -62,8 +68,7 @@ pub fn amounts(field: &str, quantities: &Quantities) -> Result<Amounts, Invalid>
 }
 
 pub fn to_quantities(amounts: &Amounts) -> Quantities {
-    let text = |millis: i64| if millis % 1000 == 0 { (millis / 1000).to_string() } else { format!("{millis}m") };
-    amounts.iter().map(|(name, millis)| (name.clone(), Quantity(text(*millis).into()))).collect()
+    amounts.iter().map(|(name, millis)| (name.clone(), Quantity::of_millis(*millis))).collect()
 }
 
 /// A Node joins only once it has its devices, so one with none has lost them for the moment.

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::providers::{Market, ProviderSpec};
-use super::quantity::{Amounts, Layout, Quantities, amounts, is_absent_device};
+use super::quantity::{Amounts, DISK, Layout, Quantities, Quantity, amounts, is_absent_device};
 use super::selectors::{Labels, Rules};
 use super::{Condition, Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL, duration_field, positive_duration};
 use crate::duration;
@@ -15,6 +15,8 @@ use crate::policy::Offer;
 
 /// What a kubelet allows unless it is told otherwise.
 pub const DEFAULT_PODS: i64 = 110_000;
+/// A disk of unknown size is taken to be of 16 TiB, which holds any task, until a Node shows what it has.
+const UNKNOWN_DISK: i64 = (16 << 40) * 1000;
 pub const SPEEDS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
 /// After this many rounds of failures of one cause that costs money, a type is paused, and not just cooling off.
 pub const FAILURES_BEFORE_PAUSE: u32 = 3;
@@ -36,6 +38,7 @@ const NO_LOAD_BALANCERS: &str = "node.kubernetes.io/exclude-from-external-load-b
 #[serde(rename_all = "camelCase")]
 pub struct VmTypeSpec {
     /// What the VM's Node will report as allocatable: cpu, memory and any other resource, such as GPUs.
+    /// If ephemeral-storage is left out, it is learned from the first Node.
     pub allocatable: Quantities,
     /// How fast one of its cores is, relative to speed 1.
     #[serde(default = "one")]
@@ -139,6 +142,8 @@ pub struct VmTypeStatus {
     pub observed_boot_time: Option<String>,
     /// What a Node of this type had left for tasks, where that was less than expected.
     pub observed_allocatable: Option<Quantities>,
+    /// The ephemeral-storage that a Node of this type had left for tasks, if the spec states none.
+    pub observed_disk: Option<Quantity>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -189,7 +194,8 @@ impl VmTypeStatus {
     /// What its Nodes have had left for tasks, where that was less than expected.
     pub fn allocatable(&self) -> Amounts {
         let observed = self.observed_allocatable.as_ref().and_then(|observed| amounts("", observed).ok());
-        observed.into_iter().flatten().filter(|(name, amount)| !is_absent_device(name, *amount)).collect()
+        let disk = self.observed_disk.as_ref().and_then(Quantity::millis).map(|amount| (DISK.to_owned(), amount));
+        observed.into_iter().flatten().filter(|(name, amount)| !is_absent_device(name, *amount)).chain(disk).collect()
     }
 }
 
@@ -213,6 +219,8 @@ pub struct Catalogued {
     pub name: String,
     pub spec: VmTypeSpec,
     pub allocatable: Amounts,
+    /// This is `allocatable`, with an ample disk if that has none.
+    pub room: Amounts,
     pub billing: Billing,
     pub boot: Millis,
     /// For a launch that is accepted before there is a VM.
@@ -261,10 +269,13 @@ impl VmTypeSpec {
             _ => (3 * SECOND, 30 * SECOND),
         };
         let release = optional("spec.releaseTime", &self.release_time)?.unwrap_or((increment / 10).clamp(least, most));
+        let mut room = allocatable.clone();
+        room.entry(DISK.into()).or_insert(UNKNOWN_DISK);
         Ok(Catalogued {
             name: name.into(),
             spec: self.clone(),
             allocatable,
+            room,
             billing: Billing {
                 price_per_hour: self.price_per_hour,
                 increment,
@@ -290,7 +301,7 @@ impl Catalogued {
 
     pub fn offer(&self, layout: &Layout) -> Offer {
         let terms = VmType {
-            capacity: layout.vector(&self.allocatable),
+            capacity: layout.vector(&self.room),
             speed: self.spec.speed,
             billing: self.billing,
             boot: self.boot,

@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{CloudError, ErrorKind, Instance, Order, Provider, State, selector, unless_status};
 use crate::api::nodes::NO_SCALE_DOWN;
 use crate::api::providers::SimulatedFault;
-use crate::api::quantity::to_quantities;
+use crate::api::quantity::{DISK, to_quantities};
 use crate::api::{VM_LABEL, VM_UID_LABEL};
 use crate::planner::{Millis, NEVER};
 
@@ -62,6 +62,8 @@ impl Provider for Simulated {
         let fault = order.terms.spec.provider.simulated.as_ref().and_then(|spec| spec.fault);
         let refuse = |kind| Err(CloudError::new(kind, format!("the simulated cloud is set to answer {kind:?}")));
         let (now, mut allocatable) = (Timestamp::now().as_millisecond(), order.terms.allocatable.clone());
+        // Every kubelet reports a disk. This one is of 100 GiB.
+        allocatable.entry(DISK.into()).or_insert((100 << 30) * 1000);
         let mut joins = now + order.terms.boot;
         match fault {
             Some(SimulatedFault::NoCapacity) => return refuse(ErrorKind::NoCapacity),

@@ -29,7 +29,7 @@ struct Template {
 impl DaemonSet {
     /// Says what a VM of the type has left once the sets that select it have their pods there.
     pub fn left_by<'a>(sets: impl Iterator<Item = &'a Self>, vm_type: &Catalogued) -> Amounts {
-        left_of(&vm_type.allocatable, sets, |rules| vm_type.admits(rules))
+        left_of(&vm_type.room, sets, |rules| vm_type.admits(rules))
     }
 
     /// Says the same of a Node, whether or not those pods have come yet.
@@ -48,7 +48,7 @@ fn left_of<'a>(
     let mut requests: Vec<Amounts> = landing.filter_map(|pod| pod.requests().ok()).collect();
     requests.sort_by_key(|asked| ["cpu", "memory"].map(|name| asked.get(name).copied()));
     requests.iter().fold(allocatable.clone(), |left, asked| {
-        // A type need not state its memory or its disk, but it has no device that it does not state.
+        // A type need not state its memory, but it has no device that it does not state.
         let has = |(name, amount): (&String, &i64)| left.get(name).map_or(!name.contains('/'), |has| has >= amount);
         if asked.iter().all(has) { less(left, asked) } else { left }
     })

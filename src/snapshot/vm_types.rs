@@ -26,7 +26,7 @@ impl<'a> VmTypes<'a> {
     }
 
     pub(super) fn have(&self, resource: &str) -> bool {
-        self.types.iter().any(|vm_type| vm_type.terms.allocatable.contains_key(resource))
+        self.types.iter().any(|vm_type| vm_type.terms.room.contains_key(resource))
     }
 
     pub(super) fn sites(&self) -> impl Iterator<Item = Site<'a>> {

@@ -70,15 +70,7 @@ impl<'a> Site<'a> {
     pub fn of_type(position: usize, terms: &'a Catalogued) -> Self {
         let (labels, taints) = (Cow::Owned(terms.expected_labels()), Cow::Owned(terms.taints()));
         let place = Place::Type(position);
-        Self {
-            place,
-            node: None,
-            terms: Some(terms),
-            is_off_limits: false,
-            labels,
-            taints,
-            allocatable: &terms.allocatable,
-        }
+        Self { place, node: None, terms: Some(terms), is_off_limits: false, labels, taints, allocatable: &terms.room }
     }
 
     pub(super) fn name(&self) -> Option<&'a str> {

@@ -14,7 +14,7 @@ use super::effects::{Effect, Event};
 use super::replies::Failure;
 use super::reports::{LaunchFailure, Report, TypeNews};
 use super::step::Step;
-use crate::api::quantity::{Amounts, is_absent_device, to_quantities};
+use crate::api::quantity::{Amounts, DISK, Quantity, is_absent_device, to_quantities};
 use crate::api::vm_type::{Catalogued, CloudVmType, PROVIDER_DISABLED, VmTypeStatus};
 use crate::api::{Condition, whole_seconds};
 use crate::planner::{DAY, HOUR, Millis, SECOND};
@@ -23,7 +23,8 @@ use failures::{Failures, pause_after};
 
 /// Each time that a size is forgotten may cost a VM, so the next is kept four times as long.
 const SIZE_MEMORY: Millis = HOUR;
-const BOOT_MEMORY: Millis = 7 * DAY;
+/// A slow boot, and the size of a disk that the spec does not state, are kept this long.
+const LONG_MEMORY: Millis = 7 * DAY;
 
 #[derive(Default)]
 pub struct Catalog {
@@ -96,7 +97,10 @@ impl VmType {
     /// The Nodes that run now replace what earlier ones showed. With none, what was seen is in time forgotten, or a
     /// type that seems too small or too slow would never get the chance to show otherwise.
     fn review_observations(&mut self, step: &mut Step) {
-        if let Some(lacking) = self.lacking_now.take() {
+        if let Some(mut lacking) = self.lacking_now.take() {
+            if !self.object.spec.allocatable.contains_key(DISK) {
+                self.status.observed_disk = lacking.remove(DISK).map(Quantity::of_millis);
+            }
             self.status.observed_allocatable = (!lacking.is_empty()).then(|| to_quantities(&lacking));
             return;
         }
@@ -104,8 +108,11 @@ impl VmType {
         if self.status.observed_allocatable.is_some() && step.is_due(self.last_seen + memory) {
             (self.status.observed_allocatable, self.sizes_forgotten) = (None, self.sizes_forgotten + 1);
         }
+        if self.status.observed_disk.is_some() && step.is_due(self.last_seen + LONG_MEMORY) {
+            self.status.observed_disk = None;
+        }
         let is_slow = self.boot_time().zip(self.terms.as_ref().ok()).is_some_and(|(seen, terms)| seen > terms.boot);
-        if is_slow && step.is_due(self.last_seen + BOOT_MEMORY) {
+        if is_slow && step.is_due(self.last_seen + LONG_MEMORY) {
             self.status.observed_boot_time = None;
         }
     }

@@ -73,6 +73,7 @@ pub fn node(name: &str, machine: &Machine, extra: Value, scenario: &Scenario) ->
     let status = json!({"allocatable": allocatable(machine), "conditions": [{"type": "Ready", "status": "True"}]});
     let labels = json!({HOST: name, ZONE: machine.zone, "kubernetes.io/os": "linux"});
     let mut node = object("v1", "Node", None, name, json!({"metadata": {"labels": labels}, "status": status}));
+    node["status"]["allocatable"]["ephemeral-storage"] = "102400Mi".into();
     merge(&mut node, extra);
     let daemon = scenario.has(DaemonSet).then(|| {
         let mut pod = other_pod(&format!("agent-{name}"), name, DAEMON_CPU);
@@ -138,6 +139,10 @@ fn template(job: &Job) -> Value {
     let mut container = json!({"name": "task", "image": job.name, "command": ["work"]});
     merge(&mut container, json!({"resources": {"requests": limits, "limits": limits}}));
     merge(&mut container, json!({"resources": {"requests": {"cpu": (job.cpu > 0).then(|| format!("{}m", job.cpu))}}}));
+    merge(
+        &mut container,
+        json!({"resources": {"requests": {"ephemeral-storage": job.has(DiskRequest).then_some("1024Mi")}}}),
+    );
     merge(&mut container, json!({"ports": job.has(HostPort).then(|| json!([{"containerPort": 80, "hostPort": 80}]))}));
     let (mut spec, own) = (json!({"restartPolicy": "Never", "containers": [container]}), json!({"app": job.name}));
     let apart = json!([{"labelSelector": {"matchLabels": own}, "topologyKey": HOST}]);

@@ -9,7 +9,7 @@ use super::api::store::{CLAIMS, Change, Key, NODES, PODS, Store, VOLUMES, Verb};
 use super::json::{has_ended, has_labels, is_deleting, list, name, quantity, set_condition, text};
 use super::time::{SECOND, Time};
 
-const RESOURCES: [&str; 3] = ["cpu", "memory", "nvidia.com/gpu"];
+const RESOURCES: [&str; 4] = ["cpu", "memory", "nvidia.com/gpu", "ephemeral-storage"];
 /// A pod that did not fit is not tried again sooner.
 const BACKOFF: Time = SECOND;
 

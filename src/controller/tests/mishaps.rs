@@ -12,14 +12,14 @@ use crate::planner::{HOUR, MINUTE, Millis, SECOND};
 
 const WEBHOOK_DOWN: Fault = Fault::Api(500, "Internal error occurred: failed calling webhook \"example.com\": EOF");
 
-fn started(objects: impl IntoIterator<Item = Value>) -> World {
+pub fn started(objects: impl IntoIterator<Item = Value>) -> World {
     let mut world = World::with(objects);
     world.is_automatic = true;
     world.start();
     world
 }
 
-fn bag(count: u32, runtime: &str, deadline: &str, spec: Value) -> Value {
+pub fn bag(count: u32, runtime: &str, deadline: &str, spec: Value) -> Value {
     job(0, merged(json!({"deadline": deadline, "tasks": [{"count": count, "runtime": runtime}]}), spec))
 }
 
@@ -27,17 +27,17 @@ fn hourly() -> Value {
     vm_type("small", json!({"maxVms": 100}))
 }
 
-fn by_the_second(spec: Value) -> Value {
+pub fn by_the_second(spec: Value) -> Value {
     vm_type("small", merged(json!({"pricePerHour": 3.6, "billing": {"increment": "1s"}, "maxVms": 100}), spec))
 }
 
-fn status(world: &World, name: &str) -> Value {
+pub fn status(world: &World, name: &str) -> Value {
     let api = &world.outside.api;
     api.get(JOB, name).unwrap_or_else(|_| api.all(RECORD).next().unwrap().clone())["status"].take()
 }
 
 #[track_caller]
-fn assert_says(world: &World, reason: &str, words: &str) {
+pub fn assert_says(world: &World, reason: &str, words: &str) {
     let status = status(world, "job");
     let condition = &status["conditions"][0];
     assert!(condition["reason"] == reason && text(&condition["message"]).contains(words), "{status:#}");
@@ -75,7 +75,7 @@ fn silence(world: &mut World, name: &str, time: Millis) {
     }
 }
 
-fn events(world: &World, reason: &str) -> Vec<String> {
+pub fn events(world: &World, reason: &str) -> Vec<String> {
     let message = |(_, effect): &(_, Effect)| match effect {
         Effect::Event(event) if event.reason == reason => Some(event.message.clone()),
         _ => None,

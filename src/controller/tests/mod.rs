@@ -22,6 +22,7 @@ mod story;
 mod summary;
 mod tasks;
 mod upgrade;
+mod vm_types;
 mod vms;
 mod world;
 

@@ -29,7 +29,9 @@ ingredients! {
         PlainJob, NoDeadline, NonIndexed, LimitPerIndex, ActiveDeadline, NoRetries, MaxCost, OwnNodesOnly, MaxParallel,
         FailWhenLate, MaxFailedTasks, FailurePolicy, Ttl, TasksPerPod, SeveralGroups, Items, OutOfReach, UnevenTimes,
         TimeUnknown, TimeTooLong, TimeTooShort, WideTasks, NoCpuRequest, Gpus, ZoneSelector, NodeAffinity, ZonalVolume,
-        Toleration, AntiAffinity, HostPort, TopologySpread, LongGrace, TaskTimeout;
+        Toleration, AntiAffinity, HostPort, TopologySpread, LongGrace, TaskTimeout,
+        /// Its tasks ask for ephemeral storage, which Nodes report and no VM type states.
+        DiskRequest;
     JOB_MISHAPS:
         FlakyTasks, BrokenTask, AllTasksFail, Straggler,
         /// Some tasks need twice the memory that they ask for, which `maxMemory` allows.

@@ -26,6 +26,7 @@ const OF_ANY_JOB: &[(Ingredient, f64)] = &[
     (WideTasks, 0.15),
     (NoCpuRequest, 0.05),
     (Gpus, 0.04),
+    (DiskRequest, 0.1),
     (ZoneSelector, 0.04),
     (NodeAffinity, 0.04),
     (ZonalVolume, 0.03),
