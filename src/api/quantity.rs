@@ -67,6 +67,24 @@ pub fn amounts(field: &str, quantities: &Quantities) -> Result<Amounts, Invalid>
     quantities.iter().map(amount).collect()
 }
 
+/// Writes an amount for people, in the largest unit that is exact, or else roughly.
+pub fn readable(millis: i64) -> String {
+    let units = [
+        ("Ti", 1 << 40),
+        ("T", 1_000_000_000_000),
+        ("Gi", 1 << 30),
+        ("G", 1_000_000_000),
+        ("Mi", 1 << 20),
+        ("M", 1_000_000),
+    ];
+    let within =
+        || units.into_iter().map(|(unit, size): (_, i64)| (unit, size * 1000)).filter(|(_, size)| millis >= *size);
+    match within().find(|(_, size)| millis % size == 0).or(within().next()) {
+        Some((unit, size)) => format!("{}{unit}", (millis as f64 / size as f64 * 100.0).floor() / 100.0),
+        None => (millis as f64 / 1000.0).to_string(),
+    }
+}
+
 pub fn to_quantities(amounts: &Amounts) -> Quantities {
     amounts.iter().map(|(name, millis)| (name.clone(), Quantity::of_millis(*millis))).collect()
 }
@@ -169,6 +187,13 @@ mod tests {
         let layout = Layout::for_jobs(demands.iter().map(|demand| ("default", demand)), is_offered);
         let [odd, gpu] = demands.map(|demand| layout.demand(&demand, is_offered));
         assert!(!layout.vector(&node).holds(&odd) && layout.vector(&node).copies_of(&gpu) == 1);
+    }
+
+    #[test]
+    fn writes_amounts_as_people_do() {
+        let texts = ["1.5", "8", "4Gi", "20G", "1536Mi", "18933856256"];
+        let written = texts.map(|text| readable(Quantity(json!(text)).millis().unwrap()));
+        assert_eq!(written, ["1.5", "8", "4Gi", "20G", "1536Mi", "17.63Gi"]);
     }
 
     #[test]

@@ -49,9 +49,36 @@ impl Rules {
     }
 
     pub fn tolerate(&self, taints: &[Taint]) -> bool {
-        taints.iter().all(|taint| {
-            taint.effect == "PreferNoSchedule" || self.tolerations.iter().any(|rule| tolerates(rule, taint))
-        })
+        self.untolerated(taints).is_none()
+    }
+
+    fn untolerated<'a>(&self, taints: &'a [Taint]) -> Option<&'a Taint> {
+        let hard = || taints.iter().filter(|taint| taint.effect != "PreferNoSchedule");
+        hard().find(|taint| !self.tolerations.iter().any(|rule| tolerates(rule, taint)))
+    }
+
+    fn expressions(&self) -> impl Iterator<Item = &NodeSelectorRequirement> {
+        let terms = self.affinity.iter().flat_map(|affinity| &affinity.node_selector_terms);
+        terms.flat_map(|term| term.match_expressions.iter().flatten())
+    }
+
+    /// Says why a VM with these labels and taints is not allowed, as a clause about it. An allowed one gets nothing.
+    pub fn objection(&self, labels: &Labels, taints: &[Taint]) -> Option<String> {
+        let has = |key: &String| match labels.get(key) {
+            Some(value) => format!("it has the label {key}={value}"),
+            None => format!("it has no label {key}"),
+        };
+        if let Some((key, value)) = self.node_selector.iter().find(|(key, value)| labels.get(*key) != Some(value)) {
+            return Some(format!("{}, and the job's nodeSelector asks for {value:?}", has(key)));
+        }
+        if !self.select(None, labels) {
+            let failing = self.expressions().find(|rule| !holds(rule, labels.get(&rule.key).map(String::as_str)));
+            return Some(match failing {
+                Some(rule) => format!("{}, which the job's node affinity does not allow", has(&rule.key)),
+                None => "the job's node affinity allows only certain nodes".into(),
+            });
+        }
+        self.untolerated(taints).map(|taint| format!("it has the taint {}, which the job does not tolerate", taint.key))
     }
 }
 

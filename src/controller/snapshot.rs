@@ -48,6 +48,11 @@ impl<'a> Hosts<'a> {
         rented.or_else(own)
     }
 
+    pub fn types(&self) -> VmTypes<'a> {
+        let types = self.catalog.offered().map(|(vm_type, terms)| SeenType { terms, status: vm_type.status() });
+        VmTypes::new(types, self.cluster.daemon_sets())
+    }
+
     fn places(&self) -> Places<'a> {
         let vms = self.vms.iter().filter(|vm| !vm.is_released()).map(|vm| SeenVm {
             id: vm.id(),
@@ -56,9 +61,13 @@ impl<'a> Hosts<'a> {
             is_ready: vm.is_ready(),
             is_leaving: vm.is_leaving(),
         });
-        let types = self.catalog.offered().map(|(vm_type, terms)| SeenType { terms, status: vm_type.status() });
-        let types = VmTypes::new(types, self.cluster.daemon_sets());
-        Places::new(self.cluster.nodes().map(KnownNode::seen).collect(), vms.collect(), types, self.cluster.workloads())
+
+        Places::new(
+            self.cluster.nodes().map(KnownNode::seen).collect(),
+            vms.collect(),
+            self.types(),
+            self.cluster.workloads(),
+        )
     }
 
     /// It gives each VM's host its bill. It returns the payers, with their namespaces.

@@ -13,7 +13,7 @@ use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::{Cluster, HostIds};
-use super::jobs::{Jobs, Target};
+use super::jobs::{ForRent, Jobs, Target};
 use super::pod::Pod;
 use super::replies::Reply;
 use super::reports::Report;
@@ -247,7 +247,8 @@ impl State {
         let drain = if self.cluster.is_draining() { " Renting is stopped by burstline drain." } else { "" };
         let damage =
             if self.accounting.is_damaged() { " Renting is stopped, since the ledger is damaged." } else { "" };
-        self.jobs.write_statuses(&(self.catalog.complaints() + drain + damage), step);
+        let sizes = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms }.types().sizes();
+        self.jobs.write_statuses(&ForRent { sizes, stoppages: self.catalog.complaints() + drain + damage }, step);
         self.catalog.write_statuses(|name| self.vms.count_of(name), step);
         self.budgets.write_statuses(step);
         self.vms.sweep(&self.cluster, step);

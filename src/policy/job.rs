@@ -1,6 +1,6 @@
 //! A job, as the policy knows it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::groups::Groups;
@@ -57,6 +57,8 @@ pub struct Placement {
     pub limits: Vec<Limit>,
     /// What has barred hosts or types, in words, selectors and tolerations aside.
     pub obstacles: BTreeSet<String>,
+    /// Why each of the barred types is barred, as a clause about the type.
+    pub type_causes: BTreeMap<usize, String>,
 }
 
 /// Sets with the same key fit the same hosts and types.

@@ -20,6 +20,11 @@ pub enum Risk {
         earliest_finish: Millis,
         is_by_declared_time: bool,
     },
+    /// It is hopeless or unproven, since own nodes are too few and no VM type can run its tasks.
+    NoType {
+        earliest_finish: Millis,
+        is_hopeless: bool,
+    },
     /// With the `maxCost` that would meet the deadline, if any still would.
     Budget {
         needed: Option<f64>,
@@ -52,6 +57,13 @@ impl Risk {
         let (earliest_finish, is_hopeless) = (hope.earliest_finish()?, matches!(hope, Hope::Hopeless(_)));
         Some(if is_possible_unlimited(forecast, snapshot, job, now) {
             Self::OwnLimit { earliest_finish, is_hopeless }
+        } else if !snapshot
+            .offers
+            .iter()
+            .enumerate()
+            .any(|(at, offer)| job.sets.iter().any(|set| set.fits_type(at, offer)))
+        {
+            Self::NoType { earliest_finish, is_hopeless }
         } else if is_hopeless {
             Self::Hopeless { earliest_finish }
         } else {
@@ -63,6 +75,7 @@ impl Risk {
     pub fn counted_from(mut self, zero: Millis) -> Self {
         if let Self::Hopeless { earliest_finish }
         | Self::Unproven { earliest_finish, .. }
+        | Self::NoType { earliest_finish, .. }
         | Self::OwnLimit { earliest_finish, .. } = &mut self
         {
             *earliest_finish -= zero;
@@ -111,7 +124,7 @@ impl Risk {
         let mut limits: Vec<&Limit> = placement.limits.iter().collect();
         limits.sort_by_key(|limit| limit.most / limit.each.max(1));
         match self {
-            Self::NothingFits | Self::Hopeless { .. } => obstacles.collect(),
+            Self::NothingFits | Self::Hopeless { .. } | Self::NoType { .. } => obstacles.collect(),
             Self::Limited { .. } | Self::OwnLimit { .. } | Self::Capacity => {
                 limits.into_iter().map(limit).chain(obstacles).collect()
             }
@@ -123,8 +136,8 @@ impl Risk {
     pub fn reason(&self) -> &'static str {
         match self {
             Self::NothingFits => "NothingFits",
-            Self::Hopeless { .. } => "Hopeless",
-            Self::Unproven { .. } => "Unproven",
+            Self::Hopeless { .. } | Self::NoType { is_hopeless: true, .. } => "Hopeless",
+            Self::Unproven { .. } | Self::NoType { is_hopeless: false, .. } => "Unproven",
             Self::Budget { .. } | Self::RentBudget { .. } => "OverBudget",
             Self::Capacity => "NotEnoughCapacity",
             Self::Limited { by_quota: true } => "QuotaExceeded",
@@ -146,6 +159,10 @@ impl Risk {
                     time(earliest_finish)
                 )
             }
+            Self::NoType { earliest_finish, .. } => format!(
+                "Own nodes are too few, and no VM type can run its tasks, so nothing is rented. The earliest that it could finish is {}.",
+                time(earliest_finish)
+            ),
             Self::Budget { needed: Some(needed) } => {
                 format!("Its maxCost is too low; {} would meet the deadline.", rounded_up(needed))
             }
@@ -167,7 +184,7 @@ impl Risk {
             Self::OwnLimit { earliest_finish, is_hopeless } => {
                 let rent = match is_hopeless {
                     true => "No rent could meet the deadline, so it keeps to own nodes.".to_owned(),
-                    false => format!("In case they are shorter than expected, it rents for up to {TRIAL_TASKS} tasks at a time."),
+                    false => format!("In case they are shorter than expected, it may rent for up to {TRIAL_TASKS} tasks at a time."),
                 };
                 format!("Too few of its tasks may run at once. {rent} The earliest that it could finish is {}.", time(earliest_finish))
             }

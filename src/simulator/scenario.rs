@@ -16,6 +16,8 @@ pub struct Scenario {
     pub bags: Vec<Bag>,
     /// Which of the cluster's budgets apply, by namespace.
     pub budgeted: BTreeMap<String, Applying>,
+    /// By job, the sentences that tell of the VM types which it cannot use.
+    pub ruled_out: BTreeMap<usize, Arc<str>>,
     /// Where time zero falls on the clock, for clouds that bill by it.
     pub clock: Millis,
 }

@@ -6,6 +6,7 @@ mod daemon_sets;
 mod nodes;
 mod placer;
 mod places;
+mod type_sizes;
 mod vm_types;
 mod workloads;
 
@@ -13,5 +14,6 @@ pub use daemon_sets::DaemonSet;
 pub use nodes::{SeenNode, SeenVm};
 pub use placer::Placer;
 pub use places::{Places, Request};
+pub use type_sizes::TypeSizes;
 pub use vm_types::{SeenType, VmTypes};
 pub use workloads::{Other, Workloads};

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::nodes::{SeenNode, SeenVm};
+use super::type_sizes::TypeSizes;
 use super::vm_types::VmTypes;
 use super::workloads::Workloads;
 use crate::api::placement::Site;
@@ -54,6 +55,10 @@ impl<'a> Places<'a> {
         let staying = self.vms.iter().filter(|vm| !vm.is_leaving);
         let vms = staying.map(|vm| Site::vm(vm.id, vm.terms, vm.node.filter(|_| vm.is_ready).map(|node| node.view)));
         own.chain(vms).chain(self.types.sites()).collect()
+    }
+
+    pub fn type_sizes(&self) -> TypeSizes {
+        self.types.sizes()
     }
 
     /// By their nodes' names.

@@ -1,6 +1,7 @@
 //! The types that can be rented, as their specs promise and as their statuses correct that.
 
 use super::daemon_sets::DaemonSet;
+use super::type_sizes::TypeSizes;
 use crate::api::nodes::NodeView;
 use crate::api::placement::Site;
 use crate::api::quantity::{Amounts, Layout};
@@ -33,11 +34,15 @@ impl<'a> VmTypes<'a> {
         self.types.iter().enumerate().map(|(position, vm_type)| Site::of_type(position, vm_type.terms))
     }
 
+    pub fn sizes(&self) -> TypeSizes {
+        self.types.iter().map(|seen| (seen.terms.name.clone(), self.room(seen.terms, Some(seen.status)))).collect()
+    }
+
     pub(super) fn offers(&self, layout: &Layout, now: Millis) -> Vec<Offer> {
         let offer = |&SeenType { terms, status }: &SeenType| {
             let mut offer = terms.offer(layout);
             offer.open = !status.is_paused(now);
-            offer.terms.capacity = self.capacity(terms, Some(status), layout);
+            offer.terms.capacity = layout.vector(&self.room(terms, Some(status)));
             offer.terms.boot = status.boot_time().unwrap_or(terms.boot);
             if status.is_on_probation() {
                 offer.terms.available = offer.terms.available.min(1);
@@ -50,7 +55,7 @@ impl<'a> VmTypes<'a> {
     /// For a VM whose Node is not ready. What was seen of its type counts only if that has not been edited since.
     pub(super) fn expected_capacity(&self, terms: &Catalogued, layout: &Layout) -> Resources {
         let unedited = self.types.iter().find(|vm_type| vm_type.terms == terms);
-        self.capacity(terms, unedited.map(|vm_type| vm_type.status), layout)
+        layout.vector(&self.room(terms, unedited.map(|vm_type| vm_type.status)))
     }
 
     /// A new Node's DaemonSet pods are made, bound and seen some time after it is Ready. This is the room to keep for
@@ -65,11 +70,11 @@ impl<'a> VmTypes<'a> {
     }
 
     /// Less the DaemonSets that will land there, and no more than such a Node has been seen to have.
-    fn capacity(&self, terms: &Catalogued, status: Option<&VmTypeStatus>, layout: &Layout) -> Resources {
+    fn room(&self, terms: &Catalogued, status: Option<&VmTypeStatus>) -> Amounts {
         let mut expected = DaemonSet::left_by(self.daemon_sets.iter().copied(), terms);
         for (name, observed) in status.into_iter().flat_map(VmTypeStatus::allocatable) {
             expected.entry(name).and_modify(|amount| *amount = observed.min(*amount));
         }
-        layout.vector(&expected)
+        expected
     }
 }

@@ -112,6 +112,7 @@ pub struct Draft<'a> {
     pub is_tied_to_hosts: bool,
     is_allowed: Vec<bool>,
     obstacles: BTreeSet<String>,
+    type_causes: BTreeMap<usize, String>,
 }
 
 impl<'a> Draft<'a> {
@@ -124,10 +125,15 @@ impl<'a> Draft<'a> {
     ) -> Self {
         let no_labels = Labels::new();
         let namespace = namespaces.get(task.pod.namespace.as_str()).copied().unwrap_or(&no_labels);
+        let may_pay = |site: &Site| site.terms.is_none_or(|terms| selects(&terms.spec.namespace_selector, namespace));
         let is_allowed = |site: &Site| {
-            !site.is_off_limits
-                && site.terms.is_none_or(|terms| selects(&terms.spec.namespace_selector, namespace))
-                && task.rules.allow(site.name(), &site.labels, &site.taints)
+            !site.is_off_limits && may_pay(site) && task.rules.allow(site.name(), &site.labels, &site.taints)
+        };
+        let type_cause = |site: &Site| {
+            let Place::Type(position) = site.place else { return None };
+            let unselected =
+                (!may_pay(site)).then(|| "its namespaceSelector does not select the job's namespace".into());
+            Some((position, unselected.or_else(|| task.rules.objection(&site.labels, &site.taints))?))
         };
         let named = sites.iter().enumerate().filter(|_| !neighbours.is_empty());
         let positions: HashMap<&str, usize> = named.filter_map(|(at, site)| Some((site.name()?, at))).collect();
@@ -144,6 +150,7 @@ impl<'a> Draft<'a> {
             is_tied_to_hosts: false,
             is_allowed,
             obstacles: BTreeSet::new(),
+            type_causes: sites.iter().filter_map(type_cause).collect(),
         }
     }
 
@@ -153,6 +160,9 @@ impl<'a> Draft<'a> {
         for (site, is_allowed) in self.sites.iter().zip(&mut self.is_allowed).filter(|(_, is_allowed)| **is_allowed) {
             *is_allowed = holds(site);
             has_barred |= !*is_allowed;
+            if let (Place::Type(position), false) = (site.place, *is_allowed) {
+                self.type_causes.insert(position, format!("it conflicts with {cause}"));
+            }
         }
         if has_barred {
             self.obstacles.insert(cause.into());
@@ -206,7 +216,8 @@ impl<'a> Draft<'a> {
     }
 
     pub fn finish(self) -> Placement {
-        let mut placement = Placement { limits: self.limits, obstacles: self.obstacles, ..Placement::default() };
+        let (limits, obstacles, type_causes) = (self.limits, self.obstacles, self.type_causes);
+        let mut placement = Placement { limits, obstacles, type_causes, ..Placement::default() };
         placement.limits.sort();
         placement.limits.dedup_by(|a, b| a.name == b.name);
         for (site, is_allowed) in self.sites.iter().zip(self.is_allowed) {

@@ -35,7 +35,7 @@ use crate::planner::Millis;
 use crate::policy::TaskSet;
 use crate::policy::{Limit, Snapshot, Workload};
 use crate::simulator::{Bag, Scenario, Tasks};
-use crate::snapshot::{Placer, Request};
+use crate::snapshot::{Placer, Request, TypeSizes};
 use crate::trace::{MOST_TASKS, Trace};
 
 pub struct Inventory {
@@ -224,7 +224,23 @@ impl Inventory {
             trace.jobs.iter_mut().flat_map(|job| &mut job.tasks).for_each(|tasks| tasks.estimate = None);
         }
         self.add_trace(trace, follows_submit_times, &by_namespace.collect(), &mut scenario)?;
+        scenario.ruled_out = self.ruled_out(&scenario, &self.fleet.places(&setting.workloads).type_sizes());
         Ok(scenario)
+    }
+
+    /// A trace's jobs come after those of the manifests, and ask only for CPUs. Many of them share an answer.
+    fn ruled_out(&self, scenario: &Scenario, sizes: &TypeSizes) -> BTreeMap<usize, Arc<str>> {
+        let (of_manifests, of_trace) = scenario.bags.split_at(self.jobs.len());
+        let given = self.jobs_in_order().zip(of_manifests).map(|((.., checked), bag)| {
+            (bag.job, sizes.ruled_out(&checked.needs.demand().unwrap_or_default(), &bag.placement).into())
+        });
+        let mut known = HashMap::<_, Arc<str>>::new();
+        let traced = of_trace.iter().map(|bag| {
+            let cpus = bag.demand.milli_cpus();
+            let afresh = || sizes.ruled_out(&[("cpu".to_owned(), cpus)].into(), &bag.placement).into();
+            (bag.job, known.entry((cpus, &bag.workload.namespace)).or_insert_with(afresh).clone())
+        });
+        given.chain(traced).filter(|(_, words): &(_, Arc<str>)| !words.is_empty()).collect()
     }
 
     /// As they were given, each with its namespace and name.

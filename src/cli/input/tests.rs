@@ -200,9 +200,9 @@ impl Names {
     }
 
     fn placement(&self, placement: &Placement) -> String {
-        let Placement { barred_hosts, barred_types, kept_vms, limits, obstacles } = placement;
+        let Placement { barred_hosts, barred_types, kept_vms, limits, obstacles, type_causes } = placement;
         let hosts: BTreeSet<_> = barred_hosts.iter().map(|id| &self.hosts[id]).collect();
-        let types: BTreeSet<_> = barred_types.iter().map(|at| &self.types[*at]).collect();
+        let types: BTreeMap<_, _> = barred_types.iter().map(|at| (&self.types[*at], type_causes.get(at))).collect();
         let limits: Vec<_> = limits.iter().map(|limit| self.limit(limit)).collect();
         format!("barred {hosts:?} {types:?} for {obstacles:?}, kept {kept_vms:?}, within {}", limits.join("; "))
     }

@@ -161,7 +161,8 @@ impl Results<'_> {
             let (job, risk) = (&self.summary.by_job[index], self.risks.get(&index));
             // Bags are in the order of their jobs.
             let bag = self.scenario.bags.get(self.scenario.bags.partition_point(|bag| bag.job < index));
-            let rules = |risk: &Risk| bag.map(|bag| risk.rules(&bag.placement)).unwrap_or_default();
+            let types = self.scenario.ruled_out.get(&index).map_or("", |words| words);
+            let rules = |risk: &Risk| bag.map(|bag| risk.rules(&bag.placement)).unwrap_or_default() + types;
             JobLine {
                 name: &self.scenario.job_names[index],
                 tasks: job.tasks,

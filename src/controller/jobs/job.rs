@@ -10,7 +10,7 @@ use super::pods::starting::{self, Target};
 use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, evidence, pending, silence, stopping};
 use super::prospects::Prospects;
 use super::shape::Shape;
-use super::status::{self, Facts, StatusWriter};
+use super::status::{self, Facts, ForRent, StatusWriter};
 use super::submission::{Submission, creation_of};
 use super::tasks::{TaskList, Tasks};
 use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
@@ -90,7 +90,16 @@ impl Job {
     pub(super) fn facts(&self) -> Facts<'_> {
         let Self { submission: job, tasks, pods, gate, .. } = self;
         let (batches, outlook) = (self.batches.as_deref(), self.outlook().copied());
-        Facts { job, tasks, pods, batches, gate, placement: self.shape.placement(), outlook }
+        Facts {
+            job,
+            tasks,
+            pods,
+            batches,
+            gate,
+            demand: self.shape.demand(),
+            placement: self.shape.placement(),
+            outlook,
+        }
     }
 
     pub(super) fn shape(&self) -> &Shape {
@@ -370,13 +379,12 @@ impl Job {
         }
     }
 
-    /// `catalog` tells of what cannot be rented now.
-    pub(super) fn write_status(&mut self, catalog: &str, pause: Millis, step: &mut Step) {
+    pub(super) fn write_status(&mut self, for_rent: &ForRent, pause: Millis, step: &mut Step) {
         let Self { submission: job, tasks, pods, batches, gate, shape, prospects, status, .. } = self;
         let (batches, outlook) = (batches.as_deref(), prospects.outlook().copied());
         status.write(
-            &Facts { job, tasks, pods, batches, gate, placement: shape.placement(), outlook },
-            catalog,
+            &Facts { job, tasks, pods, batches, gate, demand: shape.demand(), placement: shape.placement(), outlook },
+            for_rent,
             pause,
             step,
         );

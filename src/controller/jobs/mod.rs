@@ -22,6 +22,7 @@ use std::sync::Arc;
 pub use job::Job;
 pub use placing::HostsView;
 pub use pods::starting::Target;
+pub use status::ForRent;
 
 use super::catalog::Catalog;
 use super::change::Change;
@@ -211,10 +212,9 @@ impl Jobs {
         self.registry.jobs_mut().for_each(|job| job.clear(node, step));
     }
 
-    /// `no_rent` tells of what cannot be rented now.
-    pub fn write_statuses(&mut self, no_rent: &str, step: &mut Step) {
+    pub fn write_statuses(&mut self, for_rent: &ForRent, step: &mut Step) {
         for (crowd, job) in self.registry.jobs_with_crowds() {
-            job.write_status(no_rent, SECOND.max(crowd as Millis * PAUSE_PER_JOB), step);
+            job.write_status(for_rent, SECOND.max(crowd as Millis * PAUSE_PER_JOB), step);
         }
     }
 }

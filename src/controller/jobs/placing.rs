@@ -41,7 +41,10 @@ fn narrow(placement: &mut Placement, job: &Job, exclusions: &Exclusions, cluster
     placement.barred_hosts.extend(own.chain(exclusions.nodes.iter().filter_map(|node| hosts.host_of(node))));
     let avoided =
         hosts.type_names().zip(0..).filter(|(name, _)| exclusions.types.iter().any(|avoided| avoided == name));
-    placement.barred_types.extend(avoided.map(|(_, position)| position));
+    for (_, position) in avoided {
+        placement.barred_types.insert(position);
+        placement.type_causes.entry(position).or_insert_with(|| "the job's pods have not run well on it".into());
+    }
 }
 
 /// It works out where each job may run, for those whose answer may have changed.

@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::api_server::TYPE;
-use super::manifests::node;
+use super::manifests::{merged, node, vm_type};
 use super::mishaps::{assert_says, bag, by_the_second, started};
-use crate::planner::{DAY, HOUR, MINUTE};
+use crate::planner::{DAY, HOUR, MINUTE, SECOND};
 
 fn asking_for(requests: Value) -> Value {
     json!({"template": {"spec": {"containers": [{"name": "task", "resources": {"requests": requests}}]}}})
@@ -36,5 +36,57 @@ fn a_disk_that_proves_too_small_is_not_rented_again_for_days() {
         world.run_for(MINUTE);
     }
     assert_eq!(world.launches(), 1);
-    assert_says(&world, "NothingFits", "");
+    assert_says(&world, "NothingFits", "it has 20G of ephemeral-storage for tasks, and each asks for 500G");
+}
+
+#[test]
+fn a_job_says_why_each_type_is_ruled_out() {
+    let fitting =
+        json!({"allocatable": {"cpu": 4, "example.com/fpga": 1}, "nodeLabels": {"pool": "fast", "zone": "a"}});
+    let types = [
+        ("plain", json!({"allocatable": {"example.com/fpga": null}}), "it has no example.com/fpga"),
+        ("tiny", json!({"allocatable": {"cpu": 1.5}}), "it has 1.5 of cpu for tasks, and each asks for 2"),
+        (
+            "slow",
+            json!({"nodeLabels": {"pool": "slow"}}),
+            "it has the label pool=slow, and the job's nodeSelector asks for \"fast\"",
+        ),
+        (
+            "bare",
+            json!({"nodeLabels": {"zone": null}}),
+            "it has no label zone, which the job's node affinity does not allow",
+        ),
+        (
+            "kept",
+            json!({"nodeTaints": [{"key": "gpu", "effect": "NoSchedule"}]}),
+            "it has the taint gpu, which the job does not tolerate",
+        ),
+        (
+            "theirs",
+            json!({"namespaceSelector": {"matchLabels": {"taem": "a"}}}),
+            "its namespaceSelector does not select the job's namespace",
+        ),
+    ];
+    let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [{"key": "zone", "operator": "Exists"}]}]});
+    let rules = json!({"nodeSelector": {"pool": "fast"}, "affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}}});
+    let spec = merged(asking_for(json!({"cpu": 2, "example.com/fpga": 1})), json!({"template": {"spec": rules}}));
+    let catalog = types.iter().map(|(name, patch, _)| vm_type(name, merged(fitting.clone(), patch.clone())));
+    let mut world = started(catalog.chain([bag(4, "1m", "1h", spec)]));
+    world.run_for(MINUTE);
+    for (name, _, cause) in types {
+        assert_says(&world, "NothingFits", &format!(" The VM type {name} is ruled out: {cause}."));
+    }
+}
+
+#[test]
+fn a_job_that_no_type_selects_does_not_speak_of_rent() {
+    let mistyped = by_the_second(json!({"namespaceSelector": {"matchLabels": {"taem": "a"}}}));
+    for (deadline, reason, words) in
+        [("20m", "Unproven", "no VM type can run its tasks"), ("9h", "OnTrack", "on own nodes")]
+    {
+        let mut world = started([node("a", 4), mistyped.clone(), bag(40, "10m", deadline, json!({}))]);
+        world.run_for(10 * SECOND);
+        assert_says(&world, reason, words);
+        assert_says(&world, reason, "The VM type small is ruled out: its namespaceSelector");
+    }
 }

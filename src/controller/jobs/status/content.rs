@@ -2,7 +2,7 @@
 
 use fixedbitset::FixedBitSet;
 
-use super::{Facts, verdict};
+use super::{Facts, ForRent, verdict};
 use crate::api::job::JobStatus;
 use crate::api::{Condition, indexes, money, whole_seconds};
 use crate::controller::jobs::pods::Batches;
@@ -18,11 +18,11 @@ fn after_retries(tasks: &Tasks, outlook: &Outlook) -> Millis {
 }
 
 /// What is not known yet stays as it is `stored`.
-pub fn of(facts: &Facts, stored: &JobStatus, catalog: &str, now: Millis) -> JobStatus {
+pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) -> JobStatus {
     let (Facts { job, tasks, .. }, total) = (facts, facts.tasks.list().total());
     let [waiting, active, succeeded, failed] = facts.pods.count_tasks(tasks);
     let earlier = Condition::find(&stored.conditions, "OnTrack");
-    let mut on_track = verdict::of(facts, catalog, now)
+    let mut on_track = verdict::of(facts, for_rent, now)
         .map(|(holds, reason, message)| Condition::new("OnTrack", holds, &reason, &message, now));
     // What was known while a budget could still have helped is worth keeping; so is anything, until there is a plan.
     let advice = facts.outlook.and_then(|outlook| outlook.risk?.earlier_advice());

@@ -10,8 +10,18 @@ use super::gate::Gate;
 use super::pods::{Batches, Pods};
 use super::submission::Submission;
 use super::tasks::Tasks;
+use crate::api::quantity::Amounts;
 use crate::planner::Millis;
 use crate::policy::{Outlook, Placement};
+use crate::snapshot::TypeSizes;
+
+/// This is what every job's status may say of the catalog.
+#[derive(Default)]
+pub struct ForRent {
+    pub sizes: TypeSizes,
+    /// These sentences tell of what no one can rent now.
+    pub stoppages: String,
+}
 
 /// A status follows from these alone, so no part has to say when it has changed.
 pub struct Facts<'a> {
@@ -20,6 +30,7 @@ pub struct Facts<'a> {
     pub pods: &'a Pods,
     pub batches: Option<&'a Batches>,
     pub gate: &'a Gate,
+    pub demand: &'a Amounts,
     pub placement: &'a Placement,
     pub outlook: Option<Outlook>,
 }
@@ -27,5 +38,7 @@ pub struct Facts<'a> {
 /// There is no answer while that is unknown, or no one is waiting for the job.
 pub fn is_on_track(facts: &Facts, now: Millis) -> Option<bool> {
     let spec = facts.job.spec();
-    verdict::of(facts, "", now).filter(|_| !spec.suspend && spec.has_deadline()).map(|(is_on_track, ..)| is_on_track)
+    verdict::of(facts, &ForRent::default(), now)
+        .filter(|_| !spec.suspend && spec.has_deadline())
+        .map(|(is_on_track, ..)| is_on_track)
 }

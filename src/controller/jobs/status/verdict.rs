@@ -1,6 +1,6 @@
 //! Whether a job will meet its deadline, and if not, why.
 
-use super::Facts;
+use super::{Facts, ForRent};
 use crate::api::plain_job::DEADLINE;
 use crate::api::whole_seconds;
 use crate::controller::jobs::gate::{REFUSED, Stall};
@@ -14,8 +14,9 @@ pub const FINISH: &str = " It should finish at ";
 /// It has whether the deadline will be met, the reason and the message.
 type Verdict = (bool, String, String);
 
-/// `catalog` tells of the VM types that cannot be rented now. A job that has no plan yet has no verdict.
-pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &str, now: Millis) -> Option<Verdict> {
+/// A job that has no plan yet has no verdict.
+pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
+    let Facts { job, tasks, gate, demand, placement, outlook, .. } = facts;
     let at_risk = |reason: &str, message: String| Some((false, reason.to_owned(), message));
     if let Some(ending) = tasks.ending() {
         return match ending.at - job.deadline() {
@@ -58,7 +59,12 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
     if let Some(stall) = gate.proof().waits_for().filter(is_news) {
         return at_risk(stall.reason, stall.message.clone());
     }
-    if !job.spec().has_deadline() && matches!(outlook.risk, None | Some(Risk::Budget { .. } | Risk::Unproven { .. })) {
+    if !job.spec().has_deadline()
+        && matches!(
+            outlook.risk,
+            None | Some(Risk::Budget { .. } | Risk::Unproven { .. } | Risk::NoType { is_hopeless: false, .. })
+        )
+    {
         return match outlook.finish {
             Some(_) => Some((true, "OnTrack".into(), "It has no deadline, so it keeps to own nodes.".into())),
             None => at_risk("NothingFits", format!("No own node can run it, and it needs {DEADLINE} to rent.")),
@@ -66,17 +72,19 @@ pub fn of(Facts { job, tasks, gate, placement, outlook, .. }: &Facts, catalog: &
     }
     let finish = outlook.finish.map(|finish| format!("{FINISH}{}.", whole_seconds(finish))).unwrap_or_default();
     let share = if outlook.is_over_share { " Its namespace is over its share of the own nodes." } else { "" };
+    let may_rent = job.spec().max_cost != Some(0.0);
+    let types = if may_rent { for_rent.sizes.ruled_out(demand, placement) } else { String::new() };
     let Some(risk) = outlook.risk.or((now > job.deadline()).then_some(Risk::Behind)) else {
         let guess = match outlook.runtime.basis {
             Basis::Guess => " That is a guess: no run time is declared, and none has been measured yet.",
             _ => "",
         };
         let plan = if outlook.cost > 0.0 { "with rented VMs" } else { "on own nodes" };
-        return Some((true, "OnTrack".into(), format!("The deadline should be met, {plan}.{share}{guess}")));
+        return Some((true, "OnTrack".into(), format!("The deadline should be met, {plan}.{share}{guess}{types}")));
     };
     let explanation = risk.explain(&|time| whole_seconds(time).to_string());
-    let catalog = if matches!(risk, Risk::Capacity | Risk::NothingFits) { catalog } else { "" };
+    let catalog = if matches!(risk, Risk::Capacity | Risk::NothingFits) { for_rent.stoppages.as_str() } else { "" };
     let is_ruled_out = risk == Risk::NothingFits && !placement.obstacles.is_empty();
     let (reason, rules) = (if is_ruled_out { UNSCHEDULABLE } else { risk.reason() }, risk.rules(placement));
-    at_risk(reason, format!("{explanation}{rules}{share}{finish}{catalog}"))
+    at_risk(reason, format!("{explanation}{rules}{share}{finish}{types}{catalog}"))
 }

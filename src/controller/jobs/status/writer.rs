@@ -2,7 +2,7 @@
 
 use tracing::warn;
 
-use super::{Facts, content};
+use super::{Facts, ForRent, content};
 use crate::api::job::JobStatus;
 use crate::api::record::Record;
 use crate::controller::backoff::Backoff;
@@ -73,7 +73,7 @@ impl StatusWriter {
     }
 
     /// It writes the status if that has changed, and at most once in `pause`.
-    pub fn write(&mut self, facts: &Facts, catalog: &str, pause: Millis, step: &mut Step) {
+    pub fn write(&mut self, facts: &Facts, for_rent: &ForRent, pause: Millis, step: &mut Step) {
         let Facts { job, tasks, .. } = facts;
         let is_recorded = || self.version.is_some() && tasks.record() == tasks.stored();
         if self.stored.finish_time.is_some() && self.stored.observed_generation == job.generation() && is_recorded() {
@@ -88,7 +88,7 @@ impl StatusWriter {
         if !self.backoff.is_free(step) {
             return;
         }
-        let status = content::of(facts, &self.stored, catalog, step.now);
+        let status = content::of(facts, &self.stored, for_rent, step.now);
         if status == self.stored && is_recorded() {
             return;
         }
