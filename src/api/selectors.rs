@@ -62,6 +62,13 @@ impl Rules {
         terms.flat_map(|term| term.match_expressions.iter().flatten())
     }
 
+    /// Says whether it selects nodes by this label, or tolerates a taint with this key.
+    pub fn mention(&self, key: &str) -> bool {
+        self.node_selector.contains_key(key)
+            || self.expressions().any(|rule| rule.key == key)
+            || self.tolerations.iter().any(|rule| rule.key.as_deref() == Some(key))
+    }
+
     /// Says why a VM with these labels and taints is not allowed, as a clause about it. An allowed one gets nothing.
     pub fn objection(&self, labels: &Labels, taints: &[Taint]) -> Option<String> {
         let has = |key: &String| match labels.get(key) {

@@ -122,6 +122,13 @@ impl Assumptions {
             Some((id.filter(|id| *id >= snapshot.next_host)?, (offer.capacity, offer.speed, false)))
         });
         assumptions.hosts = there.chain(new).collect();
+        let may_fall_back =
+            || snapshot.jobs.values().flat_map(|job| &job.sets).any(|set| !set.placement.fallback_types.is_empty());
+        // These launches may have been the last of a preferred type, so the next plan may have more to choose from.
+        if assumptions.is_short && launched.ids.iter().flatten().any(|id| *id >= snapshot.next_host) && may_fall_back()
+        {
+            assumptions.expires = assumptions.expires.min(settled_until);
+        }
         assumptions
     }
 

@@ -111,7 +111,14 @@ impl<'a> Dispatcher<'a> {
         let entry = self.queue.entry(index);
         room.free.holds(&self.queue.shapes()[entry.shape].demand) && {
             let job = &self.snapshot.jobs[&entry.job];
-            job.set_of(entry.group).fits_host(room.id, room.host) && (room.host.vm.is_none() || job.may_use_vms())
+            let set = job.set_of(entry.group);
+            // Only a plan may send a task to a type that its job falls back on.
+            let is_open = |vm: &Vm| {
+                let is_fallback = |at: usize| set.placement.fallback_types.contains(&at);
+                let pays = || vm.payers.iter().any(|(payer, _)| *payer == entry.job);
+                job.may_use_vms() && (!vm.vm_type.is_some_and(is_fallback) || entry.host == Some(room.id) || pays())
+            };
+            set.fits_host(room.id, room.host) && room.host.vm.as_ref().is_none_or(is_open)
         }
     }
 

@@ -1,6 +1,6 @@
 //! Turns a situation into the planner's problem, on some terms. The controller, replays and quotes all come this way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
 
@@ -64,6 +64,8 @@ struct ShapeKey<'a> {
     vms: (bool, bool),
     /// A capped job, and the types that it can afford for this task.
     capped: Option<(JobId, Vec<bool>)>,
+    /// A job that keeps off some types, and those types.
+    shunning: Option<(JobId, &'a BTreeSet<usize>)>,
 }
 
 /// Some of a job's tasks, and the terms on which they are planned.
@@ -278,14 +280,19 @@ impl<'a> Builder<'a> {
         let capped = (vms && left.is_finite()).then(|| (id, problem.vm_types.iter().map(affords).collect()));
         // Jobs whose caps rule nothing out share a shape, or a RentBudget would make one for each.
         let capped = capped.filter(|(_, types): &(_, Vec<bool>)| types.contains(&false) || self.has_retired_vm);
-        let key = ShapeKey { places: set.places_key(), vms: (vms, spot), capped };
+        let shunned = set.shunned_types(&snapshot.offers, &problem.vm_types, problem.rent_per_hour_left);
+        let key =
+            ShapeKey { places: set.places_key(), vms: (vms, spot), capped, shunning: shunned.map(|types| (id, types)) };
         if let Some(shape) = self.shapes.get(&key) {
             return *shape;
         }
-        let is_affordable = |index: usize| key.capped.as_ref().is_none_or(|(_, types)| types[index]);
+        let is_wanted = |index: usize| {
+            key.capped.as_ref().is_none_or(|(_, types)| types[index])
+                && shunned.is_none_or(|types| !types.contains(&index))
+        };
         let admits = |vm: &Vm| {
             let pays = vm.payers.iter().any(|(payer, _)| *payer == id);
-            vms && (spot || !vm.interruptible) && (pays || vm.vm_type.map_or(left.is_infinite(), is_affordable))
+            vms && (spot || !vm.interruptible) && (pays || vm.vm_type.map_or(left.is_infinite(), is_wanted))
         };
         let mut shape = Shape {
             demand: set.demand,
@@ -297,7 +304,7 @@ impl<'a> Builder<'a> {
             shape.hosts.set(index, host.vm.as_ref().is_none_or(admits) && set.fits_host(id, host));
         }
         for (index, offer) in snapshot.offers.iter().enumerate() {
-            let is_open = vms && (spot || !offer.interruptible) && is_affordable(index);
+            let is_open = vms && (spot || !offer.interruptible) && is_wanted(index);
             shape.vm_types.set(index, is_open && set.fits_type(index, offer));
         }
         let index = problem.shapes.iter().position(|known| *known == shape).unwrap_or_else(|| {

@@ -7,7 +7,7 @@ use super::groups::Groups;
 use super::hosts::{Host, Offer};
 use super::runtimes::{Evidence, Histogram, History, Workload};
 use super::waiting::Waiting;
-use crate::planner::{HostId, Limit, Millis, Resources, Scope};
+use crate::planner::{HostId, Limit, Millis, Resources, Scope, VmType};
 
 #[derive(Clone, Debug)]
 pub struct Job {
@@ -54,6 +54,9 @@ pub struct Placement {
     pub barred_types: BTreeSet<usize>,
     /// VMs that the job may use although it may rent no more of their type.
     pub kept_vms: BTreeSet<HostId>,
+    /// The job rents these only when no more can be had of the `preferred_types` that fit it.
+    pub fallback_types: BTreeSet<usize>,
+    pub preferred_types: BTreeSet<usize>,
     pub limits: Vec<Limit>,
     /// What has barred hosts or types, in words, selectors and tolerations aside.
     pub obstacles: BTreeSet<String>,
@@ -97,6 +100,13 @@ impl TaskSet {
 
     pub fn fits_type(&self, index: usize, offer: &Offer) -> bool {
         offer.terms.capacity.holds(&self.demand) && !self.placement.barred_types.contains(&index)
+    }
+
+    /// Gives the types that it keeps off for now. `types` has what is left to rent of each.
+    pub fn shunned_types(&self, offers: &[Offer], types: &[VmType], rent_left: f64) -> Option<&BTreeSet<usize>> {
+        let is_left = |at: &usize| types[*at].available > 0 && types[*at].billing.price_per_hour <= rent_left;
+        let Placement { preferred_types, fallback_types, .. } = &*self.placement;
+        preferred_types.iter().any(|at| is_left(at) && self.fits_type(*at, &offers[*at])).then_some(fallback_types)
     }
 
     pub fn places_key(&self) -> PlacesKey<'_> {

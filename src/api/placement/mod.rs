@@ -2,6 +2,7 @@
 //!
 //! The controller and the quote both ask this, so they know the same limits.
 
+mod architecture;
 mod neighbours;
 pub mod quotas;
 mod site;
@@ -40,7 +41,8 @@ impl Surroundings<'_> {
         neighbours::keep_together(&mut draft);
         self.storage.keep_attached(&mut draft);
         self.quotas.iter().for_each(|quota| quota.confine(&mut draft));
-        draft.finish()
+        let (preferred_types, fallback_types) = architecture::own_and_other_types(&self.sites, &task.rules);
+        Placement { preferred_types, fallback_types, ..draft.finish() }
     }
 
     /// Whether its placement follows from its namespace and its rules alone, and so can be shared.

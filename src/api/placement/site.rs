@@ -82,7 +82,11 @@ impl<'a> Site<'a> {
     }
 
     pub(super) fn is_type(&self) -> bool {
-        matches!(self.place, Place::Type(_))
+        self.type_position().is_some()
+    }
+
+    pub(super) fn type_position(&self) -> Option<usize> {
+        if let Place::Type(position) = self.place { Some(position) } else { None }
     }
 
     /// Every kubelet sets the host name.
@@ -130,7 +134,7 @@ impl<'a> Draft<'a> {
             !site.is_off_limits && may_pay(site) && task.rules.allow(site.name(), &site.labels, &site.taints)
         };
         let type_cause = |site: &Site| {
-            let Place::Type(position) = site.place else { return None };
+            let position = site.type_position()?;
             let unselected =
                 (!may_pay(site)).then(|| "its namespaceSelector does not select the job's namespace".into());
             Some((position, unselected.or_else(|| task.rules.objection(&site.labels, &site.taints))?))

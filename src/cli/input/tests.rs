@@ -200,11 +200,25 @@ impl Names {
     }
 
     fn placement(&self, placement: &Placement) -> String {
-        let Placement { barred_hosts, barred_types, kept_vms, limits, obstacles, type_causes } = placement;
+        let Placement {
+            barred_hosts,
+            barred_types,
+            kept_vms,
+            limits,
+            obstacles,
+            type_causes,
+            fallback_types,
+            preferred_types,
+        } = placement;
         let hosts: BTreeSet<_> = barred_hosts.iter().map(|id| &self.hosts[id]).collect();
         let types: BTreeMap<_, _> = barred_types.iter().map(|at| (&self.types[*at], type_causes.get(at))).collect();
+        let order =
+            [preferred_types, fallback_types].map(|types| BTreeSet::from_iter(types.iter().map(|at| &self.types[*at])));
         let limits: Vec<_> = limits.iter().map(|limit| self.limit(limit)).collect();
-        format!("barred {hosts:?} {types:?} for {obstacles:?}, kept {kept_vms:?}, within {}", limits.join("; "))
+        format!(
+            "barred {hosts:?} {types:?} for {obstacles:?}, kept {kept_vms:?}, in the order {order:?}, within {}",
+            limits.join("; ")
+        )
     }
 
     fn job(&self, job: &Job, budgets: &[usize]) -> String {

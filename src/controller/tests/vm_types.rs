@@ -7,6 +7,8 @@ use super::manifests::{merged, node, vm_type};
 use super::mishaps::{assert_says, bag, by_the_second, started};
 use crate::planner::{DAY, HOUR, MINUTE, SECOND};
 
+const ARCH: &str = "kubernetes.io/arch";
+
 fn asking_for(requests: Value) -> Value {
     json!({"template": {"spec": {"containers": [{"name": "task", "resources": {"requests": requests}}]}}})
 }
@@ -89,4 +91,36 @@ fn a_job_that_no_type_selects_does_not_speak_of_rent() {
         assert_says(&world, reason, words);
         assert_says(&world, reason, "The VM type small is ruled out: its namespaceSelector");
     }
+}
+
+/// Runs a job that needs about five VMs beside an amd64 node, and gives how many it rented of each of the two types.
+fn rented(dear: Value, cheap: Value, rules: Value) -> [usize; 2] {
+    let typed = |name: &str, price: f64, spec| {
+        vm_type(name, merged(json!({"pricePerHour": price, "billing": {"increment": "1s"}, "maxVms": 100}), spec))
+    };
+    let own = merged(node("a", 4), json!({"metadata": {"labels": {ARCH: "amd64"}}}));
+    let job = bag(200, "1m", "10m", json!({"template": {"spec": rules}}));
+    let mut world = started([own, typed("dear", 2.0, dear), typed("cheap", 1.0, cheap), job]);
+    world.run_for(11 * MINUTE);
+    assert_says(&world, "FinishedOnTime", "");
+    ["dear", "cheap"]
+        .map(|name| world.outside.cloud.vms.iter().filter(|(_, vm)| vm.record_name.starts_with(name)).count())
+}
+
+#[test]
+fn types_of_the_own_nodes_architecture_go_first_unless_the_job_names_one() {
+    let on = |arch: &str| json!({"nodeLabels": {ARCH: arch}});
+    let both = json!({"nodeSelectorTerms": [{"matchExpressions": [{"key": ARCH, "operator": "In", "values": ["amd64", "arm64"]}]}]});
+    let both = json!({"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": both}}});
+    for (dear, cheap, rules, rents_dear) in [
+        (on("amd64"), on("arm64"), json!({}), true),
+        (on("amd64"), on("arm64"), both, false),
+        (on("amd64"), json!({}), json!({}), false),
+        (json!({}), on("arm64"), json!({}), false),
+    ] {
+        let counts = rented(dear.clone(), cheap.clone(), rules.clone());
+        assert_eq!(counts.map(|count| count > 0), [rents_dear, !rents_dear], "{dear} {cheap} {rules}");
+    }
+    let [dear, cheap] = rented(merged(on("amd64"), json!({"maxVms": 2})), on("arm64"), json!({}));
+    assert!(dear >= 2 && cheap > 0, "{dear} {cheap}");
 }

@@ -3,6 +3,7 @@
 mod budgets;
 mod chains;
 mod estimates;
+mod fallback;
 mod guarantees;
 mod limits;
 mod promises;
