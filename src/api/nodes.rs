@@ -57,6 +57,8 @@ pub struct NodeView {
     pub labels: Labels,
     pub taints: Vec<Taint>,
     pub allocatable: Amounts,
+    /// These of its resources are devices that a driver publishes, and not in its status.
+    pub published: Vec<String>,
     pub provider_id: Option<String>,
     /// None if the node has not said.
     pub is_ready: Option<bool>,
@@ -80,6 +82,7 @@ impl Node {
             labels: self.metadata.labels.unwrap_or_default(),
             taints: spec.taints.unwrap_or_default(),
             allocatable,
+            published: Vec::new(),
             provider_id: spec.provider_id.filter(|id| !id.is_empty()),
             is_ready: ready.map(|condition| condition.status == "True" || condition.status == true),
             is_cordoned: spec.unschedulable.unwrap_or(false) || is_deleted,
@@ -90,6 +93,17 @@ impl Node {
 }
 
 impl NodeView {
+    /// Replaces the published devices. The scheduler looks at them only for a resource that the Node has none of.
+    pub fn set_devices(&mut self, devices: Option<&Amounts>) {
+        self.published.drain(..).for_each(|name| _ = self.allocatable.remove(&name));
+        for (name, amount) in devices.into_iter().flatten() {
+            if self.allocatable.get(name).is_none_or(|has| *has == 0) {
+                self.allocatable.insert(name.clone(), *amount);
+                self.published.push(name.clone());
+            }
+        }
+    }
+
     pub fn speed(&self) -> Result<f64, Invalid> {
         let Some(label) = self.labels.get(SPEED_LABEL) else { return Ok(1.0) };
         let problem = || {

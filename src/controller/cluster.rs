@@ -1,4 +1,4 @@
-//! The cluster's view: nodes, namespaces, other workloads, quotas, volumes and the drain switch.
+//! The cluster's view: nodes, namespaces, other workloads, quotas, volumes, devices and the drain switch.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use kube::ResourceExt;
 use tracing::warn;
 
 use super::change::{Change, is_newer};
+use super::devices::{DeviceChange, DeviceStock};
 use super::pod::Pod;
 use super::step::Step;
 use crate::api::nodes::{Node, NodeView, marks_silence};
@@ -67,6 +68,7 @@ pub struct Cluster {
     quotas: BTreeMap<(String, String), Quota>,
     quota_revisions: BTreeMap<String, u64>,
     storage: Storage,
+    devices: DeviceStock,
     /// The ConfigMap with this UID says to drain.
     drain: Option<String>,
     revision: u64,
@@ -135,8 +137,12 @@ impl Cluster {
         silent.filter_map(|node| Some((node.view.name.as_str(), node.unready_since?)))
     }
 
-    /// It gives up the nodes that have been silent for too long.
+    /// It gives nodes their devices, and gives up those that have been silent for too long.
     pub fn review(&mut self, step: &mut Step) {
+        if self.devices.recount() {
+            self.revision += 1;
+            self.nodes.iter_mut().for_each(|(name, node)| node.view.set_devices(self.devices.on(name)));
+        }
         self.silent.retain(|name| {
             self.nodes.get_mut(name).is_some_and(|node| {
                 node.is_silent &= node.unready_since.is_some_and(|since| !step.is_due(since + LONGEST_SILENCE));
@@ -250,6 +256,10 @@ impl Cluster {
         change.apply_to(&mut self.storage.classes, ResourceExt::name_any);
     }
 
+    pub fn observe_devices(&mut self, change: DeviceChange) {
+        self.devices.observe(change);
+    }
+
     pub fn observe_control(&mut self, change: &Change<ConfigMap>) {
         if let Change::Applied(control) = change {
             let draining = control.data.as_ref().and_then(|data| data.get("draining"));
@@ -271,6 +281,7 @@ impl Cluster {
             Ok(view) => view,
             Err(error) => return warn!(node = name, %error, "skipped a node"),
         };
+        view.set_devices(self.devices.on(&name));
         let known = self.nodes.remove(&name).filter(|known| known.uid == uid);
         // The taints follow the condition by some seconds, both ways, and would rule the node out of every placement.
         let took_pods =

@@ -9,6 +9,7 @@ mod budgets;
 mod catalog;
 mod change;
 mod cluster;
+mod devices;
 mod effects;
 mod executor;
 mod jobs;

@@ -13,6 +13,7 @@ use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::{Cluster, HostIds};
+use super::devices::DeviceChange;
 use super::jobs::{ForRent, Jobs, Target};
 use super::pod::Pod;
 use super::replies::Reply;
@@ -53,6 +54,7 @@ pub enum Observation {
     Claim(Box<Change<Claim>>),
     Volume(Box<Change<Volume>>),
     StorageClass(Box<Change<StorageClass>>),
+    Devices(Box<DeviceChange>),
     Control(Box<Change<ConfigMap>>),
     Ledger(Box<Change<ConfigMap>>),
     Learned(Box<Change<ConfigMap>>),
@@ -117,6 +119,7 @@ impl State {
             Observation::Claim(change) => self.cluster.observe_claim(*change),
             Observation::Volume(change) => self.cluster.observe_volume(*change),
             Observation::StorageClass(change) => self.cluster.observe_storage_class(*change),
+            Observation::Devices(change) => self.cluster.observe_devices(*change),
             Observation::Control(change) => self.cluster.observe_control(&change),
             Observation::Ledger(change) => self.accounting.observe_ledger(*change),
             Observation::Learned(change) => self.accounting.observe_learned(*change),

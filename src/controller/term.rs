@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tracing::info;
 
 use super::accounting::{learned, ledger};
+use super::devices::DeviceChange;
 use super::executor::Executor;
 use super::metrics::Metrics;
 use super::replies::Reply;
@@ -16,6 +17,7 @@ use super::state::{Observation, State};
 use super::step::Step;
 use super::watches::Watches;
 use super::{CONTROL, Options};
+use crate::api::devices::ResourceClaim;
 use crate::api::plain_job::PlainJob;
 use crate::planner::Millis;
 use crate::policy::{Decision, Policy, Settings, Snapshot};
@@ -158,6 +160,12 @@ impl Controller {
         self.watches.all(Observation::Claim);
         self.watches.all(Observation::Volume);
         self.watches.all(Observation::StorageClass);
+        self.watches.if_allowed(|change| Observation::Devices(Box::new(DeviceChange::Class(*change))), |_| true);
+        self.watches.if_allowed(|change| Observation::Devices(Box::new(DeviceChange::Slice(*change))), |_| true);
+        self.watches.if_allowed(
+            |change| Observation::Devices(Box::new(DeviceChange::Claim(*change))),
+            ResourceClaim::is_written_by_a_user,
+        );
         self.watches.config_map(CONTROL, Observation::Control);
         self.watches.config_map(ledger::NAME, Observation::Ledger);
         self.watches.config_map_if_allowed(learned::NAME, Observation::Learned);

@@ -22,6 +22,7 @@ mod mishaps;
 mod monitoring;
 mod plain_jobs;
 mod refusals;
+mod resources;
 mod runs;
 mod support;
 mod templates;

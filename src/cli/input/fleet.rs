@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::setting::or_none;
 use super::strict::{self, parse};
+use crate::api::devices::{self, Devices, ResourceClaim};
 use crate::api::nodes::{Node, NodeView};
 use crate::api::own_nodes::OwnNodes;
 use crate::api::vm_type::{Catalogued, CloudVmType, VmTypeStatus};
@@ -16,6 +17,10 @@ use crate::planner::Millis;
 use crate::policy::HostId;
 use crate::snapshot::{DaemonSet, Places, SeenNode, SeenType, VmTypes, Workloads};
 
+fn by_name<K: ResourceExt>(objects: Vec<K>) -> impl Iterator<Item = (String, K)> {
+    objects.into_iter().map(|object| (object.name_any(), object))
+}
+
 #[derive(Default)]
 pub struct Fleet {
     /// With their speeds.
@@ -23,6 +28,7 @@ pub struct Fleet {
     own_nodes: OwnNodes,
     types: Vec<(Catalogued, VmTypeStatus)>,
     daemon_sets: Vec<DaemonSet>,
+    devices: Devices,
 }
 
 impl Fleet {
@@ -62,6 +68,35 @@ impl Fleet {
     pub fn add_daemon_set(&mut self, object: Value) -> anyhow::Result<()> {
         self.daemon_sets.push(parse(object)?);
         Ok(())
+    }
+
+    pub fn add_devices(&mut self, kind: &str, object: Value) -> anyhow::Result<()> {
+        let name = object["metadata"]["name"].as_str().unwrap_or_default().to_owned();
+        match kind {
+            "DeviceClass" => drop(self.devices.classes.insert(name, parse(object)?)),
+            "ResourceSlice" => drop(self.devices.slices.insert(name, parse(object)?)),
+            _ => self.add_claims([parse(object)?]),
+        }
+        Ok(())
+    }
+
+    fn add_claims(&mut self, claims: impl IntoIterator<Item = ResourceClaim>) {
+        self.devices.claims.extend(claims.into_iter().map(|claim| (claim.key(), claim)));
+    }
+
+    pub async fn add_devices_of(&mut self, client: &Client) {
+        let all = ListParams::default();
+        self.devices.classes.extend(by_name(or_none(list(&Api::all(client.clone()), &all).await)));
+        if !self.devices.classes.is_empty() {
+            self.devices.slices.extend(by_name(or_none(list(&Api::all(client.clone()), &all).await)));
+            self.add_claims(or_none(list(&Api::all(client.clone()), &all).await));
+        }
+    }
+
+    /// This comes once all objects have been read.
+    pub fn give_out_devices(&mut self) {
+        let by_node = devices::by_node(&self.devices);
+        self.nodes.iter_mut().for_each(|(node, _)| node.set_devices(by_node.get(&node.name)));
     }
 
     /// A type in the manifests stands in for the cluster's of the same name.

@@ -92,6 +92,7 @@ impl Inventory {
         match kind {
             "Node" => self.fleet.add_node(object)?,
             "DaemonSet" => self.fleet.add_daemon_set(object)?,
+            "DeviceClass" | "ResourceSlice" | "ResourceClaim" => self.fleet.add_devices(kind, object)?,
             "Namespace" => self.add_namespace(&parse(object)?)?,
             "CloudVmType" => self.fleet.add_type(object)?,
             "BagOfTasksJob" => self.add_job(strict::job(object)?)?,
@@ -141,6 +142,10 @@ impl Inventory {
         let ((client, namespace), all) = (connection.open().await?, ListParams::default());
         self.namespace = Some(namespace);
         self.fleet.add_cluster(&client).await?;
+        let asked = self.jobs.values().filter_map(|(.., checked)| checked.needs.requests().ok());
+        if asked.flatten().any(|(resource, _)| resource.contains('/')) {
+            self.fleet.add_devices_of(&client).await;
+        }
         let mut objects = std::mem::take(&mut self.objects);
         let namespaces: BTreeSet<&str> = self.jobs.keys().map(|(namespace, _)| self.or_default(namespace)).collect();
         let has_volumes = self.jobs.values().any(|(.., checked)| checked.needs.volumes.is_some());
@@ -194,6 +199,7 @@ impl Inventory {
         named.extend(trace.jobs.iter().map(|job| job.namespace.as_str()));
         let traced: BTreeSet<String> = named.into_iter().map(|name| self.or_default(name).into()).collect();
         self.label_namespaces(&traced);
+        self.fleet.give_out_devices();
         if follows_submit_times {
             self.fleet.open_every_type();
         } else {

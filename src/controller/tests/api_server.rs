@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::manifests::{merged, text};
 use crate::api::timestamp;
 use crate::controller::change::Change;
+use crate::controller::devices::DeviceChange;
 use crate::controller::replies::Failure;
 use crate::controller::state::Observation;
 use crate::controller::{CONTROL, learned, ledger};
@@ -65,6 +66,8 @@ fn observation(kind: &str, name: &str, change: Change<Value>) -> Observation {
         (QUOTA, _) => Observation::Quota(of(change)),
         (CLAIM, _) => Observation::Claim(of(change)),
         ("PersistentVolume", _) => Observation::Volume(of(change)),
+        ("DeviceClass", _) => Observation::Devices(Box::new(DeviceChange::Class(*of(change)))),
+        ("ResourceSlice", _) => Observation::Devices(Box::new(DeviceChange::Slice(*of(change)))),
         (CONFIG_MAP, CONTROL) => Observation::Control(of(change)),
         (CONFIG_MAP, ledger::NAME) => Observation::Ledger(of(change)),
         (CONFIG_MAP, learned::NAME) => Observation::Learned(of(change)),

@@ -124,3 +124,21 @@ fn types_of_the_own_nodes_architecture_go_first_unless_the_job_names_one() {
     let [dear, cheap] = rented(merged(on("amd64"), json!({"maxVms": 2})), on("arm64"), json!({}));
     assert!(dear >= 2 && cheap > 0, "{dear} {cheap}");
 }
+
+#[test]
+fn a_vm_whose_gpus_are_published_by_a_driver_joins_once_they_are() {
+    let gpus = by_the_second(json!({"allocatable": {"nvidia.com/gpu": 2}, "maxVms": 1}));
+    let mut world = started([gpus, bag(2, "5m", "7m", asking_for(json!({"cpu": 1, "nvidia.com/gpu": 1})))]);
+    let spec = json!({"extendedResourceName": "nvidia.com/gpu"});
+    world.create(
+        json!({"apiVersion": "resource.k8s.io/v1", "kind": "DeviceClass", "metadata": {"name": "gpu"}, "spec": spec}),
+    );
+    world.run_for(40 * SECOND);
+    assert_eq!((world.launches(), world.count("start")), (1, 0));
+    let node = &world.outside.cloud.vms[0].1.record_name;
+    let spec = json!({"driver": "example.com", "nodeName": node, "pool": {"name": node}, "devices": [{"name": "a"}, {"name": "b"}]});
+    world.create(json!({"kind": "ResourceSlice", "metadata": {"name": "gpus"}, "spec": spec}));
+    world.run_for(7 * MINUTE);
+    assert_says(&world, "FinishedOnTime", "");
+    assert_eq!(world.launches(), 1);
+}

@@ -1,3 +1,4 @@
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 use std::sync::LazyLock;
@@ -206,6 +207,17 @@ impl Cluster {
     /// Null if there is none.
     pub async fn get(&self, path: &str) -> Value {
         self.call("GET", path, Value::Null).await.unwrap_or_default()
+    }
+
+    /// Says whether this Kubernetes is older than 1.`minor`, which first has the feature. If it is, that is said aloud.
+    pub async fn lacks(&self, minor: u32, feature: &str) -> bool {
+        let version = self.get("/version").await["gitVersion"].take();
+        let lacks = text(&version).split('.').nth(1).unwrap().parse::<u32>().unwrap() < minor;
+        if lacks {
+            // The test harness would swallow eprintln!.
+            writeln!(std::io::stderr(), "SKIPPED: Kubernetes {version} has no {feature}.").unwrap();
+        }
+        lacks
     }
 
     pub async fn list(&self, path: &str) -> Vec<Value> {

@@ -21,7 +21,7 @@ pub const QUOTAS: &str = "resourcequotas";
 pub const VMS: &str = "burstvms";
 pub const VM_TYPES: &str = "cloudvmtypes";
 pub const VOLUMES: &str = "persistentvolumes";
-const OTHERS: [&str; 2] = ["daemonsets", "storageclasses"];
+const OTHERS: [&str; 5] = ["daemonsets", "deviceclasses", "resourceclaims", "resourceslices", "storageclasses"];
 
 /// The resource of this name in a URL, if the server has it.
 pub fn resource(name: &str) -> Option<&'static str> {

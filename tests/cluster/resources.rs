@@ -1,0 +1,48 @@
+//! What tasks ask for beyond CPUs, and what other pods hold, with the real scheduler and the real validation.
+
+use crate::support::*;
+
+fn with_resources(resources: Value) -> Value {
+    json!({"template": {"spec": {"containers": [{"name": "task", "image": "none", "resources": resources}]}}})
+}
+
+#[tokio::test]
+async fn tasks_that_ask_for_a_disk_are_quoted_and_run_on_types_that_state_none() {
+    let cluster = Cluster::with(&[vm_type("large", json!({"allocatable": {"cpu": 25}}))]).await;
+    let _controller = cluster.controller(&[]).await;
+    let bag =
+        job("bag", 200, "10s", "150s", with_resources(json!({"requests": {"cpu": 1, "ephemeral-storage": "1G"}})));
+    stdout(cluster.run("burstline", &["plan", "--cluster", "-f", "-"], &bag.to_string()).await);
+    cluster.apply(&[bag]).await;
+    cluster.assert_on_time("bag").await;
+    assert_eq!(cluster.get(&format!("{TYPES}/large")).await["status"]["observedDisk"], (100_u64 << 30).to_string());
+}
+
+fn slice(node: &str) -> Value {
+    let device = |name: &str| json!({"name": name, "attributes": {"type": {"string": "gpu"}}});
+    let pool = json!({"name": node, "generation": 1, "resourceSliceCount": 1});
+    let spec =
+        json!({"driver": "gpu.example.com", "nodeName": node, "pool": pool, "devices": [device("a"), device("b")]});
+    json!({"apiVersion": "resource.k8s.io/v1", "kind": "ResourceSlice", "metadata": {"name": node}, "spec": spec})
+}
+
+#[tokio::test]
+async fn gpus_that_a_driver_publishes_count_on_own_nodes() {
+    let cluster = Cluster::with(&[node("own", 8), vm_type("gpu", json!({"allocatable": {"nvidia.com/gpu": 2}}))]).await;
+    if cluster.lacks(36, "requests that are met from a DeviceClass").await {
+        return;
+    }
+    let expression = "device.driver == 'gpu.example.com' && device.attributes['gpu.example.com'].type == 'gpu'";
+    let spec = json!({"extendedResourceName": "nvidia.com/gpu", "selectors": [{"cel": {"expression": expression}}]});
+    let class =
+        json!({"apiVersion": "resource.k8s.io/v1", "kind": "DeviceClass", "metadata": {"name": "gpu"}, "spec": spec});
+    cluster.apply(&[class, slice("own")]).await;
+    let _controller = cluster.controller(&[]).await;
+    let bag = job("bag", 6, "2s", "10m", with_resources(json!({"limits": {"cpu": 1, "nvidia.com/gpu": 1}})));
+    let quote =
+        stdout(cluster.run("burstline", &["plan", "--cluster", "-f", "-", "-o", "json"], &bag.to_string()).await);
+    assert_eq!(serde_json::from_str::<Value>(&quote).unwrap()["vms"], 0);
+    cluster.apply(&[bag]).await;
+    cluster.assert_on_time("bag").await;
+    assert_eq!(cluster.seen.vms(), [Value::Null; 0]);
+}
