@@ -3,8 +3,9 @@
 use k8s_openapi::api::core::v1::{Affinity, Toleration, TopologySpreadConstraint};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
+use serde_json::Value;
 
-use super::quantity::{Amounts, Quantities, amounts, combine};
+use super::quantity::{Amounts, Quantities, Quantity, amounts, combine};
 use super::selectors::{Labels, Rules};
 use super::{Invalid, RENTED_TAINT};
 
@@ -41,7 +42,7 @@ pub struct Volume {
     #[serde(default)]
     pub name: String,
     pub persistent_volume_claim: Option<ClaimSource>,
-    pub ephemeral: Option<serde_json::Value>,
+    pub ephemeral: Option<Value>,
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -101,12 +102,23 @@ struct Requirements {
     limits: Option<Quantities>,
 }
 
-/// Sets a container's request, and its limit if it has one.
-pub fn give_memory(container: &mut serde_json::Value, size: &str) {
-    let resources = &mut container["resources"];
-    resources["requests"]["memory"] = size.into();
-    if let Some(limit) = resources.pointer_mut("/limits/memory") {
-        *limit = size.into();
+/// Sets the first container's request in a pod's spec, and its limit if it has one. The pod's own figures rise with them,
+/// since the API server refuses a container that has more than its pod.
+pub fn give_memory(spec: &mut Value, size: &str) {
+    let millis = |quantity: &Value| Quantity(quantity.clone()).millis().unwrap_or(0);
+    let Some(container) = spec["containers"].get_mut(0) else { return };
+    container["resources"]["requests"]["memory"] = size.into();
+    let limit = container.pointer_mut("/resources/limits/memory");
+    let raise = limit.map_or(0, |limit| millis(&size.into()) - millis(&std::mem::replace(limit, size.into())));
+    if !spec["resources"].is_object() {
+        return;
+    }
+    let of_containers = PodNeeds::deserialize(&*spec).ok().and_then(|needs| needs.total(requested, None).ok());
+    let least = of_containers.and_then(|amounts| amounts.get("memory").copied()).unwrap_or(0);
+    for (path, raise) in [("/resources/requests/memory", 0), ("/resources/limits/memory", raise.max(0))] {
+        if let Some(figure) = spec.pointer_mut(path) {
+            *figure = Quantity::of_millis((millis(figure) + raise).max(least)).0;
+        }
     }
 }
 
@@ -132,6 +144,8 @@ impl PodNeeds {
     /// What the scheduler sets aside for the pod.
     pub fn requests(&self) -> Result<Amounts, Invalid> {
         let mut total = self.total(requested, self.resources.as_ref().and_then(|given| given.requests.as_ref()))?;
+        // The API server makes a pod's limit its request, unless its containers ask for that resource.
+        limited(&self.resources)?.into_iter().for_each(|(name, limit)| _ = total.entry(name).or_insert(limit));
         total.insert("pods".into(), 1000);
         Ok(total)
     }
@@ -169,11 +183,14 @@ impl PodNeeds {
         Ok(total)
     }
 
-    /// The most memory that this container has been promised or allowed, or 0.
+    /// The most memory that this container has been promised or allowed, or 0. With no limit of its own, it has the pod's.
     pub fn memory_of(&self, container: &str) -> i64 {
-        let named = self.containers.iter().filter(|found| found.name == container);
-        let sizes = named.flat_map(|found| [requested(&found.resources), limited(&found.resources)]);
-        sizes.filter_map(|amounts| amounts.ok()?.get("memory").copied()).max().unwrap_or(0)
+        let memory = |amounts: Result<Amounts, Invalid>| amounts.ok()?.get("memory").copied();
+        let Some(Container { resources, .. }) = self.containers.iter().find(|found| found.name == container) else {
+            return 0;
+        };
+        let allowed = memory(limited(resources)).or_else(|| memory(limited(&self.resources)));
+        allowed.max(memory(requested(resources))).unwrap_or(0)
     }
 
     /// A memory limit with no unit is in bytes, and no container runtime starts with so few.
@@ -236,7 +253,7 @@ pub fn rented_toleration() -> Toleration {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
+    use serde_json::json;
 
     use super::*;
 
@@ -263,5 +280,26 @@ mod tests {
     fn a_pod_level_request_wins_and_none_means_one_cpu() {
         assert_eq!(cpu(json!({"containers": [asking(1.0)], "resources": {"requests": {"cpu": 3}}})), 3000);
         assert_eq!(cpu(json!({"containers": [{}]})), 1000);
+        assert_eq!(cpu(json!({"containers": [{}], "resources": {"limits": {"cpu": 3}}})), 3000);
+        assert_eq!(cpu(json!({"containers": [asking(1.0)], "resources": {"limits": {"cpu": 3}}})), 1000);
+    }
+
+    #[test]
+    fn a_pods_memory_rises_with_its_tasks() {
+        let memory = |request: u32, limit: u32| {
+            let figure = |amount: u32| if amount > 0 { json!({"memory": amount.to_string()}) } else { json!({}) };
+            json!({"requests": figure(request), "limits": figure(limit)})
+        };
+        for (task, pod, had, expected) in [
+            (memory(100, 100), memory(110, 150), 100, memory(210, 250)),
+            (memory(0, 0), memory(0, 100), 100, memory(0, 210)),
+            (memory(50, 0), memory(300, 400), 400, memory(300, 400)),
+        ] {
+            let containers = json!([{"name": "task", "resources": task}, {"resources": memory(10, 0)}]);
+            let mut spec = json!({"containers": containers, "resources": pod});
+            assert_eq!(PodNeeds::deserialize(&spec).unwrap().memory_of("task"), had * 1000);
+            give_memory(&mut spec, "200");
+            assert_eq!(spec["resources"], expected);
+        }
     }
 }

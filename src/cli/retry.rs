@@ -104,7 +104,7 @@ impl Retry {
         let (deadline, max_cost) = (self.deadline.clone().unwrap_or(deadline), self.max_cost.or(last.spec.max_cost));
         let mut spec = json!(JobSpec { deadline, max_cost, tasks, suspend: false, ..last.spec.clone() });
         if let Some(size) = self.memory.clone().or(record.memory.map(|bytes| bytes.to_string())) {
-            give_memory(&mut spec["template"]["spec"]["containers"][0], &size);
+            give_memory(&mut spec["template"]["spec"], &size);
         }
         // Other labels would have Helm or Argo CD take it for theirs.
         let labels =

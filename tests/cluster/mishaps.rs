@@ -23,7 +23,7 @@ async fn set_ready(cluster: &Cluster, node: &str, is_ready: bool) {
 }
 
 /// The containers other than the task's end well.
-async fn end(cluster: &Cluster, pod: &Value, exit_code: i32, reason: &str) {
+pub async fn end(cluster: &Cluster, pod: &Value, exit_code: i32, reason: &str) {
     let status = |container: &Value| {
         let ended = if container["name"] == "task" {
             json!({"exitCode": exit_code, "reason": reason})

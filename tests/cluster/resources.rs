@@ -1,5 +1,7 @@
 //! What tasks ask for beyond CPUs, and what other pods hold, with the real scheduler and the real validation.
 
+use crate::mishaps::end;
+use crate::support::manifests::{behaving, merged};
 use crate::support::*;
 
 fn with_resources(resources: Value) -> Value {
@@ -45,4 +47,24 @@ async fn gpus_that_a_driver_publishes_count_on_own_nodes() {
     cluster.apply(&[bag]).await;
     cluster.assert_on_time("bag").await;
     assert_eq!(cluster.seen.vms(), [Value::Null; 0]);
+}
+
+#[tokio::test]
+async fn a_task_gets_more_memory_than_its_pods_own_figures_allowed() {
+    let cluster = Cluster::with(&[node("own", 4)]).await;
+    if cluster.lacks(34, "resources for a whole pod").await {
+        return;
+    }
+    let _controller = cluster.controller(&[]).await;
+    let figures = json!({"requests": {"cpu": 1, "memory": "1Gi"}, "limits": {"memory": "1Gi"}});
+    let spec = merged(
+        with_resources(figures.clone()),
+        json!({"maxMemory": "4Gi", "template": {"spec": {"resources": figures}}}),
+    );
+    cluster.apply(&[job("bag", 1, "1m", "1h", merged(spec, behaving("outcome", "manual")))]).await;
+    end(&cluster, &cluster.running_pods(1).await[0], 137, "OOMKilled").await;
+    let again = cluster.running_pods(1).await.remove(0);
+    assert_eq!(again["spec"]["resources"]["limits"]["memory"], (2_u64 << 30).to_string());
+    end(&cluster, &again, 0, "Completed").await;
+    cluster.assert_on_time("bag").await;
 }

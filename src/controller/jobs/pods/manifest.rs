@@ -35,12 +35,10 @@ pub fn pod(job: &Submission, tasks: &Tasks, batches: Option<&Batches>, key: PodK
     let is_indexed = job.conventions().is_indexed;
     let (mut metadata, mut spec) = (metadata(job, key, &number, &template), template["spec"].take());
     push(&mut spec["tolerations"], json!(rented_toleration()));
-    if let Some(first) = spec["containers"].get_mut(0) {
-        if batches.is_none() {
-            give_task(first, job, tasks.list(), key.0);
-        }
-        tasks.record().memory.into_iter().for_each(|bytes| give_memory(first, &bytes.to_string()));
+    if let Some(first) = spec["containers"].get_mut(0).filter(|_| batches.is_none()) {
+        give_task(first, job, tasks.list(), key.0);
     }
+    tasks.record().memory.into_iter().for_each(|bytes| give_memory(&mut spec, &bytes.to_string()));
     for container in containers(&mut spec) {
         // This keeps a failure's last words.
         if container["terminationMessagePolicy"].is_null() {
