@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use super::quantity::{Amounts, Quantities, Quantity, amounts, combine};
+use super::quantity::{Amounts, Quantities, Quantity, amounts, combine, to_quantities};
 use super::selectors::{Labels, Rules};
 use super::{Invalid, RENTED_TAINT};
 
@@ -96,10 +96,28 @@ impl Container {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
-struct Requirements {
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Requirements {
     requests: Option<Quantities>,
     limits: Option<Quantities>,
+}
+
+/// A running container or pod has been given this, by its status. That differs from its spec while it is resized.
+pub struct Granted<'a> {
+    pub applied: &'a Option<Requirements>,
+    pub allocated: &'a Option<Quantities>,
+}
+
+impl Granted<'_> {
+    /// The scheduler counts the most of these, and leaves out a wish that the node can never grant.
+    fn correct(&self, wished: &mut Option<Requirements>, is_feasible: bool) {
+        let Some(applied) = self.applied else { return };
+        let mut most = requested(wished).ok().filter(|_| is_feasible).unwrap_or_default();
+        for given in [&applied.requests, self.allocated].into_iter().flatten() {
+            combine(&mut most, &amounts("", given).unwrap_or_default(), i64::max);
+        }
+        wished.get_or_insert_default().requests = Some(to_quantities(&most));
+    }
 }
 
 /// Sets the first container's request in a pod's spec, and its limit if it has one. The pod's own figures rise with them,
@@ -148,6 +166,24 @@ impl PodNeeds {
         limited(&self.resources)?.into_iter().for_each(|(name, limit)| _ = total.entry(name).or_insert(limit));
         total.insert("pods".into(), 1000);
         Ok(total)
+    }
+
+    /// Gives the pod as the scheduler counts it while it runs. `containers` finds a container's status by its name.
+    pub fn as_granted<'a>(
+        &self,
+        pod: Granted,
+        containers: impl Fn(&str) -> Option<Granted<'a>>,
+        is_feasible: bool,
+    ) -> Self {
+        let mut needs = self.clone();
+        let sidecars = needs.init_containers.iter_mut().flatten().filter(|container| container.is_sidecar());
+        for Container { name, resources, .. } in sidecars.chain(&mut needs.containers) {
+            containers(name).into_iter().for_each(|granted| granted.correct(resources, is_feasible));
+        }
+        if needs.resources.as_ref().is_some_and(|given| given.requests.is_some()) {
+            pod.correct(&mut needs.resources, is_feasible);
+        }
+        needs
     }
 
     /// As a quota counts them.

@@ -9,8 +9,9 @@ use serde_json::{Value, json};
 
 use super::effects::PodStart;
 use crate::api::failure_policy::Fault;
-use crate::api::needs::PodNeeds;
+use crate::api::needs::{Granted, PodNeeds, Requirements};
 use crate::api::profile::Profile;
+use crate::api::quantity::Quantities;
 use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASKS_ANNOTATION, VM_TYPE_LABEL};
 use crate::duration;
 use crate::planner::Millis;
@@ -41,6 +42,9 @@ struct Status {
     conditions: Vec<Condition>,
     init_container_statuses: Vec<ContainerStatus>,
     container_statuses: Vec<ContainerStatus>,
+    resources: Option<Requirements>,
+    #[serde(rename = "allocatedResources")]
+    allocated: Option<Quantities>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -60,6 +64,9 @@ struct ContainerStatus {
     #[serde(rename = "restartCount")]
     restart_count: u32,
     state: ContainerState,
+    resources: Option<Requirements>,
+    #[serde(rename = "allocatedResources")]
+    allocated: Option<Quantities>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -197,8 +204,16 @@ impl Pod {
 
     /// A pod that is no job's task is another workload.
     pub fn as_other(&self) -> Other {
+        let is_refused = |it: &Condition| it.kind == "PodResizePending" && it.reason == "Infeasible";
+        let of_container = |name: &str| {
+            self.containers()
+                .find(|status| status.name == name)
+                .map(|status| Granted { applied: &status.resources, allocated: &status.allocated })
+        };
+        let of_pod = Granted { applied: &self.status.resources, allocated: &self.status.allocated };
+        let needs = self.spec.as_granted(of_pod, of_container, !self.status.conditions.iter().any(is_refused));
         Other {
-            pod: Profile::new(&self.namespace().unwrap_or_default(), self.labels(), &self.spec),
+            pod: Profile::new(&self.namespace().unwrap_or_default(), self.labels(), &needs),
             node: self.spec.node_name.clone(),
             has_ended: self.has_ended(),
             is_daemon: self.is_daemon(),

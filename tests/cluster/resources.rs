@@ -68,3 +68,23 @@ async fn a_task_gets_more_memory_than_its_pods_own_figures_allowed() {
     end(&cluster, &again, 0, "Completed").await;
     cluster.assert_on_time("bag").await;
 }
+
+#[tokio::test]
+async fn a_pod_that_has_yet_to_shrink_holds_its_old_size() {
+    let cluster = Cluster::with(&[node("own", 4)]).await;
+    if cluster.lacks(33, "resizing in place").await {
+        return;
+    }
+    let other =
+        merged(behaving("outcome", "manual"), with_resources(json!({"requests": {"cpu": 1}})))["template"].take();
+    cluster.apply(&[merged(other, json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "other"}}))]).await;
+    let mut statuses = cluster.running_pods(1).await[0]["status"]["containerStatuses"].take();
+    (statuses[0]["resources"], statuses[0]["allocatedResources"]) =
+        (json!({"requests": {"cpu": 3}}), json!({"cpu": 3}));
+    cluster.patch(PODS, "other/status", json!({"status": {"containerStatuses": statuses}})).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("bag", 4, "10m", "2h", json!({}))]).await;
+    cluster.running_pods(2).await;
+    let status = cluster.status_when("bag", |status| status["active"] != 0 && status["state"] == "OnTrack").await;
+    assert_eq!((&status["active"], cluster.list(PODS).await.len()), (&json!(1), 2));
+}
