@@ -59,6 +59,7 @@ pub enum Effect {
     },
     /// It tells a job that cannot be run why, with this patch of its status.
     RejectJob(ObjectReference, Value),
+    DeleteJobRecord(ObjectReference),
     Event(Event),
     PublishMetrics(Samples),
 }

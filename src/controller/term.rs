@@ -172,7 +172,7 @@ impl Controller {
         if self.takes_plain_jobs {
             self.watches.if_allowed(Observation::JobRecord, |_| true);
             self.await_lists().await?;
-            self.watches.if_allowed(Observation::PlainJob, PlainJob::is_ours);
+            self.watches.if_allowed(Observation::PlainJob, PlainJob::concerns_us);
         }
         self.await_lists().await?;
         // These are understood only with their jobs and types.

@@ -215,3 +215,39 @@ async fn a_cron_job_records_its_success_and_a_job_that_cannot_run_says_why() {
     eventually("a success", async || cluster.get(path).await["status"]["lastSuccessfulTime"].is_string()).await;
     eventually("the TTL", async || !cluster.kubectl(&["get", "jobs,jobrecords"]).await.contains("often")).await;
 }
+
+#[tokio::test]
+async fn a_job_that_orphans_its_dependents_leaves_no_record_even_while_the_controller_is_away() {
+    let cluster = Cluster::with(&[node("own", 4)]).await;
+    let controller = cluster.controller(&[]).await;
+    let records = async || cluster.list("/apis/burstline.dev/v1alpha1/jobrecords").await;
+    cluster.apply(&["first", "second", "third"].map(|name| ours(name, json!({}), json!({})))).await;
+    eventually("the records", async || records().await.len() == 3).await;
+    // This is how a client library deletes a Job by default.
+    cluster.delete(PLAIN, "first").await;
+    eventually("the first record to go", async || records().await.len() == 2).await;
+    drop(controller);
+    cluster.kubectl(&["delete", "job", "second", "--cascade=orphan"]).await;
+    let _controller = cluster.controller(&[]).await;
+    eventually("the second record to go", async || records().await.len() == 1).await;
+    assert_eq!(records().await[0]["spec"]["job"], "third");
+}
+
+#[tokio::test]
+async fn a_job_whose_managed_by_is_dropped_is_warned_of_and_on_old_clusters_refused() {
+    let cluster = Cluster::with(&[node("own", 4)]).await;
+    let _controller = cluster.controller(&[]).await;
+    let terms = json!({"burstline.dev/deadline": "1h"});
+    let dropped = merged(plain("dropped", json!({})), json!({"metadata": {"annotations": terms}}));
+    cluster.apply(std::slice::from_ref(&dropped)).await;
+    cluster.await_event("NotManaged").await;
+
+    let chart =
+        ["template", "burstline", "charts/burstline", "--set", "image.repository=none", "--kube-version", "1.31.4"];
+    let policy = stdout(cluster.run("helm", &[&chart[..], &["-s", "templates/managed-by.yaml"]].concat(), "").await);
+    stdout(cluster.run("kubectl", &["apply", "-f", "-"], &policy).await);
+    let (path, again) = (format!("{PLAIN}?dryRun=All"), merged(dropped, json!({"metadata": {"name": "again"}})));
+    let refusal = until("the policy", async || cluster.call("POST", &path, again.clone()).await.err()).await;
+    assert!(refusal.to_string().contains("feature gate JobManagedBy"), "{refusal}");
+    cluster.apply(&[ours("kept", terms, json!({})), plain("other", json!({}))]).await;
+}

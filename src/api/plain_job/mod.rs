@@ -25,6 +25,7 @@ pub const MANAGED_BY: &str = "burstline.dev/controller";
 pub const DEADLINE: &str = "burstline.dev/deadline";
 const RUNTIME: &str = "burstline.dev/runtime";
 const MAX_COST: &str = "burstline.dev/max-cost";
+const KUEUE_QUEUE: &str = "kueue.x-k8s.io/queue-name";
 /// Puts a Job with no deadline behind every other.
 const FAR_OFF: &str = "3650d";
 /// Kubernetes' own controller gives these no meaning that Burstline lacks, or leaves them to others.
@@ -131,6 +132,31 @@ impl PlainJob {
             managed_by: String,
         }
         self.spec.parse::<Managed>().is_ok_and(|spec| spec.managed_by == MANAGED_BY)
+    }
+
+    /// Its owner means it for Burstline, although it may lack our `managedBy`.
+    pub fn concerns_us(&self) -> bool {
+        self.is_ours() || [DEADLINE, MAX_COST].iter().any(|key| self.annotations().contains_key(*key))
+    }
+
+    /// Gives the reason and the message of a warning, if the Job will not run as it seems to.
+    pub fn misunderstanding(&self) -> Option<(&'static str, String)> {
+        if !self.is_ours() {
+            return self.concerns_us().then(|| {
+                let message = format!(
+                    "Its deadline and cap are not kept, since its spec.managedBy is not {MANAGED_BY}. \
+                     Kubernetes 1.31 drops that field, unless the feature gate JobManagedBy is on."
+                );
+                ("NotManaged", message)
+            });
+        }
+        self.labels().contains_key(KUEUE_QUEUE).then(|| {
+            let message = format!(
+                "Kueue manages this Job too. It reserves quota for all of its parallelism, and with waitForPodsReady \
+                 it stops the Job while Burstline holds pods back. Remove the label {KUEUE_QUEUE}, or use a BagOfTasksJob."
+            );
+            ("ManagedByKueue", message)
+        })
     }
 
     /// Of its spec. A later Kubernetes may have added them.

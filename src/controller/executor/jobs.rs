@@ -80,6 +80,15 @@ pub async fn reject(executor: &Executor, job: ObjectReference, status: Value) {
     };
 }
 
+/// If this fails, it is asked for again.
+pub async fn delete_record(executor: &Executor, record: ObjectReference) {
+    let (namespace, name) = (record.namespace.unwrap_or_default(), record.name.unwrap_or_default());
+    let _turn = executor.limiter.turn_of(&namespace, Queue::Cleanup).await;
+    let api = Api::<Unparsed<JobRecord>>::namespaced(executor.client.clone(), &namespace);
+    let params = DeleteParams::default().preconditions(Preconditions { uid: record.uid, resource_version: None });
+    let _ = executor.limiter.call(Queue::Cleanup, api.delete(&name, &params)).await;
+}
+
 /// Returns the new version.
 async fn patch_status<K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug>(
     executor: &Executor,

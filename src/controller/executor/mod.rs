@@ -85,6 +85,10 @@ impl Executor {
                 jobs::reject(&this, job, status).await;
                 None
             })),
+            Effect::DeleteJobRecord(record) => spawn(Box::pin(async move {
+                jobs::delete_record(&this, record).await;
+                None
+            })),
             Effect::Event(event) => spawn(Box::pin(async move {
                 this.publish(event).await;
                 None

@@ -6,6 +6,7 @@ mod gate;
 mod intake;
 mod job;
 mod kind;
+mod orphans;
 mod placing;
 mod plain_jobs;
 mod pods;
@@ -151,6 +152,7 @@ impl Jobs {
             job.gate_mut().take_turn(is_behind, step);
         }
         self.registry.make_room(step);
+        self.plain_jobs.review(step);
     }
 
     /// It takes in the stored charges of all VMs that have a record, by its UID.

@@ -1,12 +1,13 @@
 //! The second way in: a `batch/v1` Job with our `managedBy`, and the `JobRecord` that holds its status.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use kube::{Resource, ResourceExt};
 use serde_json::json;
 
 use super::job::Job;
 use super::kind::PlainJobKind;
+use super::orphans::Orphans;
 use super::registry::Registry;
 use crate::api::Invalid;
 use crate::api::job::BagOfTasksJob;
@@ -23,10 +24,19 @@ pub struct PlainJobs {
     unclaimed: HashMap<String, JobRecord>,
     /// The other records have these UIDs.
     claimed: HashMap<String, String>,
+    /// These are the UIDs of all Jobs that have been seen and still exist, whether or not they have been taken in.
+    seen: HashSet<String>,
+    orphans: Orphans,
 }
 
 impl PlainJobs {
     pub fn observe(&mut self, change: Change<PlainJob>, jobs: &mut Registry, step: &mut Step) {
+        match &change {
+            Change::Applied(object) if self.seen.insert(object.uid().unwrap_or_default()) => greet(object, step),
+            Change::Applied(_) => {}
+            Change::Deleted { uid, .. } => _ = self.seen.remove(uid),
+            listed => self.seen.retain(|uid| !listed.removes(uid)),
+        }
         let object = match change {
             Change::Applied(object) if !object.is_ours() => return,
             Change::Applied(object) if object.metadata.deletion_timestamp.is_none() => object,
@@ -42,6 +52,7 @@ impl PlainJobs {
 
     /// Records are listed before Jobs, and wait for them.
     pub fn observe_record(&mut self, change: Change<JobRecord>, jobs: &mut Registry) {
+        self.orphans.observe(&change);
         let Change::Applied(record) = change else {
             self.unclaimed.retain(|_, record| !change.removes(record.metadata.uid.as_deref().unwrap_or_default()));
             for (job, _) in self.claimed.extract_if(|_, record| change.removes(record)) {
@@ -58,6 +69,10 @@ impl PlainJobs {
             }
             None => drop(self.unclaimed.insert(record.spec.uid.clone(), record)),
         }
+    }
+
+    pub fn review(&mut self, step: &mut Step) {
+        self.orphans.review(|job| self.seen.contains(job), step);
     }
 
     fn claim(&mut self, record: &JobRecord) {
@@ -85,6 +100,13 @@ impl PlainJobs {
             }
         }
         Ok(())
+    }
+}
+
+/// It warns of a set-up in which an unfinished Job will not run as its owner thinks.
+fn greet(object: &PlainJob, step: &mut Step) {
+    if let Some((reason, message)) = object.misunderstanding().filter(|_| !object.status.is_finished()) {
+        warn(object, reason, &message, step);
     }
 }
 

@@ -120,6 +120,11 @@ impl Outside {
                 self.api.patch(&job.kind?, &job.name?, json!({"status": status})).unwrap();
                 return None;
             }
+            Effect::DeleteJobRecord(record) => {
+                let (kind, name) = (record.kind?, record.name?);
+                let _ = self.call(fault, |api| api.delete(&kind, &name, &json!({"uid": record.uid})));
+                return None;
+            }
             Effect::Event(_) | Effect::PublishMetrics(_) => return None,
         })
     }

@@ -145,3 +145,25 @@ fn its_back_off_and_its_count_of_failures_outlast_a_restart() {
     assert_eq!((&status["failed"], &status["conditions"][1]["reason"]), (&json!(2), &json!("BackoffLimitExceeded")));
     assert_eq!(record(&world)["status"]["failures"][0]["lastWords"], "last words");
 }
+
+#[test]
+fn a_job_that_kueue_manages_too_is_warned_once_and_runs() {
+    let queued = json!({"metadata": {"labels": {"kueue.x-k8s.io/queue-name": "team"}}});
+    let mut world = started(4, merged(plain(json!({}), json!({})), queued));
+    world.run_for(2 * MINUTE);
+    assert_eq!((world.count("event ManagedByKueue"), &status(&world)["succeeded"]), (1, &json!(4)));
+}
+
+#[test]
+fn a_record_with_no_owner_is_deleted_once_its_job_is_gone_even_if_the_first_try_fails() {
+    let mut world = started(4, plain(json!({}), json!({})));
+    let name = text(&record(&world)["metadata"]["name"]).to_owned();
+    world.edit(RECORD, &name, json!({"metadata": {"ownerReferences": []}}));
+    assert_eq!(world.count("delete job record"), 0);
+    world.faults.push(("delete job record", Fault::Api(500, "down")));
+    world.remove(PLAIN, "job");
+    world.run_for(5 * SECOND);
+    world.faults.clear();
+    world.run_for(2 * MINUTE);
+    assert_eq!((world.count("delete job record"), world.outside.api.all(RECORD).count()), (2, 0));
+}

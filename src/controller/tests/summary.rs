@@ -44,6 +44,7 @@ pub fn of(effect: &Effect) -> String {
         Effect::WriteConfigMap { address: ledger::ADDRESS, text, .. } => format!("ledger {}", ledger_total(text)),
         Effect::WriteConfigMap { .. } => "history".into(),
         Effect::RejectJob(_, status) => format!("reject job {}", status["conditions"][0]["reason"].as_str().unwrap()),
+        Effect::DeleteJobRecord(_) => "delete job record".into(),
         Effect::Event(event) => format!("event {}", event.reason),
         Effect::PublishMetrics(_) => "metrics".into(),
     }
