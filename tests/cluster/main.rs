@@ -14,6 +14,7 @@ mod faults;
 mod isolation;
 mod jobs;
 mod karpenter;
+mod kueue;
 mod ledger;
 mod limits;
 mod lists;

@@ -19,7 +19,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 pub use cloud::{Cloud, Provider};
-pub use cluster::{Cluster, JOBS, PODS, TYPES, VMS};
+pub use cluster::{Cluster, JOBS, PODS, TYPES, VMS, from_lib};
 pub use controller::Controller;
 pub use manifests::{job, node, vm_type};
 pub use proxy::{Proxy, Saboteur};
