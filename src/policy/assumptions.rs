@@ -29,6 +29,7 @@ pub struct Assumptions {
     expires: Millis,
     /// Until when only the loss of a host, or the like, calls for a new plan; and until when a job's news can wait.
     settled_until: Millis,
+    outlooks_stale_at: Millis,
     news_from: Millis,
     held_for_proof: BTreeSet<JobId>,
     jobs: BTreeMap<JobId, KnownJob>,
@@ -102,6 +103,7 @@ impl Assumptions {
             rest,
             expires: launched.next.min(planned.input.review.max(settled_until)),
             settled_until,
+            outlooks_stale_at: NEVER,
             news_from,
             held_for_proof: launched.held_for_proof.clone(),
             jobs: snapshot.jobs.iter().map(|(id, job)| (*id, known(job))).collect(),
@@ -137,7 +139,8 @@ impl Assumptions {
         host.is_usable() && (host.vm.is_some() || self.least_demand.is_some_and(|least| host.capacity.holds(&least)))
     }
 
-    /// However well the plan holds, what users are shown of it is worked out again before much of the time has passed.
+    /// However well the plan holds, what users are shown of it is worked out again before much of the time has passed,
+    /// provided that a task has been measured meanwhile.
     pub fn keep_fresh(&mut self, snapshot: &Snapshot, outlooks: &BTreeMap<JobId, Outlook>) {
         // A young job's first measurements change its outlook most.
         let span = |(id, outlook): (&JobId, &Outlook)| {
@@ -147,7 +150,7 @@ impl Assumptions {
         if let Some(left) = outlooks.iter().filter_map(span).min() {
             let (least, share) = FRESH_OUTLOOK;
             let stands_for = least.max((left as f64 * share) as Millis).max(self.items * REST_PER_ITEM);
-            self.expires = self.expires.min(self.planned_at + stands_for);
+            self.outlooks_stale_at = self.planned_at + stands_for;
         }
     }
 
@@ -221,6 +224,9 @@ impl Assumptions {
             return;
         };
         let known = self.jobs.get(&id);
+        if known.is_some_and(|known| known.measured != job.measured()) {
+            self.expires = self.expires.min(self.outlooks_stale_at);
+        }
         if known.is_some_and(|known| known.waiting > 0 && known.sets != job.sets) {
             self.frozen.insert(id);
             self.expires = Millis::MIN;
