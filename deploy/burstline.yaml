@@ -4528,7 +4528,8 @@ spec:
                       pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
                       x-kubernetes-preserve-unknown-fields: true
                     description: 'What the VM''s Node will report as allocatable:
-                      cpu, memory and any other resource, such as GPUs.'
+                      cpu, memory and any other resource, such as GPUs. If ephemeral-storage
+                      is left out, it is learned from the first Node.'
                     type: object
                   billing:
                     default:
@@ -5132,7 +5133,8 @@ spec:
                   pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
                   x-kubernetes-preserve-unknown-fields: true
                 description: 'What the VM''s Node will report as allocatable: cpu,
-                  memory and any other resource, such as GPUs.'
+                  memory and any other resource, such as GPUs. If ephemeral-storage
+                  is left out, it is learned from the first Node.'
                 required:
                 - cpu
                 type: object
@@ -5725,6 +5727,11 @@ spec:
                 description: How long its VMs have really taken to join.
                 nullable: true
                 type: string
+              observedDisk:
+                description: The ephemeral-storage that a Node of this type had left
+                  for tasks, if the spec states none.
+                nullable: true
+                x-kubernetes-int-or-string: true
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64
@@ -6400,6 +6407,7 @@ rules:
   - {apiGroups: [""], resources: [resourcequotas, persistentvolumeclaims, persistentvolumes], verbs: [list, watch]}
   - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [list, watch]}
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
+  - {apiGroups: [resource.k8s.io], resources: [deviceclasses, resourceslices, resourceclaims], verbs: [list, watch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
   - {apiGroups: [batch], resources: [jobs/status], verbs: [patch]}
@@ -6483,6 +6491,7 @@ rules:
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list]}
   - {apiGroups: [""], resources: [nodes, pods, resourcequotas, persistentvolumeclaims, persistentvolumes], verbs: [list]}
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list]}
+  - {apiGroups: [resource.k8s.io], resources: [deviceclasses, resourceslices, resourceclaims], verbs: [list]}
   - {apiGroups: [storage.k8s.io], resources: [storageclasses], verbs: [list]}
   - {apiGroups: [scheduling.k8s.io], resources: [priorityclasses], verbs: [list]}
   # To find the controller's namespace.

@@ -68,7 +68,7 @@ spec:
                       minimum: 0
                       pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
                       x-kubernetes-preserve-unknown-fields: true
-                    description: "What the VM's Node will report as allocatable: cpu, memory and any other resource, such as GPUs."
+                    description: "What the VM's Node will report as allocatable: cpu, memory and any other resource, such as GPUs. If ephemeral-storage is left out, it is learned from the first Node."
                     type: object
                   billing:
                     default:

@@ -44,7 +44,7 @@ spec:
                   minimum: 0
                   pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
                   x-kubernetes-preserve-unknown-fields: true
-                description: "What the VM's Node will report as allocatable: cpu, memory and any other resource, such as GPUs."
+                description: "What the VM's Node will report as allocatable: cpu, memory and any other resource, such as GPUs. If ephemeral-storage is left out, it is learned from the first Node."
                 required:
                 - cpu
                 type: object
@@ -592,6 +592,12 @@ spec:
                 description: How long its VMs have really taken to join.
                 nullable: true
                 type: string
+              observedDisk:
+                description: >-
+                  The ephemeral-storage that a Node of this type had left for tasks, if the spec
+                  states none.
+                nullable: true
+                x-kubernetes-int-or-string: true
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64
