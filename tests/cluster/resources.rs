@@ -14,7 +14,7 @@ async fn tasks_that_ask_for_a_disk_are_quoted_and_run_on_types_that_state_none()
     let _controller = cluster.controller(&[]).await;
     let bag =
         job("bag", 200, "10s", "150s", with_resources(json!({"requests": {"cpu": 1, "ephemeral-storage": "1G"}})));
-    stdout(cluster.run("burstline", &["plan", "--cluster", "-f", "-"], &bag.to_string()).await);
+    stdout(cluster.run("burstline", &["plan", "-f", "-"], &bag.to_string()).await);
     cluster.apply(&[bag]).await;
     cluster.assert_on_time("bag").await;
     assert_eq!(cluster.get(&format!("{TYPES}/large")).await["status"]["observedDisk"], (100_u64 << 30).to_string());
@@ -41,8 +41,7 @@ async fn gpus_that_a_driver_publishes_count_on_own_nodes() {
     cluster.apply(&[class, slice("own")]).await;
     let _controller = cluster.controller(&[]).await;
     let bag = job("bag", 6, "2s", "10m", with_resources(json!({"limits": {"cpu": 1, "nvidia.com/gpu": 1}})));
-    let quote =
-        stdout(cluster.run("burstline", &["plan", "--cluster", "-f", "-", "-o", "json"], &bag.to_string()).await);
+    let quote = stdout(cluster.run("burstline", &["plan", "-f", "-", "-o", "json"], &bag.to_string()).await);
     assert_eq!(serde_json::from_str::<Value>(&quote).unwrap()["vms"], 0);
     cluster.apply(&[bag]).await;
     cluster.assert_on_time("bag").await;
