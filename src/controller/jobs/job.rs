@@ -235,6 +235,13 @@ impl Job {
         results::observe(&mut self.parts(), key, pod, source, step);
     }
 
+    /// A pod's end can come in the same pass as its node's deletion, before the review has seen that.
+    pub(super) fn note_node_of(&mut self, key: PodKey, pod: &Pod, cluster: &Cluster) {
+        if pod.node().and_then(|node| cluster.node(node)).is_some_and(|node| node.view.is_deleted) {
+            self.pods.get_mut(key).into_iter().for_each(|known| known.note_node_deleted());
+        }
+    }
+
     pub(super) fn note_deleted_pod(&mut self, key: PodKey, last: &Pod, now: Millis) {
         results::note_deleted(&mut self.parts(), key, last, now);
     }

@@ -116,6 +116,7 @@ impl Jobs {
                     && job.facts().pods.include(key, pod, job.uid())
                 {
                     let speed = pod.node().and_then(|node| cluster.node(node)).map(|node| node.speed);
+                    job.note_node_of(key, pod, cluster);
                     job.observe_pod(key, pod, Source::Watch { speed, startup }, step);
                     return true;
                 }
@@ -125,6 +126,7 @@ impl Jobs {
                     && let Some((job, key)) = self.registry.named_by(last)
                     && job.facts().pods.get(key).and_then(TaskPod::uid) == Some(uid)
                 {
+                    job.note_node_of(key, last, cluster);
                     job.note_deleted_pod(key, last, step.now);
                 }
             }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::api_server::{PLAIN, POD, RECORD};
+use super::api_server::{NODE, PLAIN, POD, RECORD};
 use super::calls::Fault;
 use super::failures::exit;
 use super::manifests::{asking, job, merged, node, text, vm_type};
@@ -166,4 +166,21 @@ fn a_record_with_no_owner_is_deleted_once_its_job_is_gone_even_if_the_first_try_
     world.faults.clear();
     world.run_for(2 * MINUTE);
     assert_eq!((world.count("delete job record"), world.outside.api.all(RECORD).count()), (2, 0));
+}
+
+#[test]
+fn a_pod_that_is_deleted_with_its_node_is_disrupted_and_one_that_is_deleted_alone_is_not() {
+    let ignoring = json!({"rules": [{"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget"}]}]});
+    for (policy, is_node_deleted, failed) in [(&ignoring, true, 0), (&ignoring, false, 1), (&Value::Null, true, 1)] {
+        let spec = json!({"completions": 1, "parallelism": 1, "podFailurePolicy": policy});
+        let mut world = started(1, plain(json!({}), spec));
+        let api = &mut world.outside.api;
+        if is_node_deleted {
+            api.patch(NODE, "a", json!({"metadata": {"deletionTimestamp": "2030-01-01T00:00:05Z"}})).unwrap();
+        }
+        let name = text(&api.all(POD).next().unwrap()["metadata"]["name"]).to_owned();
+        api.delete(POD, &name, &Value::Null).unwrap();
+        world.run_for(5 * SECOND);
+        assert_eq!(status(&world)["failed"], failed, "{policy} {is_node_deleted}");
+    }
 }

@@ -44,7 +44,7 @@ pub fn enter(
     let whole = || Report { ended: batch.len() as u32, millis: took.unsigned_abs(), ..Report::default() };
     let report = pod.report(container).or((outcome == Outcome::Succeeded).then(whole));
     let is_news = !tasks.record().covers(key.0, key.1);
-    let pods_end = || BadEnd::of(pod, container, outcome, known.is_stopped_by_us());
+    let pods_end = || known.bad_end(pod, container, outcome);
     let blame = |tasks: &mut Tasks, task: u32, end: BadEnd| {
         // When the record is full, a first failure goes uncounted, and the task waits with those that have not run.
         let retries = &tasks.record().retries;

@@ -6,7 +6,6 @@ use super::task_pod::{TaskPod, Transition};
 use super::{Parts, batch_results, evidence};
 use crate::controller::effects::PodKey;
 use crate::controller::jobs::gate::{Blocker, Culprit};
-use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{CANNOT_START, Outcome, Pod, Progress};
 use crate::controller::reports::{Measurement, Report};
 use crate::controller::step::Step;
@@ -136,9 +135,7 @@ fn enter(parts: &mut Parts, key: PodKey, pod: &Pod, outcome: Outcome, timing: Op
     match outcome {
         _ if batches.is_some() => batch_results::enter(job, tasks, (key, known), pod, timing, at),
         Outcome::Succeeded => tasks.enter(job, key, outcome, at),
-        _ => {
-            tasks.enter_bad_end(job, key, BadEnd::of(pod, job.task_container(), outcome, known.is_stopped_by_us()), at)
-        }
+        _ => tasks.enter_bad_end(job, key, known.bad_end(pod, job.task_container(), outcome), at),
     }
 }
 
@@ -152,9 +149,9 @@ fn follow_growth(parts: &mut Parts, before: Option<i64>, at: Millis) {
 
 /// To a Job, a pod that others take away has failed.
 pub fn note_deleted(Parts { job, tasks, pods, .. }: &mut Parts, key: PodKey, last: &Pod, now: Millis) {
-    let was_taken = |pod: &TaskPod| pod.is_live() && !pod.is_stopped_by_us() && *pod.progress() != Progress::Gated;
-    if job.conventions().counts_lost_pods && pods.get(key).is_some_and(was_taken) {
-        tasks.enter_bad_end(job, key, BadEnd::of(last, job.task_container(), Outcome::Lost, false), now);
+    let was_taken = |pod: &&TaskPod| pod.is_live() && !pod.is_stopped_by_us() && *pod.progress() != Progress::Gated;
+    if let Some(known) = pods.get(key).filter(was_taken).filter(|_| job.conventions().counts_lost_pods) {
+        tasks.enter_bad_end(job, key, known.bad_end(last, job.task_container(), Outcome::Lost), now);
     }
     pods.forget(key, tasks);
 }

@@ -11,6 +11,7 @@ use crate::controller::change::is_newer;
 use crate::controller::effects::AsSeen;
 use crate::controller::jobs::gate::Site;
 use crate::controller::jobs::kind::Conventions;
+use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Outcome, Pod, Progress};
 use crate::controller::step::Step;
 use crate::planner::Millis;
@@ -25,6 +26,8 @@ pub struct TaskPod {
     vm_type: Option<String>,
     /// Its node has been silent, so its end may be heard of late.
     was_cut_off: bool,
+    /// Others began to delete its node while it was wanted, as Karpenter does on a spot VM's notice.
+    is_displaced: bool,
     /// The scheduler chooses its node, so `node` is a guess until it is bound.
     is_unpinned: bool,
     kept: Option<Kept>,
@@ -116,6 +119,7 @@ impl TaskPod {
             node: None,
             vm_type: None,
             was_cut_off: false,
+            is_displaced: false,
             is_unpinned: false,
             kept: None,
             later_tasks: Vec::new(),
@@ -232,8 +236,21 @@ impl TaskPod {
         matches!(self.stage, Stage::Deleting(_))
     }
 
+    /// To clear a node that others are deleting only hastens what they have begun.
     pub fn is_stopped_by_us(&self) -> bool {
-        matches!(self.stage, Stage::Stopping(_) | Stage::Deleting(Some(_)))
+        match self.stage {
+            Stage::Stopping(reason) | Stage::Deleting(Some(reason)) => {
+                !self.is_displaced || reason != Stop::NodeLeaving
+            }
+            Stage::Wanted | Stage::Deleting(None) => false,
+        }
+    }
+
+    /// It says how `pod`, which is this one, has ended. Karpenter deletes a task where a drain would evict it, so the
+    /// condition that an eviction sets is supplied here.
+    pub fn bad_end(&self, pod: &Pod, container: &str, outcome: Outcome) -> BadEnd {
+        let end = BadEnd::of(pod, container, outcome, self.is_stopped_by_us());
+        if self.is_displaced && outcome == Outcome::Lost { end.by_disruption() } else { end }
     }
 
     /// The first reason stands.
@@ -259,9 +276,16 @@ impl TaskPod {
 
     pub fn note_node(&mut self, node: &NodeView, is_silent: bool) {
         self.was_cut_off |= is_silent;
+        if node.is_deleted {
+            self.note_node_deleted();
+        }
         if self.is_on_vm() == node.is_own() {
             self.vm_type = (!node.is_own()).then(|| node.labels.get(VM_TYPE_LABEL).cloned().unwrap_or_default());
         }
+    }
+
+    pub fn note_node_deleted(&mut self) {
+        self.is_displaced |= !self.is_stopped_by_us();
     }
 
     /// Its node will not say how it ends.
@@ -296,6 +320,7 @@ impl TaskPod {
         let is_believed = match self.stage {
             Stage::Wanted => rules.believes_evicted_pods,
             Stage::Deleting(None) => rules.believes_deleted_pods,
+            Stage::Deleting(Some(Stop::NodeLeaving)) if self.is_displaced => rules.believes_deleted_pods,
             _ => false,
         };
         Some(if is_believed && pod.has_succeeded() { Progress::Ended(Outcome::Succeeded) } else { pod.progress() })

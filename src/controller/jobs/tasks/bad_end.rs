@@ -22,8 +22,13 @@ impl BadEnd {
 
     /// The controller has given the pod up, with no word from its kubelet.
     pub fn loss(reason: &str, last_words: String, blame: Suspicion, is_our_doing: bool) -> Self {
-        let conditions = vec![("DisruptionTarget".into(), "True".into())];
-        let fault = Fault { reason: reason.into(), exit_codes: Vec::new(), conditions, last_words };
-        Self { outcome: Outcome::Lost, blame, fault, lacked_memory: None, is_our_doing }
+        let fault = Fault { reason: reason.into(), last_words, ..Fault::default() };
+        Self { outcome: Outcome::Lost, blame, fault, lacked_memory: None, is_our_doing }.by_disruption()
+    }
+
+    /// A `podFailurePolicy` then sees the pod as one that Kubernetes has disrupted.
+    pub fn by_disruption(mut self) -> Self {
+        self.fault.conditions.push(("DisruptionTarget".into(), "True".into()));
+        self
     }
 }
