@@ -10,6 +10,7 @@ spec:
   bootTime: 3m
   maxVms: 10
   namespaceSelector: {}
+  nodeLabels: {kubernetes.io/arch: amd64}
   provider:
     clusterApi:
       clusterName: lab

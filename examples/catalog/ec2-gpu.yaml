@@ -14,6 +14,7 @@ spec:
     matchExpressions:
       - {key: kubernetes.io/metadata.name, operator: In, values: [default, ml]}
   nodeLabels:
+    kubernetes.io/arch: amd64
     nvidia.com/gpu.present: "true" # The plugin's chart selects Nodes by it.
   nodeTaints:
     - {key: nvidia.com/gpu, effect: NoSchedule}
@@ -22,3 +23,4 @@ spec:
       region: eu-west-1
       instanceType: g6.xlarge
       launchTemplate: {name: burstline-gpu-worker}
+      tags: {kubernetes.io/cluster/lab: owned}

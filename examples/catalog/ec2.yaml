@@ -11,13 +11,14 @@ spec:
   maxLifetime: 24h
   maxVms: 20
   namespaceSelector: {}
+  nodeLabels: {kubernetes.io/arch: amd64}
   provider:
     ec2:
       region: eu-west-1
       instanceType: c7i.xlarge
       launchTemplate: {name: burstline-worker}
       subnets: [subnet-0000000000000000a, subnet-0000000000000000b]
-      tags: {team: research}
+      tags: {team: research, kubernetes.io/cluster/lab: owned} # EKS requires the second, with its cluster's name.
 ---
 apiVersion: burstline.dev/v1alpha1
 kind: CloudVmType
@@ -31,10 +32,12 @@ spec:
   maxLifetime: 24h
   maxVms: 20
   namespaceSelector: {}
+  nodeLabels: {kubernetes.io/arch: amd64}
   provider:
     ec2:
       region: eu-west-1
       instanceType: c7i.xlarge
       launchTemplate: {name: burstline-worker}
       subnets: [subnet-0000000000000000a, subnet-0000000000000000b]
+      tags: {kubernetes.io/cluster/lab: owned}
       market: Spot
