@@ -11,7 +11,21 @@ use super::selectors::Labels;
 
 const INSTANCE_TYPE: &str = "node.kubernetes.io/instance-type";
 const CAPACITY_TYPE: &str = "karpenter.sh/capacity-type";
-const NODE_POOL: &str = "karpenter.sh/nodepool";
+pub const NODE_POOL: &str = "karpenter.sh/nodepool";
+/// Karpenter chooses a VM by these labels on every cloud.
+const CHOICES: [&str; 11] = [
+    INSTANCE_TYPE,
+    "kubernetes.io/arch",
+    "kubernetes.io/os",
+    "node.kubernetes.io/windows-build",
+    "topology.kubernetes.io/region",
+    "topology.kubernetes.io/zone",
+    "beta.kubernetes.io/arch",
+    "beta.kubernetes.io/instance-type",
+    "beta.kubernetes.io/os",
+    "failure-domain.beta.kubernetes.io/region",
+    "failure-domain.beta.kubernetes.io/zone",
+];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -86,6 +100,14 @@ pub struct NodeClassRef {
     pub name: String,
 }
 
+/// Karpenter's clouds differ in what they make of a NodeClaim.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum KarpenterCloud {
+    Aws,
+    Azure,
+    Other,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Requirement {
     /// A label of the Node.
@@ -120,11 +142,26 @@ impl Requirement {
 }
 
 impl KarpenterSpec {
+    pub fn cloud(&self) -> KarpenterCloud {
+        match self.node_class_ref.group.as_str() {
+            "karpenter.k8s.aws" | "eks.amazonaws.com" => KarpenterCloud::Aws,
+            "karpenter.azure.com" => KarpenterCloud::Azure,
+            _ => KarpenterCloud::Other,
+        }
+    }
+
+    /// Any other label means nothing to Karpenter as a requirement, and its CRD refuses some of their domains.
+    fn chooses_by(&self, label: &str) -> bool {
+        let domains = ["karpenter.sh", "topology.k8s.aws", &self.node_class_ref.group];
+        CHOICES.contains(&label) || label.split_once('/').is_some_and(|(domain, _)| domains.contains(&domain))
+    }
+
     /// All that a NodeClaim asks for. Karpenter copies a label to the Node whether or not it is true of the VM, so each
-    /// is required too. Left to choose, it would take spot.
+    /// that it can choose by is required too. Left to choose, it would take spot.
     pub fn requirements_with(&self, labels: &Labels, is_interruptible: bool) -> Vec<Requirement> {
         let mut all = self.requirements.clone();
-        all.extend(labels.iter().map(|(key, value)| Requirement::exactly(key, value)));
+        let choices = labels.iter().filter(|(key, _)| self.chooses_by(key));
+        all.extend(choices.map(|(key, value)| Requirement::exactly(key, value)));
         if !all.iter().any(|requirement| requirement.key == CAPACITY_TYPE) {
             all.push(Requirement::exactly(CAPACITY_TYPE, if is_interruptible { "spot" } else { "on-demand" }));
         }
@@ -185,7 +222,8 @@ pub struct Ec2Spec {
     /// Tags for the instance and its volumes, besides Burstline's own.
     #[serde(default)]
     pub tags: BTreeMap<String, String>,
-    /// OnDemand or Spot.
+    /// OnDemand or Spot. OnDemand cannot undo a launch template that asks for spot, so such a template is refused unless
+    /// the type is interruptible.
     #[serde(default)]
     pub market: Market,
     /// Replaces the region's EC2 endpoint: a VPC endpoint, say.

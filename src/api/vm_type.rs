@@ -5,7 +5,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::providers::{Market, ProviderSpec};
+use super::providers::{KarpenterCloud, KarpenterSpec, Market, NODE_POOL, ProviderSpec};
 use super::quantity::{Amounts, DISK, Layout, Quantities, Quantity, amounts, is_absent_device};
 use super::selectors::{Labels, Rules};
 use super::{Condition, Invalid, RENTED_TAINT, SPEED_LABEL, VM_TYPE_LABEL, duration_field, positive_duration};
@@ -55,8 +55,8 @@ pub struct VmTypeSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub join_timeout: Option<String>,
     /// How long before a billing boundary a release begins, so that it ends in time. The default is a tenth of an
-    /// increment, from 3s to 30s; with karpenter, which drains the Node first, from 15s to 1m; with clusterApi, whose
-    /// VMs bill until they are gone, from 30s to 3m.
+    /// increment, from 3s to 30s; with karpenter, which drains the Node first, from 15s to 1m, but at least 45s on AWS
+    /// and 2m on Azure; with clusterApi, whose VMs bill until they are gone, from 30s to 3m.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub release_time: Option<String>,
     /// No VM lives longer, and no task is planned on it past that.
@@ -263,10 +263,14 @@ impl VmTypeSpec {
         let minimum =
             self.billing.minimum.as_ref().map_or(Ok(increment), |text| duration_field("spec.billing.minimum", text))?;
         let boot = duration_field("spec.bootTime", &self.boot_time)?;
-        let (least, most) = match &self.provider {
-            ProviderSpec { karpenter: Some(_), .. } => (15 * SECOND, MINUTE),
-            ProviderSpec { cluster_api: Some(_), .. } => (30 * SECOND, 3 * MINUTE),
-            _ => (3 * SECOND, 30 * SECOND),
+        let (least, most) = match self.provider.karpenter.as_ref().map(KarpenterSpec::cloud) {
+            // The drain waits for up to 30 s for DaemonSets' pods and for volumes.
+            Some(KarpenterCloud::Aws) => (45 * SECOND, MINUTE),
+            // After the drain, the claim shows nothing until the VM has been deleted.
+            Some(KarpenterCloud::Azure) => (2 * MINUTE, 3 * MINUTE),
+            Some(KarpenterCloud::Other) => (15 * SECOND, MINUTE),
+            None if self.provider.cluster_api.is_some() => (30 * SECOND, 3 * MINUTE),
+            None => (3 * SECOND, 30 * SECOND),
         };
         let release = optional("spec.releaseTime", &self.release_time)?.unwrap_or((increment / 10).clamp(least, most));
         let mut room = allocatable.clone();
@@ -318,7 +322,10 @@ impl Catalogued {
             (SPEED_LABEL, self.spec.speed.to_string()),
             (NO_LOAD_BALANCERS, "true".into()),
         ];
-        self.spec.node_labels.clone().into_iter().chain(ours.map(|(key, value)| (key.into(), value))).collect()
+        // Karpenter's clouds know their VMs by this label. With no value, it names no NodePool.
+        let no_pool = self.spec.provider.karpenter.as_ref().map(|_| (NODE_POOL, String::new()));
+        let ours = ours.into_iter().chain(no_pool).map(|(key, value)| (key.into(), value));
+        self.spec.node_labels.clone().into_iter().chain(ours).collect()
     }
 
     pub fn taints(&self) -> Vec<Taint> {

@@ -129,9 +129,14 @@ pub trait Provider: Send + Sync {
     /// This install's VMs: all of them, or those of one record.
     async fn list(&self, install: &str, record_uid: Option<&str>) -> Result<Vec<Instance>, CloudError>;
 
+    /// What the cloud has of the order.
+    async fn find(&self, order: &Order) -> Result<Vec<Instance>, CloudError> {
+        self.list(&order.install, Some(&order.uid)).await
+    }
+
     /// How the order's VM stands, and why.
     async fn poll(&self, order: &Order) -> Result<Vec<Instance>, CloudError> {
-        self.list(&order.install, Some(&order.uid)).await
+        self.find(order).await
     }
 
     /// Begins to delete the VM, and returns how far that has come.

@@ -1,6 +1,7 @@
 //! Renting through the real Karpenter, beside a NodePool that would rent for any pod that it could.
 
 use crate::support::karpenter::{CLAIMS, Karpenter, ROOMY, SMALL, node_pool, settings};
+use crate::support::karpenter_clouds::{AWS, AZURE, KarpenterClouds, OVER_QUOTA, SOLD_OUT, provider};
 use crate::support::manifests::{asking, behaving, merged};
 use crate::support::pool::Pool;
 use crate::support::*;
@@ -38,7 +39,10 @@ async fn helm_with_the_example_values_leads_to_a_burst() {
     let flags = args.iter().skip(1).map(text).filter(|flag| !flag.starts_with("--listen"));
     let controller = cluster.controller(&flags.flat_map(|flag| flag.splitn(2, '=')).collect::<Vec<_>>()).await;
 
-    cluster.apply(&[job("burst", 9, "10s", "60s", json!({}))]).await;
+    // No own node states an architecture, so this job shows that the values do.
+    let on_amd64 = json!({"template": {"spec": {"nodeSelector": {"kubernetes.io/arch": "amd64"}}}});
+    cluster.apply(&[job("burst", 9, "10s", "60s", json!({})), job("amd64", 1, "10s", "60s", on_amd64)]).await;
+    cluster.assert_on_time("amd64").await;
     cluster.assert_on_time("burst").await;
     assert!(cluster.assert_bill_adds_up(&controller).await > 0.0);
     cluster.seen.assert_each_ran_once("burst", 9);
@@ -46,6 +50,8 @@ async fn helm_with_the_example_values_leads_to_a_burst() {
     karpenter.assert_one_claim_for_each_vm(&cluster);
     let claim = karpenter.claims().remove(0).object;
     assert_eq!(claim["metadata"]["labels"]["karpenter.sh/capacity-type"], "on-demand");
+    assert_eq!(claim["metadata"]["labels"]["karpenter.sh/nodepool"], "");
+    assert_eq!(claim["metadata"]["labels"]["burstline.dev/vm"], claim["metadata"]["name"]);
     assert_eq!(claim["spec"]["taints"], json!([{"key": "burstline.dev/rented", "effect": "NoSchedule"}]));
 }
 
@@ -173,4 +179,98 @@ async fn karpenter_rents_nothing_for_a_task_that_the_scheduler_turns_down() {
         .await;
     }
     assert_eq!(karpenter.claims().len(), 0);
+}
+
+#[tokio::test]
+async fn a_spot_interruption_leaves_a_task_its_grace_and_a_job_that_ignores_disruptions_its_retries() {
+    let cloud = beside_a_node_pool().await;
+    let (cluster, karpenter) = (&cloud.cluster, cloud.karpenter.as_ref().unwrap());
+    let ignoring = json!({"rules": [{"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget"}]}]});
+    // The controller deletes a pod whose grace fits in the notice, and Karpenter at once deletes one whose grace does not.
+    let cases = [
+        ("fits", 90, &ignoring, 90..=90),
+        ("longer", 600, &ignoring, 100..=120),
+        ("counts", 90, &Value::Null, 90..=90),
+    ];
+    let mut objects = vec![cloud.vm_type("spot", json!({"interruptible": true, "maxVms": 1}))];
+    for (name, grace, policy, _) in &cases {
+        let pod = json!({"template": {"spec": {"restartPolicy": "Never", "terminationGracePeriodSeconds": grace}}});
+        let behaviour = merged(behaving("outcome", "manual"), behaving("stops-in", "10s"));
+        let spec = json!({"managedBy": "burstline.dev/controller", "backoffLimit": 0, "podFailurePolicy": policy});
+        let annotations = json!({"burstline.dev/deadline": "10m", "burstline.dev/runtime": "9m"});
+        let spec = [asking(1.0), pod, behaviour].into_iter().fold(spec, merged);
+        objects.push(json!({"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": name, "annotations": annotations}, "spec": spec}));
+    }
+    cluster.apply(&objects).await;
+    cloud.revive();
+    let taken = cluster.running_pods(3).await.remove(0)["spec"]["nodeName"].take();
+    // This is what Karpenter does on the notice.
+    cloud.destroy(&cloud.our_vms().await[0][0]).await;
+
+    let pods_of = async |name: &str| cluster.list(&format!("{PODS}?labelSelector=job-name%3D{name}")).await;
+    for (name, _, _, expected) in &cases {
+        let given = async || pods_of(name).await.first()?["metadata"]["deletionGracePeriodSeconds"].as_i64();
+        let given = until("a pod's deletion", given).await;
+        assert!(expected.contains(&given), "{name} was given {given} s");
+    }
+    let status = async |name: &str| {
+        cluster.get(&format!("/apis/batch/v1/namespaces/default/jobs/{name}")).await["status"].take()
+    };
+    for name in ["fits", "longer"] {
+        eventually("another try", async || {
+            assert_eq!(number(&status(name).await["failed"]), 0.0, "{name}");
+            pods_of(name)
+                .await
+                .iter()
+                .any(|pod| pod["status"]["phase"] == "Running" && pod["spec"]["nodeName"] != taken)
+        })
+        .await;
+    }
+    eventually("the failure", async || status("counts").await.to_string().contains("BackoffLimitExceeded")).await;
+
+    // A release of our own is not drawn out by the time that a notice gets.
+    cluster
+        .call("DELETE", "/apis/batch/v1/namespaces/default/jobs?propagationPolicy=Background", Value::Null)
+        .await
+        .unwrap();
+    karpenter.await_no_claims().await;
+    let last = karpenter.claims().into_iter().max_by_key(|claim| claim.created).unwrap().object["metadata"].take();
+    let drain =
+        time(&last["annotations"]["karpenter.sh/nodeclaim-termination-timestamp"]) - time(&last["deletionTimestamp"]);
+    assert!((0.0..=30.0).contains(&drain), "{last:#}");
+}
+
+#[tokio::test]
+async fn stand_ins_for_aws_and_azure_launch_our_claims_and_azures_shortages_are_named() {
+    let cloud = Cloud::new(Provider::Karpenter).await;
+    let (cluster, clouds) = (&cloud.cluster, KarpenterClouds::start(&cloud.cluster).await);
+    let cases = [
+        ("aws", AWS, "large", "node-role.kubernetes.io/batch", 2),
+        ("azure", AZURE, "large", "kubernetes.azure.com/accelerator", 1),
+        ("full", AZURE, SOLD_OUT, "case", 1),
+        ("quota", AZURE, OVER_QUOTA, "case", 1),
+    ];
+    for (name, class, instance_type, label, vms) in cases {
+        let spec = json!({"maxVms": vms, "nodeLabels": {label: name}, "provider": provider(class, instance_type)});
+        let on_it = merged(asking(3.0), json!({"template": {"spec": {"nodeSelector": {label: name}}}}));
+        cluster.apply(&[cloud.vm_type(name, spec), job(name, vms, "1h", "65m", on_it)]).await;
+    }
+    let no_pool = json!([{"matchExpressions": [{"key": "karpenter.sh/nodepool", "operator": "DoesNotExist"}]}]);
+    let affinity =
+        json!({"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": no_pool}}});
+    cluster.apply(&[job("averse", 1, "1h", "65m", json!({"template": {"spec": {"affinity": affinity}}}))]).await;
+    cloud.revive();
+
+    cluster.running_pods(3).await;
+    assert_eq!(clouds.launch_templates(), 1);
+    for (name, reason) in [("full", "NoCapacity"), ("quota", "QuotaExceeded")] {
+        let vm = released(cluster, |vm| vm["spec"]["vmType"] == name).await;
+        assert_eq!(vm["status"]["reason"], reason, "{vm:#}");
+    }
+    let averse = cluster.status("averse").await;
+    assert!(averse["conditions"][0]["status"] == "False" && averse["projectedFinish"].is_null(), "{averse:#}");
+    assert!(cluster.seen.vms().iter().all(|vm| !vm["status"]["charges"].to_string().contains("averse")));
+    cluster.call("DELETE", JOBS, Value::Null).await.unwrap();
+    cluster.assert_all_released().await;
+    assert_eq!(cloud.our_vms().await, [[""; 3]; 0]);
 }

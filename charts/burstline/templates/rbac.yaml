@@ -42,7 +42,7 @@ rules:
   - {apiGroups: [""], resources: [nodes], verbs: [patch, delete]}
   {{- end }}
   {{- if $karpenter }}
-  - {apiGroups: [karpenter.sh], resources: [nodeclaims], verbs: [get, list, create, delete]}
+  - {apiGroups: [karpenter.sh], resources: [nodeclaims], verbs: [get, list, create, patch, delete]}
   {{- end }}
   {{- if $simulated }}
   - {apiGroups: [""], resources: [nodes], verbs: [get, create]}

@@ -1,18 +1,22 @@
 //! One NodeClaim per VM, which belongs to no NodePool. Its fixed name makes creation idempotent and deletion exact.
 
 mod claim;
+mod reasons;
 #[cfg(test)]
 mod tests;
 
 use async_trait::async_trait;
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Event;
-use kube::api::{ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, PostParams, Preconditions};
-use kube::{Api, Client, ResourceExt};
+use kube::api::{
+    ApiResource, DeleteParams, DynamicObject, GroupVersionKind, ListParams, Patch, PatchParams, PostParams,
+    Preconditions,
+};
+use kube::{Api, Client};
+use serde_json::Value;
 use tracing::warn;
 
 use super::{CloudError, ErrorKind, Instance, Order, Provider, State, selector, unless_status};
-use crate::api::VM_UID_LABEL;
 use crate::api::providers::KarpenterSpec;
 
 pub struct Karpenter {
@@ -32,6 +36,20 @@ impl Karpenter {
             spec: spec.clone(),
             claims: Api::all_with(client.clone(), &claim),
             events: Api::namespaced(client.clone(), "default"),
+        }
+    }
+
+    /// A claim of that name may be another's. Where NodeClaims are not served, there is none.
+    async fn claim_of(&self, order: &Order) -> Result<Option<DynamicObject>, CloudError> {
+        let found = unless_status(self.claims.get(&order.name).await, 404)?;
+        Ok(found.filter(|found| claim::record_uid(found) == Some(&order.uid)))
+    }
+
+    /// No VM depends on a patch, so one that fails must not hold up a poll or a deletion.
+    async fn try_patch(&self, name: &str, patch: Value) {
+        let patched = self.claims.patch(name, &PatchParams::default(), &Patch::Merge(patch)).await;
+        if let Err(error) = unless_status(patched, 404) {
+            warn!(vm = name, %error, "cannot patch its NodeClaim");
         }
     }
 
@@ -59,7 +77,7 @@ impl Provider for Karpenter {
             None => self.claims.get_opt(&order.name).await?,
         };
         match found {
-            Some(found) if found.labels().get(VM_UID_LABEL) == Some(&order.uid) => {
+            Some(found) if claim::record_uid(&found) == Some(&order.uid) => {
                 Ok(claim::instance(&found, Timestamp::now()))
             }
             Some(_) => Err(misconfigured(format!("the name {} is taken by a NodeClaim that is not ours", order.name))),
@@ -69,17 +87,23 @@ impl Provider for Karpenter {
 
     async fn list(&self, install: &str, record_uid: Option<&str>) -> Result<Vec<Instance>, CloudError> {
         // Where NodeClaims are not served, there are none.
-        let claims = unless_status(self.claims.list(&selector(install, record_uid)).await, 404)?;
-        Ok(claims.iter().flatten().map(|found| claim::instance(found, Timestamp::now())).collect())
+        let claims = unless_status(self.claims.list(&selector(install, None)).await, 404)?;
+        let instances = claims.iter().flatten().map(|found| claim::instance(found, Timestamp::now()));
+        Ok(instances.filter(|found| record_uid.is_none_or(|uid| found.record_uid == uid)).collect())
+    }
+
+    async fn find(&self, order: &Order) -> Result<Vec<Instance>, CloudError> {
+        Ok(self.claim_of(order).await?.iter().map(|found| claim::instance(found, Timestamp::now())).collect())
     }
 
     async fn poll(&self, order: &Order) -> Result<Vec<Instance>, CloudError> {
-        let found = self.list(&order.install, Some(&order.uid)).await?.pop();
-        Ok(vec![match found {
+        let found = self.claim_of(order).await?;
+        if let Some(patch) = found.as_ref().and_then(|found| claim::labelling(found, order)) {
+            self.try_patch(&order.name, patch).await;
+        }
+        Ok(vec![match found.map(|found| claim::instance(&found, Timestamp::now())) {
             Some(found) if found.state < State::Deleting => found,
-            Some(found) if found.is_launched() => {
-                Instance { cause: Some(claim::why_taken(&self.warnings_about(&order.name).await)), ..found }
-            }
+            Some(found) if found.is_launched() => claim::taken(found, &self.warnings_about(&order.name).await),
             // Karpenter writes the Event as it deletes the claim, so the next poll is likelier to find it.
             Some(found) => Instance { state: State::Alive, ..found },
             None => claim::vanished(&self.spec, order, &self.warnings_about(&order.name).await),
@@ -87,6 +111,7 @@ impl Provider for Karpenter {
     }
 
     async fn delete(&self, instance: &Instance) -> Result<State, CloudError> {
+        self.try_patch(&instance.record_name, claim::short_drain(&instance.handle, Timestamp::now())).await;
         let only_this = Preconditions { uid: Some(instance.handle.clone()), resource_version: None };
         let params = DeleteParams::default().preconditions(only_this);
         let deleted = unless_status(self.claims.delete(&instance.record_name, &params).await, 404)?;

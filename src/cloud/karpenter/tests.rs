@@ -54,12 +54,29 @@ fn a_vm_is_spot_only_if_plans_take_it_to_be_interruptible() {
 }
 
 #[test]
-fn a_label_is_required_of_the_vm_and_a_requirement_of_one_value_is_a_label() {
+fn a_label_that_karpenter_chooses_by_is_required_of_the_vm_and_a_requirement_of_one_value_is_a_label() {
     let arch = among("kubernetes.io/arch", &["amd64", "arm64"]);
-    let terms = terms(json!([large(), arch]), json!({"nodeLabels": {ZONE: "a"}})).unwrap();
+    let given = json!({ZONE: "a", "example.com/family": "c", "node-role.kubernetes.io/batch": "", "team": "ml"});
+    let terms = terms(json!([large(), arch]), json!({"nodeLabels": given})).unwrap();
     let labels = terms.expected_labels();
     assert!(labels["node.kubernetes.io/instance-type"] == "large" && !labels.contains_key("kubernetes.io/arch"));
-    assert_eq!(claimed(terms)["requirements"][2], among(ZONE, &["a"]));
+    let chosen = [among("example.com/family", &["c"]), among(ZONE, &["a"]), among(CAPACITY, &["on-demand"])];
+    assert_eq!(claimed(terms)["requirements"].as_array().unwrap()[2..], chosen);
+}
+
+#[test]
+fn a_release_begins_earlier_on_a_cloud_where_it_takes_longer() {
+    for (group, seconds) in [("karpenter.k8s.aws", 45), ("karpenter.azure.com", 120), ("karpenter.kwok.sh", 15)] {
+        let mut spec = terms(json!([large()]), json!({"billing": {"increment": "1s"}})).unwrap().spec;
+        spec.provider.karpenter.as_mut().unwrap().node_class_ref.group = group.into();
+        assert_eq!(spec.check("large").unwrap().billing.release, seconds * 1000, "{group}");
+    }
+}
+
+#[test]
+fn a_claim_of_an_earlier_release_is_known_by_its_label() {
+    let found = serde_json::from_value(json!({"metadata": {"labels": {"burstline.dev/vm-uid": "1"}}})).unwrap();
+    assert_eq!(claim::instance(&found, Timestamp::UNIX_EPOCH).record_uid, "1");
 }
 
 #[test]
@@ -67,6 +84,11 @@ fn requirements_that_cannot_work_are_named() {
     for (given, spec, problem) in [
         (json!([]), json!({}), "must list the instance types"),
         (json!([large(), among("karpenter.sh/nodepool", &["a"])]), json!({}), "must not name karpenter.sh/nodepool"),
+        (
+            json!([large()]),
+            json!({"nodeLabels": {"karpenter.sh/nodepool": "a"}}),
+            "must not name karpenter.sh/nodepool",
+        ),
         (json!([large(), among(ZONE, &["b"])]), json!({"nodeLabels": {ZONE: "a"}}), "rule out topology"),
     ] {
         assert!(terms(given, spec).unwrap_err().to_string().contains(problem), "{problem}");

@@ -73,8 +73,7 @@ pub async fn call_cloud(executor: &Executor, call: CloudCall, order: &Order) -> 
 
 async fn find(executor: &Executor, order: &Order, and_delete: bool) -> Result<Found, CloudError> {
     let cloud = executor.clouds.connect(&order.terms.spec.provider).await?;
-    let mut instances =
-        if and_delete { cloud.list(&order.install, Some(&order.uid)).await? } else { cloud.poll(order).await? };
+    let mut instances = if and_delete { cloud.find(order).await? } else { cloud.poll(order).await? };
     for instance in instances.iter_mut().filter(|instance| and_delete && instance.state < State::Deleting) {
         instance.state = cloud.delete(instance).await?;
     }

@@ -272,6 +272,12 @@ impl Vm {
                 self.launch.set_provider_id(instance.provider_id);
                 self.registration.note_name(instance.node_name);
             }
+            // Azure gives a VM its ID first, and may then find no room for it.
+            Some(Instance { state: State::Refused(kind @ (ErrorKind::NoCapacity | ErrorKind::Quota)), .. })
+                if !self.is_ready() =>
+            {
+                self.note_unlaunched(Some(State::Refused(kind)), step);
+            }
             None if self.cloud.last_asked() < self.bill.launched() + found.visibility_lag => {}
             _ => self.note_loss("the cloud stopped it", step),
         }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::cluster_api::{self, MACHINES};
-use super::karpenter::{self, CLAIMS, Karpenter};
+use super::karpenter::{self, CLAIMS, Karpenter, record_uid};
 use super::manifests::merged;
 use super::*;
 
@@ -111,10 +111,14 @@ impl Cloud {
         };
         let describe = |vm: &Value| {
             let (name, labels) = (&vm["metadata"]["name"], &vm["metadata"]["labels"]);
-            [name, &labels["burstline.dev/install"], &labels["burstline.dev/vm-uid"]]
-                .map(|value| text(value).to_owned())
+            [text(name), text(&labels["burstline.dev/install"]), record_uid(vm)].map(String::from)
         };
-        self.cluster.list(&format!("{collection}?labelSelector=burstline.dev/vm")).await.iter().map(describe).collect()
+        self.cluster
+            .list(&format!("{collection}?labelSelector=burstline.dev/install"))
+            .await
+            .iter()
+            .map(describe)
+            .collect()
     }
 
     pub async fn our_vms(&self) -> Vec<[String; 3]> {

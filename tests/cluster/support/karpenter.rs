@@ -38,6 +38,12 @@ pub fn ignored_claim(metadata: Value) -> Value {
     json!({"apiVersion": "karpenter.sh/v1", "kind": "NodeClaim", "metadata": metadata, "spec": spec})
 }
 
+/// A NodeClaim has it only as an annotation until it has launched.
+pub fn record_uid(vm: &Value) -> &str {
+    let found = |kind: &str| vm["metadata"][kind]["burstline.dev/vm-uid"].as_str();
+    found("labels").or(found("annotations")).unwrap_or_default()
+}
+
 #[derive(Clone)]
 pub struct Claim {
     /// Its last state.
@@ -103,7 +109,7 @@ impl Karpenter {
         let mut records: BTreeSet<String> =
             cluster.seen.vms().iter().map(|vm| text(&vm["metadata"]["uid"]).to_owned()).collect();
         for Claim { object, .. } in self.claims() {
-            let record = text(&object["metadata"]["labels"]["burstline.dev/vm-uid"]);
+            let record = record_uid(&object);
             assert!(record == "foreign" || records.remove(record), "{object:#}");
         }
     }

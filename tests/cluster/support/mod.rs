@@ -3,6 +3,7 @@ mod cluster;
 mod cluster_api;
 mod controller;
 pub mod karpenter;
+pub mod karpenter_clouds;
 pub mod manifests;
 #[cfg(feature = "ec2")]
 pub mod moto;

@@ -72,3 +72,10 @@ fn an_error_in_releasing_a_lost_vm_shows_beside_the_cause() {
     story.skip(Delete(NODE, "vm"), MINUTE);
     assert_eq!(last_words(&story).1, "its Node went away; as scripted");
 }
+
+#[test]
+fn a_vm_that_the_cloud_has_no_room_for_after_all_is_a_shortage_and_no_failure_to_join() {
+    let mut story = saying(booting(json!({})), "unable to allocate");
+    story.skip(CloudSets(State::Refused(ErrorKind::NoCapacity)), 12 * SECOND);
+    assert_blamed(&story, "NoCapacity", "no VM was launched: unable to allocate");
+}
