@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use kube::Client;
+use kube::api::ApiResource;
 
 use crate::api::providers::ProviderSpec;
 use crate::api::vm_type::Catalogued;
@@ -121,6 +122,19 @@ impl From<kube::Error> for CloudError {
     }
 }
 
+/// This would keep every VM of a type from launching.
+pub struct Obstacle {
+    pub fault: String,
+    /// It is a whole sentence.
+    pub remedy: String,
+}
+
+impl Obstacle {
+    fn new(fault: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self { fault: fault.into(), remedy: remedy.into() }
+    }
+}
+
 #[async_trait]
 pub trait Provider: Send + Sync {
     /// Launches the VM, or returns the one that an earlier call for this order launched.
@@ -141,6 +155,11 @@ pub trait Provider: Send + Sync {
 
     /// Begins to delete the VM, and returns how far that has come.
     async fn delete(&self, instance: &Instance) -> Result<State, CloudError>;
+
+    /// Looks for what would keep the order from launching, and launches nothing.
+    async fn rehearse(&self, _order: &Order) -> Result<Option<Obstacle>, CloudError> {
+        Ok(None)
+    }
 
     /// For this long after a launch, a VM that is not listed may still exist.
     fn visibility_lag(&self) -> Millis {
@@ -210,6 +229,16 @@ impl Connect for Clouds {
 fn selector(install: &str, record_uid: Option<&str>) -> kube::api::ListParams {
     let one = record_uid.map(|uid| format!(",{VM_UID_LABEL}={uid}")).unwrap_or_default();
     kube::api::ListParams::default().labels(&format!("{INSTALL_LABEL}={install}{one}"))
+}
+
+/// Finds a kind in the version that its group prefers, or else in the most stable one that has it.
+async fn discover(client: &Client, group: &str, kind: &str) -> Result<Option<ApiResource>, CloudError> {
+    let group = match kube::discovery::group(client, group).await {
+        Err(kube::Error::Discovery(_)) => return Ok(None),
+        found => found?,
+    };
+    let resources = group.recommended_resources().into_iter().chain(group.resources_by_stability());
+    Ok(resources.map(|(resource, _)| resource).find(|resource| resource.kind == kind))
 }
 
 /// For calls whose effect may be there already.

@@ -9,12 +9,13 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config, ResourceExt};
 use serde_json::{Value, json};
 
-use super::{CloudError, ErrorKind, Instance, Order, Provider, State, selector, unless_status};
+use super::{CloudError, ErrorKind, Instance, Obstacle, Order, Provider, State, discover, selector, unless_status};
 use crate::api::providers::{ClusterApiSpec, TemplateRef};
 use crate::api::{VM_LABEL, VM_UID_LABEL};
 use machines::instance;
 
 const CLUSTER_LABEL: &str = "cluster.x-k8s.io/cluster-name";
+const NOT_SERVED: &str = "there are no Machines of cluster.x-k8s.io/v1beta2";
 /// Cluster API would otherwise wait for ever at each step of a deletion, and the VM bills meanwhile.
 const PATIENCE_SECONDS: u32 = 10;
 
@@ -54,16 +55,14 @@ impl ClusterApi {
         })
     }
 
+    async fn serves_machines(&self) -> Result<bool, CloudError> {
+        let served = unless_status(self.client.list_api_group_resources("cluster.x-k8s.io/v1beta2").await, 404)?;
+        Ok(served.is_some_and(|served| served.resources.iter().any(|resource| resource.name == "machines")))
+    }
+
     async fn clone_template(&self, template: &TemplateRef, order: &Order) -> Result<Cloned, CloudError> {
-        let group = kube::discovery::group(&self.client, &template.api_group).await.map_err(|error| match error {
-            kube::Error::Discovery(_) => {
-                misconfigured(format!("the API group {} is not installed", template.api_group))
-            }
-            error => error.into(),
-        })?;
-        let mut resources = group.recommended_resources().into_iter().chain(group.resources_by_stability());
-        let absent = || misconfigured(format!("{} has no kind {}", template.api_group, template.kind));
-        let (resource, _) = resources.find(|(known, _)| known.kind == template.kind).ok_or_else(absent)?;
+        let absent = || misconfigured(format!("no kind {} of {} is installed", template.kind, template.api_group));
+        let resource = discover(&self.client, &template.api_group, &template.kind).await?.ok_or_else(absent)?;
         let api = |resource: &ApiResource| {
             Api::<DynamicObject>::namespaced_with(self.client.clone(), &self.spec.namespace, resource)
         };
@@ -138,6 +137,9 @@ async fn create(api: &Api<DynamicObject>, object: Value, order: &Order) -> Resul
 #[async_trait]
 impl Provider for ClusterApi {
     async fn launch(&self, order: &Order) -> Result<Instance, CloudError> {
+        if !self.serves_machines().await? {
+            return Err(misconfigured(format!("{NOT_SERVED}; install Cluster API 1.11 or later")));
+        }
         let infrastructure = self.clone_template(&self.spec.infrastructure_template, order).await?;
         let bootstrap = self.clone_template(&self.spec.bootstrap_template, order).await?;
         let mut spec = json!({
@@ -175,6 +177,22 @@ impl Provider for ClusterApi {
         // Where Machines are not served, there are none.
         let machines = unless_status(self.machines.list(&selector(install, record_uid)).await, 404)?;
         Ok(machines.iter().flatten().filter(|machine| machine.labels().contains_key(VM_LABEL)).map(instance).collect())
+    }
+
+    async fn rehearse(&self, order: &Order) -> Result<Option<Obstacle>, CloudError> {
+        if !self.serves_machines().await? {
+            return Ok(Some(Obstacle::new(NOT_SERVED, "Install Cluster API 1.11 or later.")));
+        }
+        for template in [&self.spec.infrastructure_template, &self.spec.bootstrap_template] {
+            match self.clone_template(template, order).await {
+                Err(CloudError { kind: ErrorKind::Misconfigured, message }) => {
+                    let remedy = format!("Name templates that the namespace {} has.", self.spec.namespace);
+                    return Ok(Some(Obstacle::new(message, remedy)));
+                }
+                cloned => drop(cloned?),
+            }
+        }
+        Ok(None)
     }
 
     async fn delete(&self, instance: &Instance) -> Result<State, CloudError> {

@@ -80,8 +80,8 @@ fn text(value: &Value) -> Option<&str> {
     value.as_str().filter(|text| !text.is_empty())
 }
 
-fn condition<'a>(claim: &'a DynamicObject, kind: &str) -> Option<&'a Value> {
-    claim.data["status"]["conditions"].as_array()?.iter().find(|condition| condition["type"] == kind)
+pub fn condition<'a>(object: &'a DynamicObject, kind: &str) -> Option<&'a Value> {
+    object.data["status"]["conditions"].as_array()?.iter().find(|condition| condition["type"] == kind)
 }
 
 /// The reason and the message of a condition that has been tried, and does not hold.

@@ -16,10 +16,13 @@ use kube::{Api, Client};
 use serde_json::Value;
 use tracing::warn;
 
-use super::{CloudError, ErrorKind, Instance, Order, Provider, State, selector, unless_status};
-use crate::api::providers::KarpenterSpec;
+use super::{CloudError, ErrorKind, Instance, Obstacle, Order, Provider, State, discover, selector, unless_status};
+use crate::api::providers::{KarpenterSpec, NodeClassRef};
+
+const NOT_SERVED: &str = "this cluster has no NodeClaims of karpenter.sh/v1";
 
 pub struct Karpenter {
+    client: Client,
     spec: KarpenterSpec,
     claims: Api<DynamicObject>,
     events: Api<Event>,
@@ -33,6 +36,7 @@ impl Karpenter {
     pub fn new(client: &Client, spec: &KarpenterSpec) -> Self {
         let claim = ApiResource::from_gvk(&GroupVersionKind::gvk("karpenter.sh", "v1", "NodeClaim"));
         Self {
+            client: client.clone(),
             spec: spec.clone(),
             claims: Api::all_with(client.clone(), &claim),
             events: Api::namespaced(client.clone(), "default"),
@@ -53,6 +57,24 @@ impl Karpenter {
         }
     }
 
+    async fn obstacle_in_class(&self) -> Result<Option<Obstacle>, CloudError> {
+        let NodeClassRef { group, kind, name } = &self.spec.node_class_ref;
+        let Some(resource) = discover(&self.client, group, kind).await? else {
+            let remedy = "Copy nodeClassRef from one of your NodePools.";
+            return Ok(Some(Obstacle::new(format!("this cluster has no kind {kind} in {group}"), remedy)));
+        };
+        let Some(class) = Api::<DynamicObject>::all_with(self.client.clone(), &resource).get_opt(name).await? else {
+            let remedy = format!("In nodeClassRef, name one that kubectl get {} lists.", resource.plural);
+            return Ok(Some(Obstacle::new(format!("there is no {kind} {name}"), remedy)));
+        };
+        let ready = claim::condition(&class, "Ready");
+        let why = ready.map_or("Karpenter has not looked at it", |ready| ready["message"].as_str().unwrap_or_default());
+        Ok(ready.is_none_or(|ready| ready["status"] != "True").then(|| {
+            let remedy = format!("See that Karpenter runs, and what kubectl describe {} {name} says.", resource.plural);
+            Obstacle::new(format!("the {kind} {name} is not Ready: {why}"), remedy)
+        }))
+    }
+
     /// They outlive the claim. Without them, only the reason is lost.
     async fn warnings_about(&self, name: &str) -> Vec<Event> {
         let fields = format!("involvedObject.kind=NodeClaim,involvedObject.name={name},type=Warning");
@@ -68,7 +90,7 @@ impl Provider for Karpenter {
     async fn launch(&self, order: &Order) -> Result<Instance, CloudError> {
         let created = match self.claims.create(&PostParams::default(), &claim::manifest(&self.spec, order)).await {
             Err(kube::Error::Api(status)) if status.code == 404 => {
-                return Err(misconfigured("this cluster has no NodeClaims of karpenter.sh/v1; install Karpenter 1.x"));
+                return Err(misconfigured(format!("{NOT_SERVED}; install Karpenter 1.x")));
             }
             created => unless_status(created, 409)?,
         };
@@ -108,6 +130,24 @@ impl Provider for Karpenter {
             Some(found) => Instance { state: State::Alive, ..found },
             None => claim::vanished(&self.spec, order, &self.warnings_about(&order.name).await),
         }])
+    }
+
+    async fn rehearse(&self, order: &Order) -> Result<Option<Obstacle>, CloudError> {
+        let dry_run = PostParams { dry_run: true, field_manager: None };
+        let refusal = match self.claims.create(&dry_run, &claim::manifest(&self.spec, order)).await {
+            Err(kube::Error::Api(status)) if status.code == 404 => {
+                return Ok(Some(Obstacle::new(NOT_SERVED, "Install Karpenter 1.x.")));
+            }
+            tried => tried.err().map(CloudError::from),
+        };
+        match (self.obstacle_in_class().await?, refusal) {
+            (None, Some(CloudError { kind: ErrorKind::Misconfigured, message })) => {
+                let remedy = "Correct the type's requirements, nodeLabels or taints.";
+                Ok(Some(Obstacle::new(format!("its NodeClaim is refused: {message}"), remedy)))
+            }
+            (None, Some(error)) => Err(error),
+            (in_class, _) => Ok(in_class),
+        }
     }
 
     async fn delete(&self, instance: &Instance) -> Result<State, CloudError> {
