@@ -15,9 +15,20 @@ const DEEPEST: usize = 64;
 /// Aliases may repeat this many parser events in all, which stops an alias bomb at once.
 const MOST_REPLAYED: usize = 1_000_000;
 
-pub fn read_path(path: &Path, is_recursive: bool, inventory: &mut Inventory) -> anyhow::Result<()> {
+/// Each object in the manifests is handed to this.
+pub trait Reader {
+    fn take(&mut self, kind: &str, object: Value) -> anyhow::Result<()>;
+}
+
+impl Reader for Inventory {
+    fn take(&mut self, kind: &str, object: Value) -> anyhow::Result<()> {
+        self.add(kind, object)
+    }
+}
+
+pub fn read_path(path: &Path, is_recursive: bool, reader: &mut impl Reader) -> anyhow::Result<()> {
     if !path.is_dir() {
-        return read_file(path, inventory).with_context(|| label(path));
+        return read_file(path, reader).with_context(|| label(path));
     }
     let entries = std::fs::read_dir(path)
         .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>, _>>());
@@ -30,20 +41,20 @@ pub fn read_path(path: &Path, is_recursive: bool, inventory: &mut Inventory) -> 
             .extension()
             .is_some_and(|found| ["yaml", "yml", "json"].iter().any(|known| found.eq_ignore_ascii_case(known)));
         if !is_hidden && if entry.is_dir() { is_recursive && !entry.is_symlink() } else { is_manifest } {
-            read_path(&entry, is_recursive, inventory)?;
+            read_path(&entry, is_recursive, reader)?;
         }
     }
     Ok(())
 }
 
-fn read_file(path: &Path, inventory: &mut Inventory) -> anyhow::Result<()> {
-    read_bytes(read(path, LARGEST)?, inventory)
+fn read_file(path: &Path, reader: &mut impl Reader) -> anyhow::Result<()> {
+    read_bytes(read(path, LARGEST)?, reader)
 }
 
-pub fn read_bytes(bytes: Vec<u8>, inventory: &mut Inventory) -> anyhow::Result<()> {
+pub fn read_bytes(bytes: Vec<u8>, reader: &mut impl Reader) -> anyhow::Result<()> {
     let text = trace::decode(bytes)?;
     for (line, document) in documents(&text)? {
-        add(document, inventory).with_context(|| format!("line {line}"))?;
+        add(document, reader).with_context(|| format!("line {line}"))?;
     }
     Ok(())
 }
@@ -81,16 +92,17 @@ fn documents(text: &str) -> anyhow::Result<Vec<(usize, Value)>> {
     Ok(found.into_iter().map(|document| (document.referenced.line() as usize, document.value)).collect())
 }
 
-fn add(mut document: Value, inventory: &mut Inventory) -> anyhow::Result<()> {
+fn add(mut document: Value, reader: &mut impl Reader) -> anyhow::Result<()> {
     if document.is_null() {
         return Ok(());
     }
     ensure!(!document.is_string(), "is not a manifest; give a task table or an SWF trace with --trace");
+    ensure!(document.get("vmTypes").is_none(), "is a file of Helm values; give what helm template makes of it");
     let kind = document["kind"].as_str().context("is not a Kubernetes object: it has no kind")?.to_owned();
     let (Some(of), Some(Value::Array(items))) = (kind.strip_suffix("List"), document.get_mut("items").map(Value::take))
     else {
         let name = document["metadata"]["name"].as_str().unwrap_or_default().to_owned();
-        return inventory.add(&kind, document).with_context(|| format!("{kind} {name:?}"));
+        return reader.take(&kind, document).with_context(|| format!("{kind} {name:?}"));
     };
     for (index, mut item) in items.into_iter().enumerate() {
         // The API server leaves the kind off the items of a NodeList.
@@ -98,7 +110,7 @@ fn add(mut document: Value, inventory: &mut Inventory) -> anyhow::Result<()> {
             item.entry("kind").or_insert(of.into());
             item.entry("apiVersion").or_insert(document["apiVersion"].clone());
         }
-        add(item, inventory).with_context(|| format!("item {}", index + 1))?;
+        add(item, reader).with_context(|| format!("item {}", index + 1))?;
     }
     Ok(())
 }

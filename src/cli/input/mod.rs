@@ -5,7 +5,7 @@ mod fleet;
 mod inventory;
 mod manifests;
 mod setting;
-mod strict;
+pub mod strict;
 #[cfg(test)]
 mod tests;
 
@@ -27,6 +27,7 @@ use crate::policy::{Basis, Experience, Settings};
 use crate::simulator::{Scenario, Tasks, quote};
 use crate::trace::{self, SwfOptions, Trace, TraceTasks};
 use inventory::Inventory;
+pub use manifests::{Reader, read_path};
 
 const LARGEST_TRACE: u64 = 256 << 20;
 
