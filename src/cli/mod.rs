@@ -1,6 +1,7 @@
 //! The command line: one file per subcommand.
 
 mod budgets;
+mod check;
 mod connection;
 mod cost;
 mod drain;
@@ -58,6 +59,8 @@ enum Command {
     Status(status::Status),
     /// Show spend by job, namespace, VM type, month or budget
     Cost(cost::Cost),
+    /// Say what is wrong with an install or with files, and try a VM type by renting one VM
+    Check(check::Check),
     /// Stop renting and release every VM, before an uninstall
     Drain(drain::Drain),
     /// Print a completion script for a shell
@@ -80,6 +83,7 @@ pub fn main() -> ExitCode {
         Command::Import(import) => import.run(&connection).map(done),
         Command::Status(status) => connection::block_on(status.run(&connection)).map(done),
         Command::Cost(cost) => connection::block_on(cost.run(&connection)).map(done),
+        Command::Check(check) => connection::block_on(check.run(&connection)),
         Command::Drain(drain) => connection::block_on(drain.run(&connection)).map(done),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -73,3 +73,29 @@ async fn the_manuals_backstop_deletes_only_old_machines_of_this_install() {
     let deleted = stdout(cluster.run("sh", &["-e"], &script.replace("- 1445 * 60", "+ 60")).await);
     assert!(deleted.lines().count() == 1 && deleted.contains(&name), "{deleted}");
 }
+
+#[tokio::test]
+async fn a_cluster_api_from_before_v1beta2_is_named_by_the_check_and_by_the_type() {
+    let cluster = Cluster::bare().await.prepared("clusterApi", &[]).await;
+    let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
+    let spec = json!({
+        "group": "cluster.x-k8s.io", "scope": "Namespaced", "names": {"kind": "Machine", "plural": "machines"},
+        "versions": [{"name": "v1beta1", "served": true, "storage": true, "schema": schema}],
+    });
+    let crd = json!({"apiVersion": "apiextensions.k8s.io/v1", "kind": "CustomResourceDefinition", "metadata": {"name": "machines.cluster.x-k8s.io"}, "spec": spec});
+    cluster.apply(&[crd]).await;
+    cluster.kubectl(&["apply", "-f", "examples/catalog/cluster-api.yaml"]).await;
+    cluster.patch(TYPES, "hourly-8", json!({"spec": {"provider": {"clusterApi": {"namespace": "default"}}}})).await;
+    let checked = cluster.run("burstline", &["check"], "").await;
+    let said = String::from_utf8_lossy(&checked.stdout);
+    assert!(!checked.status.success() && said.contains("Install Cluster API 1.11 or later."), "{said}");
+
+    let _controller = cluster.controller(&["--providers", "clusterApi"]).await;
+    cluster.apply(&[job("stays", 1, "1h", "65m", json!({}))]).await;
+    eventually("the cause", async || {
+        let ready = cluster.get(&format!("{TYPES}/hourly-8")).await["status"]["conditions"][0].clone();
+        ready["reason"] == "Misconfigured" && text(&ready["message"]).contains("Cluster API 1.11 or later")
+    })
+    .await;
+    assert_eq!(cluster.seen.bill(), 0.0);
+}

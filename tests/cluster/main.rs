@@ -4,6 +4,7 @@ mod budgets;
 mod bursting;
 mod caps;
 mod chart;
+mod check;
 mod cluster_api;
 mod conformance;
 mod differential;

@@ -324,7 +324,9 @@ spec:
                           rule: has(self.id) != has(self.name)
                       market:
                         default: OnDemand
-                        description: OnDemand or Spot.
+                        description: >-
+                          OnDemand or Spot. OnDemand cannot undo a launch template that asks for spot, so
+                          such a template is refused unless the type is interruptible.
                         enum:
                         - OnDemand
                         - Spot
@@ -486,8 +488,8 @@ spec:
                 description: >-
                   How long before a billing boundary a release begins, so that it ends in time.
                   The default is a tenth of an increment, from 3s to 30s; with karpenter, which
-                  drains the Node first, from 15s to 1m; with clusterApi, whose VMs bill until they are
-                  gone, from 30s to 3m.
+                  drains the Node first, from 15s to 1m, but at least 45s on AWS and 2m on Azure; with
+                  clusterApi, whose VMs bill until they are gone, from 30s to 3m.
                 maxLength: 32
                 nullable: true
                 type: string
