@@ -14,21 +14,17 @@ fn kwok_type(name: &str, spec: Value) -> Value {
     vm_type(name, merged(usual, spec))
 }
 
-async fn keeps_managed_by(cluster: &Cluster) -> bool {
-    text(&cluster.get("/version").await["minor"]).parse::<u32>().unwrap() >= 32
-}
-
 /// No kubelet runs the chart's pod, so the test does, with its service account.
 async fn installed() -> (Controller, Karpenter, Cluster) {
     let cluster = Cluster::bare().await;
     let karpenter = Karpenter::start(&cluster).await;
-    let plain_jobs = keeps_managed_by(&cluster).await;
-    let values = json!({"image": {"repository": "none"}, "providers": ["karpenter"], "ownNodes": "!karpenter.sh/nodepool", "plainJobs": plain_jobs});
+    let values =
+        json!({"image": {"repository": "none"}, "providers": ["karpenter"], "ownNodes": "!karpenter.sh/nodepool"});
     let install = "install burstline charts/burstline -n burstline-system --create-namespace -f -";
     stdout(cluster.run("helm", &install.split(' ').collect::<Vec<_>>(), &values.to_string()).await);
     let objects = [node("own", 4), kwok_type("small", json!({})), kwok_type("other", json!({"pricePerHour": 0.7}))];
     let cluster = cluster.admit_controller(&objects).await;
-    let flags = ["--providers", "karpenter", "--leader-elect", "true", "--plain-jobs", &plain_jobs.to_string()];
+    let flags = ["--providers", "karpenter", "--leader-elect", "true"];
     let controller = cluster.controller(&flags).await;
     eventually("the types", async || cluster.list(TYPES).await.iter().all(|it| it["status"].is_object())).await;
     (controller, karpenter, cluster)
@@ -74,8 +70,7 @@ async fn drop_managed_by(cluster: &Cluster) -> bool {
 async fn a_sound_install_passes_and_each_planted_fault_is_named() {
     let (controller, _karpenter, cluster) = installed().await;
     let sound = check(&cluster, &[], "").await;
-    assert_eq!((&sound["problems"], &sound["skipped"]), (&json!(0), &json!(0)), "{sound:#}");
-    assert_eq!(sound["warnings"], u32::from(!keeps_managed_by(&cluster).await), "{sound:#}");
+    assert_eq!([&sound["problems"], &sound["warnings"], &sound["skipped"]], [0; 3], "{sound:#}");
     drop(controller);
 
     let of_karpenter = |settings: Value| json!({"provider": {"karpenter": settings}});
@@ -142,16 +137,6 @@ async fn a_sound_install_passes_and_each_planted_fault_is_named() {
     assert_names(&unset, "own-nodes", "rents the node theirs");
     assert_names(&unset, "types", "small needs the provider karpenter");
 
-    if !keeps_managed_by(&cluster).await || drop_managed_by(&cluster).await {
-        eventually("managedBy to be dropped", async || {
-            let report = check(&cluster, &["--skip", "controller,rights,providers"], "").await;
-            problems(&report, "kubernetes").iter().any(|message| message.contains("drops a Job's managedBy"))
-        })
-        .await;
-    } else {
-        println!("SKIPPED: this version of Kubernetes cannot be made to drop managedBy.");
-    }
-
     let without = |path: &str| json!([{"op": "remove", "path": path}]).to_string();
     let field = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/maxMemory";
     cluster.kubectl(&["patch", "crd", "bagoftasksjobs.burstline.dev", "--type=json", "-p", &without(field)]).await;
@@ -163,6 +148,21 @@ async fn a_sound_install_passes_and_each_planted_fault_is_named() {
     assert_names(&report, "rights", "may not get, list, watch, delete bagoftasksjobs");
     assert_eq!((cluster.list(JOBS).await.len(), &report["rented"]), (0, &Value::Null));
     eventually("the Lease to age", async || !problems(&check(&cluster, &[], "").await, "controller").is_empty()).await;
+}
+
+#[tokio::test]
+async fn a_kubernetes_that_drops_managed_by_is_named() {
+    let cluster = Cluster::started(&[("BURSTLINE_MANAGED_BY", "false")]).await;
+    if cluster.get("/version").await["minor"] != "31" && !drop_managed_by(&cluster).await {
+        return println!("SKIPPED: this version of Kubernetes cannot be made to drop managedBy.");
+    }
+    eventually("managedBy to be dropped", async || {
+        let report = check(&cluster, &["-f", "examples/job.yaml"], "").await;
+        problems(&report, "kubernetes").iter().any(|message| message.contains("drops a Job's managedBy"))
+    })
+    .await;
+    let bare = check(&cluster, &[], "").await;
+    assert_eq!((problems(&bare, "crds").len(), problems(&bare, "controller")), (5, vec!["None was found."]));
 }
 
 #[tokio::test]

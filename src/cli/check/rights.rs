@@ -26,6 +26,7 @@ const EVERYWHERE: Rows = &[
     ("", "nodes namespaces resourcequotas persistentvolumeclaims persistentvolumes", "list watch"),
     ("storage.k8s.io", "storageclasses", "list watch"),
     ("apps", "daemonsets", "list watch"),
+    ("resource.k8s.io", "deviceclasses resourceslices resourceclaims", "list watch"),
     ("events.k8s.io", "events", "create patch"),
 ];
 const AT_HOME: Rows = &[

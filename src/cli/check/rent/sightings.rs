@@ -105,7 +105,9 @@ fn timed(what: &str, took: Millis, field: &str, stated: Millis) -> Finding {
 fn sized(size: &Amounts, terms: &Catalogued) -> Finding {
     let had = size.iter().filter(|(_, amount)| **amount > 0).map(|(resource, amount)| in_units(resource, *amount));
     let message = format!("Its Node had {}.", had.collect::<Vec<_>>().join(", "));
-    let is_short = |(resource, stated): &(&String, &i64)| size.get(*resource).is_none_or(|had| had < stated);
+    // A VM that has joined has its devices, although a driver's do not show in its Node.
+    let is_short =
+        |(resource, stated): &(&String, &i64)| size.get(*resource).map_or(!resource.contains('/'), |had| had < stated);
     let short: Vec<String> =
         terms.allocatable.iter().filter(is_short).map(|(it, stated)| in_units(it, *stated)).collect();
     if short.is_empty() {
