@@ -12,6 +12,14 @@ die() {
   exit 1
 }
 
+# announce FUNCTION: says what the function's calls of those below would install or build, and does none of it.
+announce() {
+  local list
+  list=$(is_listing=true && "$1")
+  [[ -z $list ]] || say "This will first do the following. It enables no service, and its cache is $cache."$'\n'"$(awk '!seen[$0]++' <<<"$list")"
+}
+is_listing=false
+
 # go_tools MODULE PACKAGE...: builds the packages pinned in hack/tools/MODULE, once, and puts them on PATH.
 go_tools() {
   local module=$root/hack/tools/$1 bin package name version stamp
@@ -23,6 +31,7 @@ go_tools() {
     [[ $package == go.etcd.io/* ]] && name=etcd
     [[ $package == sigs.k8s.io/karpenter/* ]] && name=karpenter
     [[ -x $bin/$name ]] && continue
+    if $is_listing; then echo "  build $package with Go, into the cache" && continue; fi
     command -v go >/dev/null || die "Go is needed to build $name: https://go.dev/dl"
     say "Building $name. The first build of all the tools takes about 15 minutes on two cores."
     version=$(awk '$1 == "k8s.io/kubernetes" { print $2 }' "$module/go.mod")
@@ -40,15 +49,22 @@ need_control_plane() {
 }
 
 need_helm() { go_tools kubernetes helm.sh/helm/v4/cmd/helm; }
+# Helm 3 has the same name as Helm 4, so it stays off PATH, and HELM3 says where it is.
+need_helm3() {
+  local before=$PATH
+  go_tools helm3 helm.sh/helm/v3/cmd/helm
+  export HELM3=${PATH%%:*}/helm PATH=$before
+}
 need_crane() { go_tools kubernetes github.com/google/go-containerregistry/cmd/crane; }
 
-# need PACKAGE:FILE...: installs the Debian packages whose command, or file, is missing.
+# need PACKAGE:FILE...: installs the Debian packages whose command, or file, is missing. None may bring a service.
 need() {
   local pair missing=() sudo=()
   for pair in "$@"; do
     [[ ${pair#*:} == /* && -e ${pair#*:} ]] || command -v "${pair#*:}" >/dev/null || missing+=("${pair%%:*}")
   done
   ((${#missing[@]})) || return 0
+  if $is_listing; then echo "  install ${missing[*]} with apt-get, as root" && return; fi
   command -v apt-get >/dev/null || die "please install: ${missing[*]}"
   ((EUID == 0)) || sudo=(sudo)
   say "Installing ${missing[*]}."
@@ -56,13 +72,49 @@ need() {
   "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >&2
 }
 
+# unpack PACKAGE: unpacks a Debian package into $cache/debian/PACKAGE, once, and puts its programs on PATH. None of its
+# scripts is run, so no service is enabled, and root is not needed.
+unpack() {
+  local folder=$cache/debian/$1 work apt
+  export PATH=$folder/usr/bin:$folder/usr/sbin:$folder/bin:$PATH
+  [[ ! -d $folder ]] || return 0
+  if $is_listing; then echo "  unpack Debian's $1 into the cache" && return; fi
+  command -v apt-get >/dev/null || die "please install: $1"
+  say "Unpacking $1."
+  mkdir -p "$cache/debian"
+  work=$(mktemp -d "$cache/debian/.XXXXXX")
+  mkdir -p "$work/lists/partial"
+  apt=(apt-get -qq -o "Dir::State::lists=$work/lists" -o "Dir::Cache=$work" -o "APT::Sandbox::User=$(id -un)")
+  (cd "$work" && "${apt[@]}" update && "${apt[@]}" download "$1" && dpkg-deb -x ./*.deb root) >&2 ||
+    { rm -rf "$work" && die "cannot download the Debian package $1"; }
+  # Another script may have been quicker.
+  mv -T "$work/root" "$folder" 2>/dev/null || [[ -d $folder ]]
+  rm -rf "$work"
+}
+
+need_prometheus() {
+  command -v prometheus >/dev/null || unpack prometheus
+  # Up to Debian 12, it is in the same package.
+  command -v promtool >/dev/null || $is_listing || unpack promtool
+}
+
+# What tests/kubelet runs, and pushes its image with.
+need_kubelet() {
+  local package
+  need iproute2:ip binutils:strip ca-certificates:/etc/ssl/certs/ca-certificates.crt
+  for package in containerd runc containernetworking-plugins busybox-static; do unpack "$package"; done
+  need_crane
+  go_tools kubernetes k8s.io/kubernetes/cmd/kubelet
+}
+
 # python_tools NAME: installs hack/tools/NAME.txt into an environment of its own, once, and puts it on PATH.
 python_tools() {
   local list=$root/hack/tools/$1.txt venv
   venv=$cache/venv/$1-$(cksum <"$list" | cut -d' ' -f1)
   if [[ ! -e $venv/complete ]]; then
-    say "Installing the Python packages in hack/tools/$1.txt."
     python3 -c 'import ensurepip' 2>/dev/null || need python3-venv:/usr/share/doc/python3-venv
+    if $is_listing; then echo "  install the Python packages in hack/tools/$1.txt into the cache" && return; fi
+    say "Installing the Python packages in hack/tools/$1.txt."
     python3 -m venv --clear "$venv"
     "$venv/bin/pip" install --quiet --disable-pip-version-check -r "$list" >&2
     touch "$venv/complete"
@@ -80,6 +132,7 @@ with_ec2() { CARGO_TARGET_DIR=${CARGO_TARGET_DIR%-ec2}-ec2 "$@"; }
 
 need_cluster_api() {
   go_tools cluster-api sigs.k8s.io/cluster-api
+  if $is_listing; then return; fi
   go -C "$root/hack/tools/cluster-api" mod download sigs.k8s.io/cluster-api
   CLUSTER_API_CRDS=$(go -C "$root/hack/tools/cluster-api" list -m -f '{{.Dir}}' sigs.k8s.io/cluster-api)/config/crd/bases
   export CLUSTER_API_CRDS

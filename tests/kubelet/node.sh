@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2154 # hack/lib.sh sets $cache.
 # Starts containerd and a kubelet. Sourced inside the test's own namespaces.
 
 # start_node WORK ADDRESS
@@ -26,7 +26,7 @@ sandbox_image = "burstline.test/busybox:1"
 restrict_oom_score_adj = true
 disable_hugetlb_controller = true
 disable_apparmor = true
-cni = { bin_dir = "/usr/lib/cni", conf_dir = "$work/cni" }
+cni = { bin_dir = "$cache/debian/containernetworking-plugins/usr/lib/cni", conf_dir = "$work/cni" }
 [plugins."io.containerd.internal.v1.opt"]
 path = "$work/opt"
 TOML
@@ -61,7 +61,7 @@ YAML
 busybox_image() {
   local tool
   mkdir -p "$1/root/bin"
-  cp /bin/busybox "$1/root/bin"
+  cp "$(command -v busybox)" "$1/root/bin"
   for tool in sh sleep true; do ln -s busybox "$1/root/bin/$tool"; done
   tar -C "$1/root" -cf "$1/layer.tar" .
   cat >"$1/config.json" <<JSON
