@@ -10,7 +10,7 @@ use super::connection::{Connection, block_on};
 use super::values::{self, Algorithm, DEFAULT_RISK, Format};
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::PROVIDERS;
-use crate::controller::{self, Options};
+use crate::controller::{self, ARCHITECTURES, LauncherImage, Options};
 use crate::policy::Settings;
 
 #[derive(Args)]
@@ -33,6 +33,10 @@ pub struct Run {
     /// The image that has /burstline-launcher, for jobs with tasksPerPod; without it they are refused
     #[arg(long, value_name = "IMAGE")]
     launcher_image: Option<String>,
+    /// The architectures that it is built for, separated by commas; by default this program's. Such jobs keep to them
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = PossibleValuesParser::new(ARCHITECTURES))]
+    #[arg(env = "BURSTLINE_ARCHITECTURES", hide_env_values = true)]
+    launcher_architectures: Vec<String>,
     /// The cluster's ceiling on the summed hourly price of all its VMs
     #[arg(long, value_name = "N", value_parser = values::amount)]
     max_rent_per_hour: Option<f64>,
@@ -74,7 +78,7 @@ impl Run {
                 max_rent_per_hour: self.max_rent_per_hour,
                 own_nodes: self.own_nodes.unwrap_or_default(),
                 plain_jobs: self.plain_jobs,
-                launcher_image: self.launcher_image,
+                launcher_image: self.launcher_image.map(|name| LauncherImage::new(name, self.launcher_architectures)),
                 listen: self.listen,
                 leader_elect: self.leader_elect,
                 api_qps: self.api_qps,

@@ -65,7 +65,7 @@ pub struct Options {
     pub max_rent_per_hour: Option<f64>,
     pub own_nodes: OwnNodes,
     pub plain_jobs: bool,
-    pub launcher_image: Option<String>,
+    pub launcher_image: Option<LauncherImage>,
     pub listen: SocketAddr,
     pub leader_elect: bool,
     pub api_qps: u32,

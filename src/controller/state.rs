@@ -81,7 +81,7 @@ impl State {
         Self {
             cluster: Cluster::new(&options.namespace, options.own_nodes.clone()),
             catalog: Catalog::new(&options.providers),
-            jobs: Jobs::new(options.launcher_image.as_deref()),
+            jobs: Jobs::new(options.launcher_image.clone()),
             vms: Vms::new(&options.providers),
             accounting: Accounting::new(options.settings.risk),
             budgets: Budgets::default(),

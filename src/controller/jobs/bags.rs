@@ -5,6 +5,7 @@ use std::sync::Arc;
 use kube::{Resource, ResourceExt};
 use tracing::warn;
 
+use super::LauncherImage;
 use super::intake::tell;
 use super::job::Job;
 use super::kind::Bag;
@@ -15,7 +16,12 @@ use crate::controller::change::Change;
 use crate::controller::effects::{Effect, Event};
 use crate::controller::step::Step;
 
-pub fn observe(change: Change<BagOfTasksJob>, jobs: &mut Registry, launcher_image: Option<&Arc<str>>, step: &mut Step) {
+pub fn observe(
+    change: Change<BagOfTasksJob>,
+    jobs: &mut Registry,
+    launcher_image: Option<&Arc<LauncherImage>>,
+    step: &mut Step,
+) {
     let object = match change {
         Change::Applied(object) if object.metadata.deletion_timestamp.is_none() => object,
         gone => return jobs.remove(&gone, "BagOfTasksJob", step),

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use super::for_policy;
 use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Kind, Progress, Shown};
 use super::pods::results::{self, Source};
@@ -13,6 +12,7 @@ use super::shape::Shape;
 use super::status::{self, Facts, ForRent, StatusWriter};
 use super::submission::{Submission, creation_of};
 use super::tasks::{TaskList, Tasks};
+use super::{LauncherImage, for_policy};
 use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
 use crate::api::plain_job::status::PlainStatus;
 use crate::api::quantity::Layout;
@@ -57,7 +57,7 @@ impl Job {
         id: JobId,
         (object, version): (&BagOfTasksJob, Option<String>),
         kind: Box<dyn Kind>,
-        launcher_image: Option<&Arc<str>>,
+        launcher_image: Option<&Arc<LauncherImage>>,
     ) -> Result<Self, Invalid> {
         let (checked, stored) = (object.check(creation_of(object))?, object.status.clone().unwrap_or_default());
         let submission = Submission::new(id, object, &checked, kind);

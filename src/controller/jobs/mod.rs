@@ -22,6 +22,7 @@ use std::sync::Arc;
 
 pub use job::Job;
 pub use placing::HostsView;
+pub use pods::launcher_image::{ARCHITECTURES, LauncherImage};
 pub use pods::starting::Target;
 pub use status::ForRent;
 
@@ -50,11 +51,11 @@ const PAUSE_PER_JOB: Millis = 25;
 pub struct Jobs {
     registry: Registry,
     plain_jobs: PlainJobs,
-    launcher_image: Option<Arc<str>>,
+    launcher_image: Option<Arc<LauncherImage>>,
 }
 
 impl Jobs {
-    pub fn new(launcher_image: Option<&str>) -> Self {
+    pub fn new(launcher_image: Option<LauncherImage>) -> Self {
         Self { launcher_image: launcher_image.map(Into::into), ..Self::default() }
     }
 

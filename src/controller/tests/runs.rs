@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::api_server::{JOB, POD};
+use super::api_server::{JOB, POD, VM};
 use super::manifests::{job, merged, node, text, vm_type};
 use super::story::Cue::*;
 use super::story::Story;
@@ -129,4 +129,32 @@ fn auto_goes_by_what_it_has_measured() {
     story.skip(PodStatus("0-0", merged(quick, json!({"phase": "Succeeded"}))), SECOND);
     story.skip(Start, 5 * SECOND);
     assert_eq!((tasks_of(&story, "-1-0").as_str(), &status(&story.world)["tasksPerPod"]), ("1-600", &json!(600)));
+}
+
+#[test]
+fn a_launcher_goes_only_to_nodes_and_types_that_can_run_it_and_names_no_user() {
+    let labelled = |name, labels: Value| merged(node(name, 8), json!({"metadata": {"labels": labels}}));
+    let either =
+        ["x", "y"].map(|zone| json!({"matchExpressions": [{"key": "zone", "operator": "NotIn", "values": [zone]}]}));
+    let required = json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": either}});
+    for affinity in [Value::Null, json!({"nodeAffinity": required})] {
+        let mut world = World::with([
+            labelled("arm", json!({"kubernetes.io/arch": "arm64"})),
+            labelled("windows", json!({"kubernetes.io/arch": "amd64", "kubernetes.io/os": "windows"})),
+            merged(node("fit", 1), json!({"metadata": {"labels": {"kubernetes.io/arch": "amd64"}}})),
+            vm_type("cheap", json!({"pricePerHour": 0.1, "nodeLabels": {"kubernetes.io/arch": "arm64"}})),
+            vm_type("silent", json!({})),
+            packed(json!(2), json!({"deadline": "3m", "template": {"spec": {"affinity": affinity}}})),
+        ]);
+        world.is_automatic = true;
+        world.start();
+        world.run_for(MINUTE);
+        let vms = Vec::from_iter(world.outside.api.all(VM));
+        assert!(!vms.is_empty() && vms.iter().all(|vm| vm["spec"]["vmType"] == "silent"), "{vms:?}");
+        let pods = Vec::from_iter(world.outside.api.all(POD));
+        let nodes = Vec::from_iter(pods.iter().map(|pod| text(&pod["spec"]["nodeName"])));
+        assert!(nodes.contains(&"fit") && !nodes.contains(&"arm") && !nodes.contains(&"windows"), "{nodes:?}");
+        let security = &pods[0]["spec"]["initContainers"][0]["securityContext"];
+        assert!(security["runAsNonRoot"] == true && !pods[0].to_string().contains("runAsUser"), "{security}");
+    }
 }

@@ -103,7 +103,7 @@ impl World {
             max_rent_per_hour: None,
             own_nodes: self.own_nodes.clone(),
             plain_jobs: true,
-            launcher_image: Some("launcher".into()),
+            launcher_image: Some(crate::controller::LauncherImage::new("launcher".into(), vec!["amd64".into()])),
             listen: ([127, 0, 0, 1], 0).into(),
             leader_elect: false,
             api_qps: 1,

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use fixedbitset::FixedBitSet;
 
 use super::backlog::Backlog;
+use super::launcher_image::LauncherImage;
 use super::task_pod::TaskPod;
 use crate::api::indexes;
 use crate::api::job::JobSpec;
@@ -23,7 +24,7 @@ const MOST_BYTES: usize = 128 << 10;
 
 pub struct Batches {
     per_pod: PerPod,
-    image: Arc<str>,
+    image: Arc<LauncherImage>,
     classes: Classes,
     /// A batch of each class has so many tasks.
     sizes: Vec<u32>,
@@ -35,14 +36,13 @@ pub struct Batches {
 }
 
 impl Batches {
-    pub fn new(per_pod: PerPod, image: Arc<str>, list: &TaskList) -> Self {
+    pub fn new(per_pod: PerPod, image: Arc<LauncherImage>, list: &TaskList) -> Self {
         let classes = Classes::new(list.groups());
         let (sizes, taken) = (vec![0; classes.all.len()], FixedBitSet::with_capacity(list.total() as usize));
         Self { per_pod, image, classes, sizes, stop_after: None, taken, mean_size: 1.0 }
     }
 
-    /// This image holds the launcher.
-    pub fn image(&self) -> &str {
+    pub fn image(&self) -> &LauncherImage {
         &self.image
     }
 

@@ -141,8 +141,9 @@ pub fn run_with_launcher(
         let all = each.saturating_add(plan.grace_seconds).saturating_mul(tasks.len() as u64 + 1);
         spec["activeDeadlineSeconds"] = all.min(i32::MAX as u64).into();
     }
-    let inits = [&[installer(batches.image(), spec)], list(&spec["initContainers"])].concat();
+    let inits = [&[installer(batches.image().name(), spec)], list(&spec["initContainers"])].concat();
     spec["initContainers"] = inits.into();
+    batches.image().confine(spec);
     push(&mut spec["volumes"], json!({"name": NAME, "emptyDir": {}}));
     let first = &mut spec["containers"][0];
     (first["command"], first["args"], first["env"]) = (json!([INSTALLED]), json!(["run"]), env.into());

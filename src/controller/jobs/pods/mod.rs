@@ -8,6 +8,7 @@ pub mod cleanup;
 pub mod evidence;
 mod known;
 mod launcher;
+pub mod launcher_image;
 mod manifest;
 pub mod pending;
 pub mod results;

@@ -48,7 +48,7 @@ impl Process {
             max_rent_per_hour: scenario.rent_ceiling,
             own_nodes: "pool!=web".parse().unwrap(),
             plain_jobs: true,
-            launcher_image: Some("launcher".into()),
+            launcher_image: Some(crate::controller::LauncherImage::new("launcher".into(), vec!["amd64".into()])),
             listen: ([127, 0, 0, 1], 0).into(),
             leader_elect: false,
             api_qps: 300,
