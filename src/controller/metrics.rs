@@ -1,5 +1,6 @@
 //! The metrics' names, and their last samples in Prometheus' format.
 
+use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -10,7 +11,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 use super::effects::Samples;
 
 /// Each has a name, a kind, labels and a meaning.
-pub const METRICS: [(&str, &str, &[&str], &str); 24] = [
+pub const METRICS: [(&str, &str, &[&str], &str); 27] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
         "burstline_rent_cost_total",
@@ -29,6 +30,12 @@ pub const METRICS: [(&str, &str, &[&str], &str); 24] = [
         "gauge",
         &[],
         "1 while the ledger cannot be read. That stops all renting, and the two counters of rent are absent.",
+    ),
+    (
+        "burstline_caps_pending",
+        "gauge",
+        &[],
+        "1 while the budgets and types in the chart's values are not all in force. That stops all renting.",
     ),
     ("burstline_budget_per_month", "gauge", &["budget"], "What a RentBudget allows in a month; 0 while it is invalid."),
     ("burstline_budget_spent", "gauge", &["budget"], "What it has been charged in this month, in UTC."),
@@ -68,6 +75,13 @@ pub const METRICS: [(&str, &str, &[&str], &str); 24] = [
         &["job_namespace", "outcome"],
         "Jobs that ended under this leader: on_time, late or failed.",
     ),
+    ("burstline_job_failed", "gauge", &["job_namespace", "job_name"], "1 for ten minutes after a job has failed."),
+    (
+        "burstline_jobs_blocked",
+        "gauge",
+        &["job_namespace", "reason"],
+        "Jobs that are invalid, wait at their namespace's limit, or have no deadline and cannot go on.",
+    ),
     (
         "burstline_job_on_track",
         "gauge",
@@ -101,7 +115,42 @@ pub struct Metrics {
     planning: Histogram,
     is_ready: AtomicBool,
     /// There are none on a replica that stands by.
-    published: Mutex<Option<Samples>>,
+    published: Mutex<Option<Published>>,
+}
+
+/// A rise in these is money, which a query finds as the difference between two scrapes.
+pub const SPEND: [&str; 2] = ["rent_cost_total", "namespace_cost_total"];
+/// Prometheus is often run as a pair, and each must see where a series began.
+const SCRAPES_OF_FIRST_VALUE: u8 = 2;
+
+#[derive(Default)]
+struct Published {
+    samples: Samples,
+    is_scraped: bool,
+    /// A series of spend that begins between scrapes shows its first value for so many more, or its first rise is lost.
+    first_values: BTreeMap<(&'static str, Vec<String>), (f64, u8)>,
+}
+
+impl Published {
+    fn replace(&mut self, samples: Samples) {
+        let is_new = |series: &_| self.is_scraped && !self.samples.contains_key(series);
+        for (series, value) in samples.iter().filter(|(series, _)| SPEND.contains(&series.0) && is_new(*series)) {
+            self.first_values.insert(series.clone(), (*value, SCRAPES_OF_FIRST_VALUE));
+        }
+        self.first_values.retain(|series, _| samples.contains_key(series));
+        self.samples = samples;
+    }
+
+    fn scrape(&mut self) -> Samples {
+        let mut samples = self.samples.clone();
+        self.is_scraped = true;
+        self.first_values.retain(|series, (value, scrapes)| {
+            samples.insert(series.clone(), *value);
+            *scrapes -= 1;
+            *scrapes > 0
+        });
+        samples
+    }
 }
 
 impl Metrics {
@@ -129,7 +178,7 @@ impl Metrics {
 
     pub fn publish(&self, samples: Samples) {
         if let Ok(mut published) = self.published.lock() {
-            *published = Some(samples);
+            published.get_or_insert_default().replace(samples);
         }
     }
 
@@ -138,7 +187,8 @@ impl Metrics {
     }
 
     pub fn render(&self) -> prometheus::Result<String> {
-        let (registry, published) = (Registry::new(), self.published.lock().ok().and_then(|samples| samples.clone()));
+        let (registry, published) =
+            (Registry::new(), self.published.lock().ok().and_then(|mut last| last.as_mut().map(Published::scrape)));
         if published.is_some() {
             registry.register(Box::new(self.planning.clone()))?;
         }
@@ -163,5 +213,29 @@ impl Metrics {
             registry.register(collector)?;
         }
         TextEncoder::new().encode_to_string(&registry.gather())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_series_that_begins_and_rises_between_scrapes_shows_both_scrapers_where_it_began() {
+        let metrics = Metrics::new().unwrap();
+        let publish = |totals: &[(&str, f64)]| {
+            let series = totals.iter().map(|(name, total)| (("namespace_cost_total", vec![name.to_string()]), *total));
+            metrics.publish(series.collect());
+        };
+        let scrape = || {
+            let text = metrics.render().unwrap();
+            let lines = text.lines().filter(|line| line.starts_with("burstline_namespace_cost_total"));
+            Vec::from_iter(lines.map(|line| line.rsplit(' ').next().unwrap().to_owned())).join(" ")
+        };
+        publish(&[("known", 1.0)]);
+        assert_eq!(scrape(), "1");
+        publish(&[("known", 1.0), ("new", 0.0)]);
+        publish(&[("known", 2.0), ("new", 4.0)]);
+        assert_eq!([scrape(), scrape(), scrape()], ["2 0", "2 0", "2 4"]);
     }
 }

@@ -94,6 +94,7 @@ pub enum LaunchFailure {
 #[derive(Debug, PartialEq)]
 pub enum Count {
     JobFinished { namespace: String, outcome: &'static str },
+    JobFailed { namespace: String, name: String },
     LaunchFailed { vm_type: String },
     ProviderError { provider: &'static str, kind: ErrorKind },
     OrphansDeleted(u32),

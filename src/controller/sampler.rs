@@ -8,6 +8,7 @@ use super::catalog::Catalog;
 use super::cluster::Cluster;
 use super::effects::{Effect, Samples};
 use super::jobs::Jobs;
+use super::metrics::SPEND;
 use super::reports::Count;
 use super::step::Step;
 use super::vms::{LIVE_PHASES, Vms};
@@ -16,7 +17,7 @@ use crate::planner::{MINUTE, Millis, SECOND};
 use crate::policy::Snapshot;
 
 const EVERY: Millis = SECOND / 2;
-/// A deleted type's or namespace's spend stays this long, so that its last rise is scraped.
+/// A job's failure, and a deleted type's or namespace's spend, stay this long, so that they are scraped.
 const LINGER: Millis = 10 * MINUTE;
 
 pub struct Sources<'a> {
@@ -36,7 +37,11 @@ pub struct Sampler {
     counts: Samples,
     /// Each type and namespace last existed at this time.
     last_seen: BTreeMap<(&'static str, String), Millis>,
+    /// The job with this namespace and name failed at this time.
+    failed: BTreeMap<(String, String), Millis>,
     published_at: Millis,
+    /// There were so many types and namespaces then.
+    present: [usize; 2],
 }
 
 fn add(samples: &mut Samples, name: &'static str, labels: &[&str], value: f64) {
@@ -57,10 +62,11 @@ impl Sampler {
         Self { counts, ..Self::default() }
     }
 
-    pub fn count(&mut self, count: &Count) {
+    pub fn count(&mut self, count: &Count, now: Millis) {
         let counts = &mut self.counts;
         match count {
             Count::JobFinished { namespace, outcome } => add(counts, "jobs_finished_total", &[namespace, outcome], 1.0),
+            Count::JobFailed { namespace, name } => _ = self.failed.insert((namespace.clone(), name.clone()), now),
             Count::LaunchFailed { vm_type } => add(counts, "launch_failures_total", &[vm_type], 1.0),
             Count::ProviderError { provider, kind } => {
                 add(counts, "provider_errors_total", &[provider, &format!("{kind:?}")], 1.0);
@@ -70,7 +76,9 @@ impl Sampler {
     }
 
     pub fn publish(&mut self, sources: &Sources, step: &mut Step) {
-        if !step.is_due(self.published_at + EVERY) {
+        // A new one's spend is published at once, before it can rise.
+        let present = [sources.catalog.availability().count(), sources.cluster.namespaces().count()];
+        if std::mem::replace(&mut self.present, present) == present && !step.is_due(self.published_at + EVERY) {
             return;
         }
         let now = step.now;
@@ -104,7 +112,7 @@ impl Sampler {
         add(&mut samples, "ledger_damaged", &[], f64::from(u8::from(sources.ledger.is_none())));
         if sources.ledger.is_none() {
             // A counter that fell to zero and came back would show all rent as new.
-            samples.retain(|(name, _), _| !["rent_cost_total", "namespace_cost_total"].contains(name));
+            samples.retain(|(name, _), _| !SPEND.contains(name));
         }
         step.emit(Effect::PublishMetrics(samples));
     }
@@ -140,6 +148,9 @@ fn sample_jobs(samples: &mut Samples, jobs: &Jobs, now: Millis) {
         if let Some(is_on_track) = job.is_on_track(now) {
             add(samples, "job_on_track", &labels, f64::from(u8::from(is_on_track)));
         }
+        if let Some(reason) = job.blocked_by(now) {
+            add(samples, "jobs_blocked", &[job.namespace(), &reason], 1.0);
+        }
         if let Some(outlook) = job.outlook() {
             add(samples, "job_projected_cost", &labels, outlook.cost);
             add(samples, "jobs_over_share", &[job.namespace()], f64::from(u8::from(outlook.is_over_share)));
@@ -148,6 +159,7 @@ fn sample_jobs(samples: &mut Samples, jobs: &Jobs, now: Millis) {
             }
         }
     }
+    jobs.left_out().for_each(|(namespace, reason)| add(samples, "jobs_blocked", &[namespace, reason], 1.0));
     for (namespace, counts) in namespaces {
         add(samples, "namespace_cost_total", &[namespace], 0.0);
         for (state, count) in ["waiting", "active", "succeeded", "failed"].into_iter().zip(counts) {

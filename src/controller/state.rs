@@ -283,7 +283,7 @@ impl State {
                 }
                 Report::TypeEdited(name) => self.jobs.forgive_type(&name),
                 Report::ProviderSeen(provider) => self.vms.remember_place(&provider),
-                Report::Counted(count) => self.sampler.count(&count),
+                Report::Counted(count) => self.sampler.count(&count, step.now),
             }
         }
     }

@@ -42,6 +42,52 @@ fn the_dashboards_panels_are_whole_and_do_not_overlap() {
 }
 
 #[tokio::test]
+async fn the_panels_add_up_two_clusters_and_count_each_once_across_a_change_of_leader() {
+    let (kind, namespace) = ("vm_type='a'", "job_namespace='lab'");
+    let mut series = Vec::new();
+    for (metric, labels, in_x, in_y) in [
+        ("rent_cost_total", kind, "5000+1x10", "10x10"),
+        ("namespace_cost_total", namespace, "5000+1x10", "10x10"),
+        ("rent_per_hour", kind, "3x10", "4x10"),
+        ("vms", "vm_type='a',phase='Running'", "1x10", "2x10"),
+        ("tasks", "job_namespace='lab',state='active'", "5x10", "6x10"),
+        ("job_on_track", "job_namespace='lab',job_name='nightly'", "0x10", "1x10"),
+        ("budget_per_month", "budget='lab'", "100x10", "1000x10"),
+        ("budget_spent", "budget='lab'", "50x10", "250x10"),
+        ("budget_held", "budget='lab'", "0x10", "0x10"),
+        ("budget_left", "budget='lab'", "50x10", "750x10"),
+    ] {
+        for (cluster, pod, values) in [("x", "old", in_x), ("x", "new", in_x), ("y", "only", in_y)] {
+            let name = format!("burstline_{metric}{{cluster='{cluster}',pod='{pod}',{labels}}}");
+            series.push(json!({"series": name, "values": values}));
+        }
+    }
+    let checks = [
+        ("Rent per hour", 7.0),
+        ("Rent per hour by VM type", 7.0),
+        ("Spend in range", 10.0),
+        ("Spend in range by VM type", 10.0),
+        ("Spend in range by namespace", 10.0),
+        ("Total spend by namespace", 5020.0),
+        ("Deadlines at risk", 1.0),
+        ("VMs", 3.0),
+        ("VMs by phase", 3.0),
+        ("Tasks", 11.0),
+        ("Budget used", 0.5 + 0.25),
+        ("Budget left", 800.0),
+    ]
+    .map(|(title, sum)| {
+        let panel = panels().into_iter().find(|panel| panel["title"] == title).unwrap();
+        let query = format!("sum({})", text(&panel["targets"][0]["expr"]).replace("$__range", "1h"));
+        json!({"expr": query, "eval_time": "10m", "exp_samples": [{"labels": "{}", "value": sum}]})
+    });
+    let test = json!({"tests": [{"interval": "1m", "input_series": series, "promql_expr_test": checks}]});
+    let mut promtool = std::process::Command::new("promtool");
+    promtool.args(["test", "rules", "/dev/stdin"]);
+    stdout(output(promtool, test.to_string()).await);
+}
+
+#[tokio::test]
 async fn the_dashboard_agrees_with_the_quickstarts_bill() {
     let cluster = Cluster::with(&[]).await;
     for manifest in ["nodes", "vm-type"] {
@@ -52,8 +98,10 @@ async fn the_dashboard_agrees_with_the_quickstarts_bill() {
     let (first, second) = (cluster.controller(&elect).await, cluster.controller(&elect).await);
     let targets = [first.port, second.port].map(|port| format!("127.0.0.1:{port}"));
     let scrape = json!({"job_name": "burstline", "scrape_interval": "1s", "static_configs": [{"targets": targets}]});
+    let rules = format!("{ROOT}/charts/burstline/files/alerts.yaml");
+    let settings = json!({"scrape_configs": [scrape], "rule_files": [rules], "global": {"evaluation_interval": "1s"}});
     let (config, port) = (cluster.folder.path().join("prometheus.json"), free_port());
-    std::fs::write(&config, json!({"scrape_configs": [scrape]}).to_string()).unwrap();
+    std::fs::write(&config, settings.to_string()).unwrap();
     let mut prometheus = cluster.command("prometheus");
     prometheus.arg("--config.file").arg(&config).arg("--storage.tsdb.path").arg(cluster.folder.path().join("tsdb"));
     let _prometheus = Process(
@@ -91,4 +139,20 @@ async fn the_dashboard_agrees_with_the_quickstarts_bill() {
     let simulated = number(&cluster.burstline_json(&["simulate", "-f", "examples/quickstart"]).await["cost"]);
     // Pods that start slowly on a busy machine call for more VMs, so the bill is bounded on the stepped clock.
     assert!(0.0 < simulated && simulated <= bill + 1e-6, "simulated {simulated}, billed {bill}");
+
+    // The first cannot begin, and the second has failed.
+    let mut template = manifests::asking(1.0);
+    template["template"]["spec"]["restartPolicy"] = "Never".into();
+    let nightly = json!({
+        "metadata": {"annotations": {"burstline.dev/deadline": "six hours"}},
+        "spec": manifests::merged(template, json!({"managedBy": "burstline.dev/controller"})),
+    });
+    let spec = json!({"schedule": "0 2 * * *", "jobTemplate": nightly});
+    let cron_job = json!({"apiVersion": "batch/v1", "kind": "CronJob", "metadata": {"name": "nightly"}, "spec": spec});
+    cluster.apply(&[cron_job, job("doomed", 1, "1h", "1s", json!({"whenLate": "Fail"}))]).await;
+    cluster.kubectl(&["create", "job", "tonight", "--from=cronjob/nightly"]).await;
+    for alert in ["BurstlineJobCannotBegin',reason='InvalidSpec", "BurstlineJobFailed',job_name='doomed"] {
+        let series = format!("ALERTS{{namespace='burstline-system',alertname='{alert}'}}");
+        eventually(&series, async || query(port, &series).await == [1.0]).await;
+    }
 }

@@ -1,3 +1,4 @@
+{{- $cluster := .Values.clusterLabel | default "cluster" }}
 {{- if .Values.serviceMonitor.enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1
@@ -24,7 +25,9 @@ metadata:
 spec:
   {{- $threshold := printf "(burstline_rent_per_hour)) > %v" .Values.prometheusRule.rentPerHourThreshold }}
   {{- $used := printf "> 0) >= %v" (.Values.prometheusRule.budgetUsedThreshold | default 0.9) }}
-  {{- .Files.Get "files/alerts.yaml" | replace "(burstline_rent_per_hour)) > 10" $threshold | replace "> 0) >= 0.9" $used | fromYaml | toYaml | nindent 2 }}
+  {{- $rules := .Files.Get "files/alerts.yaml" | replace "(burstline_rent_per_hour)) > 10" $threshold | replace "> 0) >= 0.9" $used }}
+  {{- $rules = $rules | replace "namespace: burstline-system" (printf "namespace: %q" .Release.Namespace) }}
+  {{- $rules | replace "(cluster" (printf "(%s" $cluster) | fromYaml | toYaml | nindent 2 }}
 {{- end }}
 {{- if .Values.dashboard.enabled }}
 ---
@@ -35,5 +38,5 @@ metadata:
   {{- include "burstline.metadata" . | nindent 2 }}
     {{- with .Values.dashboard.labels }}{{ toYaml . | nindent 4 }}{{ end }}
 data:
-  burstline.json: {{ .Files.Get "files/dashboard.json" | toJson }}
+  burstline.json: {{ .Files.Get "files/dashboard.json" | replace "(cluster" (printf "(%s" $cluster) | replace "{{cluster}}" (printf "{{%s}}" $cluster) | toJson }}
 {{- end }}

@@ -31,7 +31,10 @@ pub fn observe(
     }
     match Job::new(jobs.next_id(), (&object, object.resource_version()), Box::new(Bag), launcher_image) {
         Ok(job) => _ = jobs.admit(job, &object, step),
-        Err(invalid) => reject(&object, &invalid, step),
+        Err(invalid) => {
+            jobs.note_invalid(&object);
+            reject(&object, &invalid, step);
+        }
     }
 }
 

@@ -148,6 +148,13 @@ impl Intake {
         self.by_namespace.get(namespace).map_or(0, |account| account.used.unfinished)
     }
 
+    /// It gives the namespace and the reason of each job in a line.
+    pub fn waiting(&self) -> impl Iterator<Item = (&str, &'static str)> {
+        self.by_namespace
+            .iter()
+            .flat_map(|(name, account)| std::iter::repeat_n((name.as_str(), HELD), account.line.len()))
+    }
+
     pub fn forget(&mut self, kind: &str, is_gone: impl Fn(&str) -> bool) {
         for account in self.by_namespace.values_mut() {
             account.line.retain(|(_, uid), held| held.reference.kind.as_deref() != Some(kind) || !is_gone(uid));

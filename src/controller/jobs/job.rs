@@ -177,6 +177,10 @@ impl Job {
         status::is_on_track(&self.facts(), now)
     }
 
+    pub fn blocked_by(&self, now: Millis) -> Option<String> {
+        status::blocked_by(&self.facts(), now)
+    }
+
     /// It says whether this version of the object that holds the status is news.
     pub(super) fn observe_status(&mut self, version: Option<String>, status: Option<&JobStatus>) -> bool {
         let is_news = self.status.is_news(&version);

@@ -81,6 +81,11 @@ impl Jobs {
         self.registry.iter().filter(|(_, job)| !job.has_ended() || job.has_live_pods())
     }
 
+    /// It gives the namespace and the reason of each job that has not been taken in.
+    pub fn left_out(&self) -> impl Iterator<Item = (&str, &'static str)> {
+        self.registry.left_out()
+    }
+
     /// Admission has had its say on every job that wants to run.
     pub fn have_answers(&self) -> bool {
         self.iter().all(|job| job.is_stopped() || job.facts().gate.has_answer())

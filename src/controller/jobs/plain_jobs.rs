@@ -16,6 +16,7 @@ use crate::api::plain_job::record::JobRecord;
 use crate::api::plain_job::status::PlainStatus;
 use crate::controller::change::Change;
 use crate::controller::effects::{Effect, Event};
+use crate::controller::reports::{Count, Report};
 use crate::controller::step::Step;
 
 #[derive(Default)]
@@ -146,5 +147,7 @@ fn refuse(object: &PlainJob, invalid: &Invalid, step: &mut Step) -> Result<(), S
     let mut status = PlainStatus { active: 0, ready: 0, terminating: 0, ..object.status.clone() };
     status.end(false, "InvalidSpec", &invalid.to_string(), step.now);
     step.emit(Effect::RejectJob(object.object_ref(&()), json!(status)));
+    let (namespace, name) = (object.namespace().unwrap_or_default(), object.name_any());
+    step.report(Report::Counted(Count::JobFailed { namespace, name }));
     Err(invalid.to_string())
 }

@@ -24,6 +24,8 @@ pub struct Registry {
     by_stem: HashMap<(String, String), JobId>,
     next_id: JobId,
     intake: Intake,
+    /// The bags with these UIDs, in these namespaces, cannot be used.
+    invalid: HashMap<String, String>,
 }
 
 fn stem_of(job: &Job) -> (String, String) {
@@ -81,6 +83,7 @@ impl Registry {
 
     /// It says whether the job's namespace has room for it now. The job must have the next ID.
     pub fn admit(&mut self, mut job: Job, object: &BagOfTasksJob, step: &mut Step) -> bool {
+        self.invalid.remove(job.uid());
         if !self.intake.admits(object, step) {
             return false;
         }
@@ -92,6 +95,15 @@ impl Registry {
         self.by_id.insert(self.next_id, (job, usage));
         self.next_id += 1;
         true
+    }
+
+    pub fn note_invalid(&mut self, bag: &BagOfTasksJob) {
+        self.invalid.insert(bag.uid().unwrap_or_default(), bag.namespace().unwrap_or_default());
+    }
+
+    /// It gives the namespace and the reason of each job that has not been taken in.
+    pub fn left_out(&self) -> impl Iterator<Item = (&str, &'static str)> {
+        self.invalid.values().map(|namespace| (namespace.as_str(), "InvalidSpec")).chain(self.intake.waiting())
     }
 
     /// Jobs that have ended make room for those that wait.
@@ -111,12 +123,14 @@ impl Registry {
             Change::Deleted { uid, .. } => vec![uid.clone()],
             listed => {
                 self.intake.forget(kind, |uid| listed.removes(uid));
+                self.invalid.retain(|uid, _| kind != "BagOfTasksJob" || !listed.removes(uid));
                 let of_kind = self.jobs().filter(|job| job.facts().job.reference().kind.as_deref() == Some(kind));
                 of_kind.map(|job| job.uid().to_owned()).filter(|uid| listed.removes(uid)).collect()
             }
         };
         for uid in gone.iter().filter(|uid| !self.ids.contains_key(*uid)) {
             self.intake.forget(kind, |held| held == uid);
+            self.invalid.remove(uid);
         }
         for (job, usage) in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
             self.intake.recount(job.namespace(), usage, Usage::default());

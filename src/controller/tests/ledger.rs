@@ -22,7 +22,7 @@ fn overwrite(world: &mut World, name: &str, data: Value) {
 }
 
 /// Gives the sum of its last samples, if there are any.
-fn metric(world: &World, wanted: &str) -> Option<f64> {
+pub fn metric(world: &World, wanted: &str) -> Option<f64> {
     let samples = world.effects.iter().rev().find_map(|(_, effect)| match effect {
         Effect::PublishMetrics(samples) => Some(samples),
         _ => None,

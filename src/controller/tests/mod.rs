@@ -10,6 +10,7 @@ pub mod fuzzed;
 mod isolation;
 mod ledger;
 pub mod manifests;
+mod metrics;
 mod mishaps;
 mod ownership;
 mod plain_jobs;

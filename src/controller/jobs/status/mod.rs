@@ -42,3 +42,11 @@ pub fn is_on_track(facts: &Facts, now: Millis) -> Option<bool> {
         .filter(|_| !spec.suspend && spec.has_deadline())
         .map(|(is_on_track, ..)| is_on_track)
 }
+
+/// It gives the reason why a job is invalid, or cannot go on although no deadline is there to be at risk.
+pub fn blocked_by(facts: &Facts, now: Millis) -> Option<String> {
+    if facts.job.kind().complaint().is_none() && (facts.job.spec().has_deadline() || facts.job.is_held()) {
+        return None;
+    }
+    verdict::of(facts, &ForRent::default(), now).filter(|(is_on_track, ..)| !is_on_track).map(|(_, reason, _)| reason)
+}

@@ -138,6 +138,12 @@ impl StatusWriter {
                 false => "on_time",
             };
             step.report(Report::Counted(Count::JobFinished { namespace: job.namespace().into(), outcome }));
+            if !ending.is_complete {
+                step.report(Report::Counted(Count::JobFailed {
+                    namespace: job.namespace().into(),
+                    name: job.name().into(),
+                }));
+            }
         }
         step.emit(Effect::Event(Event {
             about: job.reference().clone(),
