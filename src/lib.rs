@@ -12,6 +12,7 @@ mod controller;
 mod duration;
 #[cfg(test)]
 mod fuzz;
+mod keeper;
 mod month;
 mod planner;
 mod policy;

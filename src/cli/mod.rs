@@ -9,12 +9,14 @@ mod generate;
 mod import;
 mod input;
 mod jobs;
+mod keep;
 mod ledger;
 mod output;
 mod plan;
 mod retry;
 mod run;
 mod send;
+mod service;
 mod simulate;
 mod status;
 mod submit;
@@ -65,6 +67,9 @@ enum Command {
     Drain(drain::Drain),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Keep the cluster's budgets and types equal to those in the chart's values
+    #[command(hide = true)]
+    Keep(keep::Keep),
     /// Write the CRDs and the reference pages into a checkout
     #[command(hide = true)]
     Generate(generate::Generate),
@@ -90,6 +95,7 @@ pub fn main() -> ExitCode {
             clap_complete::generate(shell, &mut Cli::command(), "burstline", &mut script);
             output::print(&String::from_utf8_lossy(&script)).map(done)
         }
+        Command::Keep(keep) => keep.run(&connection).map(done),
         Command::Generate(generate) => generate.run().map(done),
     };
     outcome.unwrap_or_else(|error| {

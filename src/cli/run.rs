@@ -1,12 +1,10 @@
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 
 use clap::Args;
 use clap::builder::PossibleValuesParser;
-use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 use super::connection::{Connection, block_on};
+use super::service;
 use super::values::{self, Algorithm, DEFAULT_RISK, Format};
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::PROVIDERS;
@@ -19,7 +17,7 @@ pub struct Run {
     #[arg(long, value_enum, default_value = "best")]
     algorithm: Algorithm,
     /// Where to serve /metrics, /healthz and /readyz
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = address)]
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = service::address)]
     listen: SocketAddr,
     /// The providers that it may rent from, separated by commas; by default none
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = PossibleValuesParser::new(PROVIDERS))]
@@ -54,22 +52,11 @@ pub struct Run {
     log_format: Format,
 }
 
-fn address(text: &str) -> Result<SocketAddr, String> {
-    let full = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.replace("localhost", "127.0.0.1") };
-    full.parse().map_err(|_| "must be an address and a port, such as 127.0.0.1:8080 or :8080".into())
-}
-
 impl Run {
     pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
-        let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,burstline=info".into());
-        let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-        if self.log_format == Format::Json {
-            log.json().init()
-        } else {
-            log.with_ansi(std::io::stderr().is_terminal()).init()
-        }
+        service::start_log(self.log_format);
         block_on(async {
-            let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+            let shutdown = service::shutdown()?;
             let (client, namespace) = connection.open_without_retries().await?;
             let options = Options {
                 namespace,
@@ -82,12 +69,6 @@ impl Run {
                 listen: self.listen,
                 leader_elect: self.leader_elect,
                 api_qps: self.api_qps,
-            };
-            let shutdown = async {
-                tokio::select! {
-                    _ = terminate.recv() => {}
-                    _ = interrupt.recv() => {}
-                }
             };
             controller::run(client, options, shutdown).await
         })

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::{ConfigMap, Namespace};
+use k8s_openapi::api::core::v1::Namespace;
 use k8s_openapi::api::storage::v1::StorageClass;
 use kube::ResourceExt;
 use tracing::warn;
@@ -69,8 +69,6 @@ pub struct Cluster {
     quota_revisions: BTreeMap<String, u64>,
     storage: Storage,
     devices: DeviceStock,
-    /// The ConfigMap with this UID says to drain.
-    drain: Option<String>,
     revision: u64,
 }
 
@@ -157,10 +155,6 @@ impl Cluster {
 
     pub fn labels_of(&self, namespace: &str) -> Option<&Labels> {
         self.namespaces.get(namespace).map(|(_, labels)| labels)
-    }
-
-    pub fn is_draining(&self) -> bool {
-        self.drain.is_some()
     }
 
     /// It names this install in the tags of its VMs. No other cluster shares kube-system's UID.
@@ -258,14 +252,6 @@ impl Cluster {
 
     pub fn observe_devices(&mut self, change: DeviceChange) {
         self.devices.observe(change);
-    }
-
-    pub fn observe_control(&mut self, change: &Change<ConfigMap>) {
-        if let Change::Applied(control) = change {
-            let draining = control.data.as_ref().and_then(|data| data.get("draining"));
-            self.drain = control.uid().filter(|_| draining.is_some_and(|value| value == "true"));
-        }
-        self.drain.take_if(|uid| change.removes(uid));
     }
 
     pub fn observe_node(&mut self, change: Change<Node>, ids: &mut HostIds, now: Millis) {

@@ -9,6 +9,7 @@ mod budgets;
 mod catalog;
 mod change;
 mod cluster;
+mod control;
 mod devices;
 mod effects;
 mod executor;
@@ -42,6 +43,8 @@ use tokio::sync::Mutex;
 use tracing::{info, warn};
 
 pub use accounting::{learned, ledger};
+pub use control::{CAPS_IN_FORCE, NAME as CONTROL};
+pub use jobs::{ARCHITECTURES, LauncherImage};
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
@@ -53,9 +56,6 @@ use executor::Executor;
 use leader::Election;
 use metrics::Metrics;
 use term::{Clock, Controller};
-
-/// `draining: "true"` in this ConfigMap stops all renting.
-pub const CONTROL: &str = "burstline-control";
 
 pub struct Options {
     /// This holds the lease, the ledger and the history.

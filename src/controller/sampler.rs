@@ -6,6 +6,7 @@ use super::accounting::ledger::Ledger;
 use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::cluster::Cluster;
+use super::control::Control;
 use super::effects::{Effect, Samples};
 use super::jobs::Jobs;
 use super::metrics::SPEND;
@@ -26,6 +27,7 @@ pub struct Sources<'a> {
     pub jobs: &'a Jobs,
     pub vms: &'a Vms,
     pub budgets: &'a Budgets,
+    pub control: &'a Control,
     /// There is none while it is damaged.
     pub ledger: Option<&'a Ledger>,
     pub snapshot: &'a Snapshot,
@@ -97,6 +99,10 @@ impl Sampler {
 
         let mut samples = self.counts.clone();
         add(&mut samples, "leader", &[], 1.0);
+        add(&mut samples, "caps_pending", &[], f64::from(u8::from(sources.control.are_caps_pending())));
+        self.failed.retain(|_, at| !step.is_due(*at + LINGER));
+        self.failed.keys().for_each(|(namespace, name)| add(&mut samples, "job_failed", &[namespace, name], 1.0));
+        sources.cluster.namespaces().for_each(|name| add(&mut samples, "namespace_cost_total", &[name], 0.0));
         sample_vms(&mut samples, sources, now);
         sample_jobs(&mut samples, sources.jobs, now);
         sample_budgets(&mut samples, sources.budgets);

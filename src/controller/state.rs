@@ -13,6 +13,7 @@ use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::{Cluster, HostIds};
+use super::control::Control;
 use super::devices::DeviceChange;
 use super::jobs::{ForRent, Jobs, Target};
 use super::pod::Pod;
@@ -72,6 +73,7 @@ pub struct State {
     host_ids: HostIds,
     settings: Settings,
     max_rent_per_hour: Option<f64>,
+    control: Control,
     led_since: Millis,
     has_planned: bool,
 }
@@ -89,6 +91,7 @@ impl State {
             host_ids: HostIds::default(),
             settings: options.settings,
             max_rent_per_hour: options.max_rent_per_hour,
+            control: Control::default(),
             led_since: 0,
             has_planned: false,
         }
@@ -120,7 +123,7 @@ impl State {
             Observation::Volume(change) => self.cluster.observe_volume(*change),
             Observation::StorageClass(change) => self.cluster.observe_storage_class(*change),
             Observation::Devices(change) => self.cluster.observe_devices(*change),
-            Observation::Control(change) => self.cluster.observe_control(&change),
+            Observation::Control(change) => self.control.observe(&change),
             Observation::Ledger(change) => self.accounting.observe_ledger(*change),
             Observation::Learned(change) => self.accounting.observe_learned(*change),
         }
@@ -194,12 +197,13 @@ impl State {
                 next_host: self.host_ids.next(),
                 experience: self.accounting.learned().experience,
                 history: self.accounting.learned().history.clone(),
-                max_rent_per_hour: self.max_rent_per_hour,
-                draining: self.cluster.is_draining(),
+                max_rent_per_hour: self.control.max_rent_per_hour(self.max_rent_per_hour),
+                draining: self.control.is_draining(),
                 ..Snapshot::default()
             };
             let mut snapshot = hosts.fill(empty, &mut self.jobs, &self.budgets, step.now);
-            snapshot.offers.iter_mut().for_each(|offer| offer.open &= !self.accounting.is_damaged());
+            let may_rent = !self.accounting.is_damaged() && !self.control.are_caps_pending();
+            snapshot.offers.iter_mut().for_each(|offer| offer.open &= may_rent);
             self.jobs.complete(&mut snapshot, &self.settings, step.now);
             snapshot
         })
@@ -236,7 +240,7 @@ impl State {
                         self.jobs.evict(job, vm.node_name(), vm.terms(), cause, step);
                     }
                 }
-                Action::Release { host } => self.vms.release(host, self.cluster.is_draining(), step),
+                Action::Release { host } => self.vms.release(host, self.control.is_draining(), step),
             }
         }
         self.deliver_reports(step);
@@ -247,17 +251,19 @@ impl State {
         self.vms.note_caps(&CapsOfJobs { jobs: &self.jobs, budgets: &self.budgets });
         self.vms.advance(&self.cluster, &JobsOfVms { jobs: &self.jobs, accounting: &self.accounting }, step);
         self.deliver_reports(step);
-        let drain = if self.cluster.is_draining() { " Renting is stopped by burstline drain." } else { "" };
         let damage =
             if self.accounting.is_damaged() { " Renting is stopped, since the ledger is damaged." } else { "" };
         let sizes = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms }.types().sizes();
-        self.jobs.write_statuses(&ForRent { sizes, stoppages: self.catalog.complaints() + drain + damage }, step);
+        self.jobs.write_statuses(
+            &ForRent { sizes, stoppages: self.catalog.complaints() + self.control.complaint() + damage },
+            step,
+        );
         self.catalog.write_statuses(|name| self.vms.count_of(name), step);
         self.budgets.write_statuses(step);
         self.vms.sweep(&self.cluster, step);
-        let Self { cluster, catalog, jobs, vms, accounting, budgets, .. } = self;
+        let Self { cluster, catalog, jobs, vms, accounting, budgets, control, .. } = self;
         let ledger = (!accounting.is_damaged()).then(|| accounting.stored());
-        self.sampler.publish(&Sources { cluster, catalog, jobs, vms, budgets, ledger, snapshot }, step);
+        self.sampler.publish(&Sources { cluster, catalog, jobs, vms, budgets, control, ledger, snapshot }, step);
     }
 
     fn rent(&mut self, host: HostId, position: usize, until: Millis, payers: &Payers, step: &mut Step) {

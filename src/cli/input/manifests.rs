@@ -8,7 +8,7 @@ use serde_saphyr::Spanned;
 
 use super::inventory::Inventory;
 use super::{label, read};
-use crate::trace;
+use crate::{keeper, trace};
 
 const LARGEST: u64 = 128 << 20;
 const DEEPEST: usize = 64;
@@ -98,6 +98,10 @@ fn add(mut document: Value, reader: &mut impl Reader) -> anyhow::Result<()> {
     }
     ensure!(!document.is_string(), "is not a manifest; give a task table or an SWF trace with --trace");
     ensure!(document.get("vmTypes").is_none(), "is a file of Helm values; give what helm template makes of it");
+    // As `helm template` prints them, the budgets and types are in a ConfigMap.
+    if let Some(list) = keeper::listed_in(&document) {
+        document = list?;
+    }
     let kind = document["kind"].as_str().context("is not a Kubernetes object: it has no kind")?.to_owned();
     let (Some(of), Some(Value::Array(items))) = (kind.strip_suffix("List"), document.get_mut("items").map(Value::take))
     else {

@@ -3,6 +3,7 @@
 mod api_server;
 mod budgets;
 mod calls;
+mod control;
 mod dispatch;
 mod estimates;
 mod failures;
