@@ -7,6 +7,8 @@ image:
 imagePullSecrets: []
 # What the pods of jobs with tasksPerPod copy the launcher from. Defaults to the controller's image.
 launcherImage: ""
+# The architectures that it is built for, such as [amd64, arm64]. Defaults to those of the controller's image.
+launcherArchitectures: []
 
 # One leads, and the others stand by.
 replicas: 2
@@ -30,8 +32,17 @@ logFormat: json
 
 # CloudVmType specs, by name.
 vmTypes: {}
+# What the types share. A type's own fields are merged over these, but its lists and namespaceSelector replace them.
+vmTypeDefaults: {}
 # RentBudget specs, by name, such as lab: {namespaceSelector: {matchLabels: {team: lab}}, perMonth: 500}.
 rentBudgets: {}
+
+keeper:
+  # A small pod that keeps the cluster's types and budgets equal to those above. They cannot be set without it.
+  enabled: true
+  resources:
+    requests: {cpu: 10m, memory: 32Mi}
+    limits: {memory: 256Mi}
 
 clusterApi:
   # The namespaces of this cluster in which Machines may be made.
@@ -63,6 +74,9 @@ drain:
   # Releases every VM before an uninstall, which fails if that does.
   onUninstall: true
   timeout: 4m
+  # Set it to true if Argo CD applies the chart, which then drains by a finalizer. null is true if Argo CD renders the
+  # chart for the cluster that it runs in.
+  underArgoCd: null
 
 # Among 2,000 nodes and 50,000 pods it needs about 140 MiB. The limit leaves room for jobs and larger clusters.
 resources:
@@ -76,8 +90,13 @@ nodeSelector: {}
 tolerations: []
 # By default the replicas prefer different nodes.
 affinity: {}
+# By default the chart makes a class that no other can outrank, but for Kubernetes' own. Yours must be above every job's.
 priorityClassName: ""
+# Added to the pods' securityContext. They run as the image's user, which is not root, unless the cluster assigns one.
+podSecurityContext: {}
 
+# The label that tells clusters apart, if several share a data source. The alerts and the dashboard group by it.
+clusterLabel: cluster
 serviceMonitor:
   enabled: false
   interval: 30s

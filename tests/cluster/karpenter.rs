@@ -31,7 +31,8 @@ async fn helm_with_the_example_values_leads_to_a_burst() {
     let cluster = cluster.admit_controller(&[node("own", 2)]).await;
     // Or Karpenter would rent for the chart's own pods.
     let bound = "/api/v1/namespaces/burstline-system/pods?fieldSelector=spec.nodeName%3Down,status.phase%3DRunning";
-    eventually("the chart's pods", async || cluster.list(bound).await.len() == 2).await;
+    eventually("the chart's pods", async || cluster.list(bound).await.len() == 3).await;
+    crate::chart_pods::keep_once(&cluster, "burstline-system").await;
     cluster.apply(&[node_pool(SMALL)]).await;
     // No kubelet runs the chart's pod, so the test does, with its arguments and its service account.
     let deployment = cluster.get("/apis/apps/v1/namespaces/burstline-system/deployments/burstline").await;

@@ -4,6 +4,7 @@ mod budgets;
 mod bursting;
 mod caps;
 mod chart;
+mod chart_pods;
 mod check;
 mod cluster_api;
 mod conformance;

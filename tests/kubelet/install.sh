@@ -70,3 +70,4 @@ kubectl label namespace burstline-system pod-security.kubernetes.io/enforce=rest
 release=(burstline "$work"/burstline-*.tgz --namespace burstline-system --values "$work/values.yaml" --wait --timeout 10m)
 helm install "${release[@]}" >/dev/null
 is 2 kubectl get -n burstline-system deployment/burstline -o jsonpath='{.status.readyReplicas}' || die "not two replicas"
+is 2 kubectl get cloudvmtype/pretend -o jsonpath='{.spec.maxVms}' || die "the keeper has not made the type"

@@ -21,15 +21,30 @@ subjects:
   - {kind: ServiceAccount, name: burstline, namespace: {{ .Release.Namespace | quote }}}
 {{- end }}
 
-{{/* What the controller's pods and the drain's share. */}}
+{{/* With --reuse-values, an upgrade lacks the values that are newer than the release it starts from. */}}
+{{- define "burstline.hasKeeper" -}}
+{{- if dig "enabled" true (.Values.keeper | default dict) }}true{{ end }}
+{{- end }}
+
+{{- define "burstline.keeperResources" -}}
+resources: {{ dig "resources" dict (.Values.keeper | default dict) | toJson }}
+{{- end }}
+
+{{/* Argo CD makes these before the controller, and deletes them after it. */}}
+{{- define "burstline.early" -}}
+annotations: {argocd.argoproj.io/sync-wave: "-1"}
+{{- end }}
+
+{{- define "burstline.priority" -}}
+priorityClassName: {{ .Values.priorityClassName | default "burstline" | quote }}
+{{- end }}
+
+{{/* What all the chart's pods share. They name no user: the image has one, and OpenShift assigns its own. */}}
 {{- define "burstline.pod" -}}
-serviceAccountName: burstline
 securityContext:
-  runAsNonRoot: true
-  runAsUser: 65532
-  runAsGroup: 65532
-  seccompProfile: {type: RuntimeDefault}
-{{- range $field := list "imagePullSecrets" "nodeSelector" "tolerations" "priorityClassName" }}
+  {{- $security := dict "runAsNonRoot" true "seccompProfile" (dict "type" "RuntimeDefault") }}
+  {{- mergeOverwrite $security (.Values.podSecurityContext | default dict) | toYaml | nindent 2 }}
+{{- range $field := list "imagePullSecrets" "nodeSelector" "tolerations" }}
 {{- with get $.Values $field }}
 {{ $field }}:
   {{- toYaml . | nindent 2 }}
@@ -49,8 +64,6 @@ securityContext:
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
-resources:
-  {{- toYaml .Values.resources | nindent 2 }}
 {{- with .Values.extraEnv }}
 env:
   {{- toYaml . | nindent 2 }}

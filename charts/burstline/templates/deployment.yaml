@@ -17,7 +17,9 @@ spec:
         {{- toYaml . | nindent 8 }}
       {{- end }}
     spec:
+      serviceAccountName: burstline
       {{- include "burstline.pod" . | nindent 6 }}
+      {{- include "burstline.priority" . | nindent 6 }}
       affinity:
         {{- with .Values.affinity }}
         {{- toYaml . | nindent 8 }}
@@ -34,6 +36,7 @@ spec:
       containers:
         - name: burstline
           {{- include "burstline.container" . | nindent 10 }}
+          resources: {{ toJson .Values.resources }}
           args:
             - run
             - --listen=:8080
@@ -45,6 +48,9 @@ spec:
             - --providers={{ join "," . }}
             {{- end }}
             - {{ printf "--launcher-image=%s" (.Values.launcherImage | default (include "burstline.image" .)) | quote }}
+            {{- with .Values.launcherArchitectures }}
+            - --launcher-architectures={{ join "," . }}
+            {{- end }}
             {{- if not .Values.plainJobs }}
             - --plain-jobs=false
             {{- end }}
@@ -76,12 +82,17 @@ spec:
   ports:
     - {name: metrics, port: 8080, targetPort: metrics}
 ---
-# Written by `burstline drain`. It goes with the install, so that the next one does not start drained.
+# `burstline drain` and the keeper write here too. It goes with the install, so that the next one does not start drained.
 apiVersion: v1
 kind: ConfigMap
 metadata:
   name: burstline-control
   {{- include "burstline.metadata" . | nindent 2 }}
+  {{- include "burstline.early" . | nindent 2 }}
+# These reach a controller even if its pods cannot be replaced. Both keys stay, or Helm 3 would remove all the data.
+data:
+  capsWanted: {{ include "burstline.capsDigest" . | quote }}
+  maxRentPerHour: {{ .Values.maxRentPerHour | quote | default (quote "") }}
 {{- if gt (int .Values.replicas) 1 }}
 ---
 apiVersion: policy/v1

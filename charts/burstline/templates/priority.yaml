@@ -1,0 +1,12 @@
+{{- if not .Values.priorityClassName }}
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: burstline
+  labels:
+    {{- include "burstline.labels" . | nindent 4 }}
+  {{- include "burstline.early" . | nindent 2 }}
+# The highest that anyone may define.
+value: 1000000000
+description: For Burstline's own pods. If a job preempted them, its VMs would bill with no one to release them.
+{{- end }}
