@@ -1,5 +1,6 @@
 //! The binary against a real API server and scheduler, with the chart's RBAC. Each test has a control plane of its own.
 
+mod argo_cd;
 mod budgets;
 mod bursting;
 mod caps;
@@ -13,6 +14,7 @@ mod differential;
 mod ec2;
 mod estimates;
 mod faults;
+mod helm;
 mod isolation;
 mod jobs;
 mod karpenter;
