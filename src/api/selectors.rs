@@ -62,10 +62,11 @@ impl Rules {
         terms.flat_map(|term| term.match_expressions.iter().flatten())
     }
 
-    /// Says whether it selects nodes by this label, or tolerates a taint with this key.
+    /// Says whether it selects nodes by this label, or tolerates a taint with this key. To bar some values, as a
+    /// launcher's pod does, says nothing for the others.
     pub fn mention(&self, key: &str) -> bool {
         self.node_selector.contains_key(key)
-            || self.expressions().any(|rule| rule.key == key)
+            || self.expressions().any(|rule| rule.key == key && rule.operator != "NotIn")
             || self.tolerations.iter().any(|rule| rule.key.as_deref() == Some(key))
     }
 

@@ -112,7 +112,13 @@ fn types_of_the_own_nodes_architecture_go_first_unless_the_job_names_one() {
     let on = |arch: &str| json!({"nodeLabels": {ARCH: arch}});
     let both = json!({"nodeSelectorTerms": [{"matchExpressions": [{"key": ARCH, "operator": "In", "values": ["amd64", "arm64"]}]}]});
     let both = json!({"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": both}}});
+    let barring = |arch: &str| {
+        let terms = json!({"nodeSelectorTerms": [{"matchExpressions": [{"key": ARCH, "operator": "NotIn", "values": [arch]}]}]});
+        json!({"affinity": {"nodeAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": terms}}})
+    };
     for (dear, cheap, rules, rents_dear) in [
+        (on("amd64"), on("arm64"), barring("s390x"), true),
+        (on("amd64"), on("arm64"), barring("amd64"), false),
         (on("amd64"), on("arm64"), json!({}), true),
         (on("amd64"), on("arm64"), both, false),
         (on("amd64"), json!({}), json!({}), false),
