@@ -5,6 +5,21 @@ metadata:
   name: burstline-system
   labels: {pod-security.kubernetes.io/enforce: restricted}
 ---
+# Source: burstline/templates/priority.yaml
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: burstline
+  labels:
+    app.kubernetes.io/name: burstline
+    app.kubernetes.io/instance: "burstline"
+    app.kubernetes.io/version: "0.2.0"
+  annotations: {argocd.argoproj.io/sync-wave: "-1"}
+# The highest that anyone may define.
+value: 1000000000
+description: For Burstline's own pods. If a job preempted them, its VMs would bill with no one to release them.
+
+---
 # Source: burstline/templates/deployment.yaml
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -36,7 +51,7 @@ metadata:
 
 ---
 # Source: burstline/templates/deployment.yaml
-# Written by `burstline drain`. It goes with the install, so that the next one does not start drained.
+# `burstline drain` and the keeper write here too. It goes with the install, so that the next one does not start drained.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -46,6 +61,11 @@ metadata:
     app.kubernetes.io/name: burstline
     app.kubernetes.io/instance: "burstline"
     app.kubernetes.io/version: "0.2.0"
+  annotations: {argocd.argoproj.io/sync-wave: "-1"}
+# These reach a controller even if its pods cannot be replaced. Both keys stay, or Helm 3 would remove all the data.
+data:
+  capsWanted: ""
+  maxRentPerHour: ""
 
 ---
 # Source: burstline/templates/crds.yaml
@@ -53,6 +73,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
   name: bagoftasksjobs.burstline.dev
 spec:
@@ -4463,6 +4484,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
   name: burstvms.burstline.dev
 spec:
@@ -5093,6 +5115,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
   name: cloudvmtypes.burstline.dev
 spec:
@@ -5773,6 +5796,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
   name: jobrecords.burstline.dev
 spec:
@@ -6186,6 +6210,7 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
   name: rentbudgets.burstline.dev
 spec:
@@ -6625,9 +6650,9 @@ spec:
       serviceAccountName: burstline
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+        seccompProfile:
+          type: RuntimeDefault
+      priorityClassName: "burstline"
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
@@ -6646,12 +6671,7 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
-          resources:
-            limits:
-              memory: 1Gi
-            requests:
-              cpu: 100m
-              memory: 192Mi
+          resources: {"limits":{"memory":"1Gi"},"requests":{"cpu":"100m","memory":"192Mi"}}
           args:
             - run
             - --listen=:8080
