@@ -76,8 +76,15 @@ async fn deploy_installs_and_every_example_applies_and_can_be_planned() {
     cluster.await_crds().await;
     // No pod runs here, so there has been no leader.
     assert!(cluster.burstline(&["drain"]).await.contains("in burstline-system"));
-    cluster.kubectl(&["apply", "--recursive", "-f", "examples"]).await;
-    let quote = cluster.burstline_json(&["plan", "--recursive", "-f", "examples"]).await;
+    // That one is a whole cluster, whose nodes and jobs have namesakes among the others.
+    cluster.kubectl(&["apply", "--dry-run=server", "-f", "examples/overnight"]).await;
+    let mut examples = vec!["-f=examples".to_owned()];
+    let entries = std::fs::read_dir(format!("{ROOT}/examples")).unwrap().map(|entry| entry.unwrap().path());
+    let folders = entries.filter(|path| path.is_dir() && !path.ends_with("overnight"));
+    examples.extend(folders.map(|path| format!("-f={}", path.display())));
+    let with_examples = |verb| Vec::from_iter([verb].into_iter().chain(examples.iter().map(String::as_str)));
+    cluster.kubectl(&with_examples("apply")).await;
+    let quote = cluster.burstline_json(&with_examples("plan")).await;
     assert_eq!(quote["jobsOnTime"], cluster.kubectl(&["get", "bot,jobs", "-o", "name"]).await.lines().count());
 
     let imported = cluster.burstline(&["import", "examples/history.csv"]).await;
