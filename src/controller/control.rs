@@ -28,7 +28,7 @@ impl Control {
         }
     }
 
-    fn read(object: &ConfigMap) -> Self {
+    pub fn read(object: &ConfigMap) -> Self {
         let text = |key: &str| object.data.as_ref()?.get(key).map(String::as_str).filter(|text| !text.is_empty());
         // A ceiling that cannot be read allows no rent.
         let ceiling = |text: &str| text.parse().ok().filter(|amount| *amount >= 0.0).unwrap_or(0.0);

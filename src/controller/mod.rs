@@ -43,7 +43,7 @@ use tokio::sync::Mutex;
 use tracing::{info, warn};
 
 pub use accounting::{learned, ledger};
-pub use control::{CAPS_IN_FORCE, NAME as CONTROL};
+pub use control::{CAPS_IN_FORCE, Control, NAME as CONTROL};
 pub use jobs::{ARCHITECTURES, LauncherImage};
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;

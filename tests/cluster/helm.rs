@@ -115,6 +115,8 @@ async fn the_caps_follow_the_values(helm: Helm<'_>) {
         control["data"]["capsInForce"] == "" && chart_pods::log(cluster).contains("spec.bootTime")
     })
     .await;
+    let report = cluster.run("burstline", &["check"], "").await.stdout;
+    assert!(String::from_utf8_lossy(&report).contains("component=keeper"), "{}", String::from_utf8_lossy(&report));
 
     stdout(helm.run("uninstall burstline").await);
     await_caps(cluster, &json!({"by-hand": 7.5})).await;

@@ -15,7 +15,7 @@ use super::findings::{Finding, or_ok};
 use super::flags::{Flags, controller_in};
 use crate::cli::connection::{ask, list};
 use crate::cli::drain::controllers_namespace;
-use crate::controller::{CONTROL, LEASE};
+use crate::controller::{CONTROL, Control, LEASE};
 
 /// The chart gives its Deployment and its service account this name.
 const NAME: &str = "burstline";
@@ -103,8 +103,15 @@ impl Install {
             )),
         }
         let config_maps = Api::<ConfigMap>::namespaced(client.clone(), namespace);
-        let control = ask("read the drain switch", config_maps.get_opt(CONTROL)).await?.and_then(|found| found.data);
-        if control.is_some_and(|data| data.get("draining").is_some_and(|draining| draining == "true")) {
+        let control = ask("read the drain switch", config_maps.get_opt(CONTROL)).await?;
+        let control = control.as_ref().map(Control::read).unwrap_or_default();
+        if control.are_caps_pending() {
+            findings.push(Finding::problem(
+                "The budgets and types in the chart's values are not in force, so nothing is rented.",
+                format!("See kubectl -n {namespace} logs -l app.kubernetes.io/component=keeper."),
+            ));
+        }
+        if control.is_draining() {
             findings
                 .push(Finding::problem("A drain is in force, so nothing is rented.", "Run burstline drain --undo."));
         }
