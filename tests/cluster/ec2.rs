@@ -47,9 +47,10 @@ async fn throttling_a_full_subnet_a_lost_reply_and_late_visibility_make_one_vm()
 async fn a_refused_launch_costs_nothing_and_its_type_says_why() {
     let cloud = Cloud::new(Provider::Ec2).await;
     let (cluster, moto) = (&cloud.cluster, cloud.moto.as_ref().unwrap());
-    moto.script.lock().unwrap().launches = ["VcpuLimitExceeded", "UnauthorizedOperation"].into();
+    moto.script.lock().unwrap().launches =
+        ["VcpuLimitExceeded", "UnauthorizedOperation", "EncryptedVolumesNotSupported"].into();
     moto.script.lock().unwrap().full_subnets = moto.subnets.clone();
-    let types = [("a", "QuotaExceeded"), ("b", "Denied"), ("c", "NoCapacity")];
+    let types = [("a", "QuotaExceeded"), ("b", "Denied"), ("c", "Misconfigured"), ("d", "NoCapacity")];
     let priced = (1..).zip(types).map(|(price, (name, _))| cloud.vm_type(name, json!({"pricePerHour": price})));
     cluster.apply(&priced.collect::<Vec<_>>()).await;
     cloud.revive();
@@ -102,6 +103,29 @@ async fn an_awkward_template_works_under_the_least_policy_and_leaves_no_volume_u
     cloud.revive();
     eventually("the sweep", async || moto.unattached_volumes().await.is_subset(&others)).await;
     assert_eq!(moto.unattached_volumes().await, others);
+}
+
+#[tokio::test]
+async fn a_spot_template_is_refused_for_an_on_demand_type_even_if_it_may_not_be_read() {
+    let cloud = Cloud::new(Provider::Ec2).await;
+    let (cluster, moto) = (&cloud.cluster, cloud.moto.as_ref().unwrap());
+    let least = vec!["DescribeInstances", "RunInstances", "TerminateInstances"];
+    for (name, allowed) in [("read", None), ("unread", Some(least))] {
+        moto.script.lock().unwrap().allowed = allowed.clone();
+        let spec = json!({"maxVms": 1, "provider": {"ec2": {"launchTemplate": {"name": "spot"}}}});
+        cluster.apply(&[cloud.vm_type(name, spec), job(name, 1, "1h", "65m", json!({}))]).await;
+        cloud.revive();
+        eventually("the refusal", async || {
+            let ready = cluster.get(&format!("{TYPES}/{name}")).await["status"]["conditions"][0].clone();
+            text(&ready["message"]).contains("the launch template asks for spot")
+        })
+        .await;
+        cluster.delete(JOBS, name).await;
+        cluster.delete(TYPES, name).await;
+        cluster.assert_all_released().await;
+        cloud.saboteur.hold(None);
+        assert_eq!((moto.instances_ever().await.is_empty(), moto.instances().await.len()), (allowed.is_none(), 0));
+    }
 }
 
 #[tokio::test]

@@ -4,7 +4,8 @@ use aws_sdk_ec2::error::{ProvideErrorMetadata, SdkError};
 
 use crate::cloud::{CloudError, ErrorKind};
 
-fn kind_of(code: &str) -> ErrorKind {
+/// `status` is that of the HTTP response.
+fn kind_of(code: &str, status: u16) -> ErrorKind {
     match code {
         // Unsupported often means that one zone lacks the type.
         "Unsupported" | "SpotMaxPriceTooLow" | "InsufficientFreeAddressesInSubnet" => ErrorKind::NoCapacity,
@@ -17,22 +18,24 @@ fn kind_of(code: &str) -> ErrorKind {
         "UnauthorizedOperation" | "OptInRequired" | "PendingVerification" | "Blocked" => ErrorKind::Denied,
         "InvalidClientTokenId" | "SignatureDoesNotMatch" | "SsmAccessDenied" => ErrorKind::Denied,
         _ if code.starts_with("AuthFailure") => ErrorKind::Denied,
-        // The first means "not yet" soon after a launch, and the second that the token has launched something.
-        "InvalidInstanceID.NotFound" | "IdempotentParameterMismatch" => ErrorKind::Unavailable,
-        "UnknownParameter" | "ValidationError" | "OperationNotPermitted" => ErrorKind::Misconfigured,
-        _ if ["Invalid", "Missing", "SsmInvalid", "Unsupported", "VPCId"]
-            .iter()
-            .any(|start| code.starts_with(start)) =>
-        {
-            ErrorKind::Misconfigured
-        }
-        _ => ErrorKind::Unavailable,
+        // The first means "not yet" soon after a launch, and the others that the token has launched something.
+        "InvalidInstanceID.NotFound" => ErrorKind::Unavailable,
+        _ if code.starts_with("Idempotent") => ErrorKind::Unavailable,
+        // EC2 has hundreds of codes. With a status of 4xx it has turned the request down, so nothing was launched.
+        _ => match status {
+            401 | 403 => ErrorKind::Denied,
+            408 => ErrorKind::Unavailable,
+            429 => ErrorKind::Throttled,
+            400..500 => ErrorKind::Misconfigured,
+            _ => ErrorKind::Unavailable,
+        },
     }
 }
 
 pub fn classify<E: ProvideErrorMetadata + std::error::Error + 'static>(error: SdkError<E>) -> CloudError {
     if let Some(code) = error.code() {
-        return CloudError::new(kind_of(code), format!("{code}: {}", error.message().unwrap_or_default()));
+        let status = error.raw_response().map_or(0, |response| response.status().as_u16());
+        return CloudError::new(kind_of(code, status), format!("{code}: {}", error.message().unwrap_or_default()));
     }
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
     let message = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
@@ -60,9 +63,18 @@ mod tests {
             ("SsmInvalidParameter", ErrorKind::Misconfigured),
             ("InvalidLaunchTemplateName.NotFoundException", ErrorKind::Misconfigured),
             ("InvalidInstanceID.NotFound", ErrorKind::Unavailable),
-            ("SomethingNew", ErrorKind::Unavailable),
+            ("IdempotentParameterMismatch", ErrorKind::Unavailable),
+            ("EncryptedVolumesNotSupported", ErrorKind::Misconfigured),
         ] {
-            assert_eq!(kind_of(code), kind, "{code}");
+            assert_eq!(kind_of(code, 400), kind, "{code}");
         }
+    }
+
+    #[test]
+    fn an_unknown_code_may_have_launched_only_if_its_status_is_no_refusal() {
+        use ErrorKind::{Denied, Misconfigured, Throttled, Unavailable};
+        let kinds = [400, 403, 408, 429, 500, 503].map(|status| kind_of("SomethingNew", status));
+        assert_eq!(kinds, [Misconfigured, Denied, Unavailable, Throttled, Unavailable, Unavailable]);
+        assert_eq!(kind_of("InsufficientInstanceCapacity", 500), ErrorKind::NoCapacity);
     }
 }

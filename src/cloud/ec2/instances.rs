@@ -1,10 +1,15 @@
 //! EC2's instances as ours.
 
-use aws_sdk_ec2::types::{self, Filter, InstanceState, InstanceStateName, StateReason, Tag};
+use aws_sdk_ec2::types::{self, Filter, InstanceLifecycleType, InstanceState, InstanceStateName, StateReason, Tag};
 
 use super::api::Api;
 use crate::api::{INSTALL_LABEL, VM_LABEL, VM_UID_LABEL};
 use crate::cloud::{CloudError, Instance, State};
+
+/// An instance has this tag if plans count on its not being taken back.
+pub const FIRM_TAG: &str = "burstline.dev/firm";
+pub const SPOT_TEMPLATE: &str = "the launch template asks for spot, which market: OnDemand cannot undo; \
+    remove its market options, or set market: Spot";
 
 pub fn tagged(key: &str, values: Vec<String>) -> Filter {
     Filter::builder().name(format!("tag:{key}")).set_values(Some(values)).build()
@@ -48,6 +53,14 @@ fn cause(reason: &StateReason) -> Option<String> {
 pub fn instance(found: &types::Instance) -> Instance {
     let (id, state) = (found.instance_id().unwrap_or_default(), state(found.state()));
     let zone = found.placement().and_then(|placement| placement.availability_zone());
+    // Only this shows it if the template may not be read.
+    let is_spot = found.instance_lifecycle() == Some(&InstanceLifecycleType::Spot);
+    let (state, cause) = match state {
+        State::Alive if is_spot && tag(found.tags(), FIRM_TAG) == "true" => (State::Broken, Some(SPOT_TEMPLATE.into())),
+        // While it lives, the reason only repeats its state.
+        State::Alive => (state, None),
+        _ => (state, found.state_reason().and_then(cause)),
+    };
     Instance {
         handle: id.to_owned(),
         record_name: tag(found.tags(), VM_LABEL).to_owned(),
@@ -57,8 +70,7 @@ pub fn instance(found: &types::Instance) -> Instance {
         node_name: None,
         launched: found.launch_time().and_then(|time| time.to_millis().ok()),
         state,
-        // While it lives, the reason only repeats its state.
-        cause: found.state_reason().filter(|_| state != State::Alive).and_then(cause),
+        cause,
     }
 }
 

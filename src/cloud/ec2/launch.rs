@@ -6,20 +6,22 @@ use std::sync::Mutex;
 use aws_sdk_ec2::operation::run_instances::builders::RunInstancesFluentBuilder;
 use aws_sdk_ec2::types::{
     HttpTokensState, InstanceInterruptionBehavior, InstanceMarketOptionsRequest, InstanceMetadataOptionsRequest,
-    InstanceMetadataTagsState, LaunchTemplateSpecification, MarketType, ResourceType, ShutdownBehavior,
-    SpotInstanceType, SpotMarketOptions, Tag, TagSpecification,
+    InstanceMetadataTagsState, LaunchTemplateSpecification, MarketType, ResourceType, ResponseLaunchTemplateData,
+    ShutdownBehavior, SpotInstanceType, SpotMarketOptions, Tag, TagSpecification,
 };
 
 use super::api::Api;
-use super::instances::instance;
+use super::instances::{FIRM_TAG, SPOT_TEMPLATE, instance};
 use super::lock;
-use crate::api::providers::{Ec2Spec, LaunchTemplate, Market};
+use super::templates::{self, Templates};
+use crate::api::providers::{Ec2Spec, Market};
 use crate::cloud::{CloudError, ErrorKind, Instance, Order};
 
 #[derive(Default)]
 pub struct Launcher {
-    /// The ID, name and version of each template with which EC2 has refused our tags.
-    tags_in_metadata: Mutex<BTreeSet<[Option<String>; 3]>>,
+    templates: Templates,
+    /// EC2 has refused our tags with these templates.
+    tags_in_metadata: Mutex<BTreeSet<templates::Key>>,
 }
 
 impl Launcher {
@@ -27,7 +29,11 @@ impl Launcher {
     /// turned off only once EC2 has refused, since an override may displace the template's other metadata options.
     pub async fn launch(&self, api: &Api, spec: &Ec2Spec, order: &Order) -> Result<Instance, CloudError> {
         let template = &spec.launch_template;
-        let key = [template.id.clone(), template.name.clone(), template.version.clone()];
+        // A request can replace a template's market options, but cannot remove them.
+        if !order.terms.is_interruptible() && self.templates.read(api, template).await?.is_some_and(asks_for_spot) {
+            return Err(CloudError::new(ErrorKind::Misconfigured, SPOT_TEMPLATE));
+        }
+        let key = templates::key(template);
         let is_known = lock(&self.tags_in_metadata).contains(&key);
         if !is_known {
             match run(api, request(api, spec, order)).await {
@@ -35,9 +41,13 @@ impl Launcher {
                 outcome => return outcome,
             };
         }
-        let options = metadata_without_tags(api, template).await?;
+        let options = metadata_without_tags(self.templates.read(api, template).await?);
         run(api, request(api, spec, order).metadata_options(options)).await
     }
+}
+
+fn asks_for_spot(template: ResponseLaunchTemplateData) -> bool {
+    template.instance_market_options().and_then(|options| options.market_type()) == Some(&MarketType::Spot)
 }
 
 /// Its code is only InvalidParameterValue.
@@ -55,6 +65,7 @@ fn request(api: &Api, spec: &Ec2Spec, order: &Order) -> RunInstancesFluentBuilde
     let mut tags = spec.tags.clone();
     tags.entry("Name".into()).or_insert_with(|| order.name.clone());
     tags.extend(order.tags());
+    tags.extend((!order.terms.is_interruptible()).then(|| (FIRM_TAG.into(), "true".into())));
     let tagged = |resource: ResourceType| {
         let tags = tags.iter().map(|(key, value)| Tag::builder().key(key).value(value).build());
         TagSpecification::builder().resource_type(resource).set_tags(Some(tags.collect())).build()
@@ -87,28 +98,15 @@ fn request(api: &Api, spec: &Ec2Spec, order: &Order) -> RunInstancesFluentBuilde
 }
 
 /// The template's own options, but for the tags.
-async fn metadata_without_tags(
-    api: &Api,
-    template: &LaunchTemplate,
-) -> Result<InstanceMetadataOptionsRequest, CloudError> {
+fn metadata_without_tags(template: Option<ResponseLaunchTemplateData>) -> InstanceMetadataOptionsRequest {
     let options = InstanceMetadataOptionsRequest::builder().instance_metadata_tags(InstanceMetadataTagsState::Disabled);
-    let request = (api.client.describe_launch_template_versions())
-        .set_launch_template_id(template.id.clone())
-        .set_launch_template_name(template.name.clone())
-        .versions(template.version.as_deref().unwrap_or("$Default"));
-    let described = match api.call("DescribeLaunchTemplateVersions", Box::pin(request.send())).await {
-        // The permission is optional. The template may insist on tokens, and that must not be lost.
-        Err(error) if error.kind == ErrorKind::Denied => {
-            return Ok(options.http_tokens(HttpTokensState::Required).build());
-        }
-        described => described?,
-    };
-    let data = described.launch_template_versions().first().and_then(|version| version.launch_template_data());
-    let Some(own) = data.and_then(|data| data.metadata_options()) else { return Ok(options.build()) };
-    Ok(options
+    // A template that may not be read may insist on tokens, and that must not be lost.
+    let Some(template) = template else { return options.http_tokens(HttpTokensState::Required).build() };
+    let Some(own) = template.metadata_options() else { return options.build() };
+    options
         .set_http_tokens(own.http_tokens().map(|state| state.as_str().into()))
         .set_http_endpoint(own.http_endpoint().map(|state| state.as_str().into()))
         .set_http_protocol_ipv6(own.http_protocol_ipv6().map(|state| state.as_str().into()))
         .set_http_put_response_hop_limit(own.http_put_response_hop_limit())
-        .build())
+        .build()
 }

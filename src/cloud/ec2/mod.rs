@@ -7,6 +7,7 @@ mod launch;
 mod lookups;
 mod pace;
 mod proxy;
+mod templates;
 #[cfg(test)]
 mod tests;
 mod volumes;

@@ -115,7 +115,12 @@ async fn launch(
     if let Some(code) = fate.filter(|fate| !["lost", "dies"].contains(fate)) {
         return error(code, "as scripted");
     }
-    let (status, xml) = read(forward(moto, request).await).await;
+    // What a request leaves out comes from its template, and moto leaves the market out of that.
+    let is_spot = parameter(form, "LaunchTemplate.LaunchTemplateName") == "spot" && !form.contains("MarketType");
+    let (status, xml) = match is_spot {
+        true => (StatusCode::OK, ask(moto, &format!("{form}&InstanceMarketOptions.MarketType=spot")).await.unwrap()),
+        false => read(forward(moto, request).await).await,
+    };
     if status.is_success() {
         script.lock().unwrap().launched.insert(token, (Instant::now(), xml.clone()));
         let (id, zone) = (element(&xml, "instanceId"), element(&xml, "availabilityZone"));
@@ -188,7 +193,9 @@ impl Moto {
         let subnets = until("moto", async || ask(&direct, "Action=DescribeSubnets").await).await;
         let subnets = all_between(&subnets, "<subnetId>", "<").take(2).map(String::from).collect();
         let image = element(&ask(&direct, "Action=DescribeImages").await.unwrap(), "imageId").to_owned();
-        for (name, settings) in [("worker", &[][..]), ("awkward", &AWKWARD[..])] {
+        for (name, settings) in
+            [("worker", &[][..]), ("awkward", &AWKWARD[..]), ("spot", &["InstanceMarketOptions.MarketType=spot"][..])]
+        {
             let data = settings.iter().fold(format!("&LaunchTemplateData.ImageId={image}"), |data, setting| {
                 format!("{data}&LaunchTemplateData.{setting}")
             });
