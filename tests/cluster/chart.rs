@@ -76,12 +76,13 @@ async fn deploy_installs_and_every_example_applies_and_can_be_planned() {
     cluster.await_crds().await;
     // No pod runs here, so there has been no leader.
     assert!(cluster.burstline(&["drain"]).await.contains("in burstline-system"));
-    // That one is a whole cluster, whose nodes and jobs have namesakes among the others.
-    cluster.kubectl(&["apply", "--dry-run=server", "-f", "examples/overnight"]).await;
-    let mut examples = vec!["-f=examples".to_owned()];
+    // The one is a whole cluster, with namesakes of the others' nodes and jobs. The other is meant to be too low.
+    let apart = ["examples/overnight", "examples/budget.yaml"];
+    cluster.kubectl(&["apply", "--dry-run=server", "-f", apart[0], "-f", apart[1]]).await;
     let entries = std::fs::read_dir(format!("{ROOT}/examples")).unwrap().map(|entry| entry.unwrap().path());
-    let folders = entries.filter(|path| path.is_dir() && !path.ends_with("overnight"));
-    examples.extend(folders.map(|path| format!("-f={}", path.display())));
+    let manifests = entries.filter(|path| path.is_dir() || path.extension().is_some_and(|found| found == "yaml"));
+    let others = manifests.filter(|path| !apart.iter().any(|name| path.ends_with(name)));
+    let examples = Vec::from_iter(others.map(|path| format!("-f={}", path.display())));
     let with_examples = |verb| Vec::from_iter([verb].into_iter().chain(examples.iter().map(String::as_str)));
     cluster.kubectl(&with_examples("apply")).await;
     let quote = cluster.burstline_json(&with_examples("plan")).await;
