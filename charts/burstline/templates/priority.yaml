@@ -8,5 +8,7 @@ metadata:
   {{- include "burstline.early" . | nindent 2 }}
 # The highest that anyone may define.
 value: 1000000000
+# On a full cluster, each upgrade would otherwise stop a running task to make room for a new pod.
+preemptionPolicy: Never
 description: For Burstline's own pods. If a job preempted them, its VMs would bill with no one to release them.
 {{- end }}
