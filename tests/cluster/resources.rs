@@ -87,3 +87,19 @@ async fn a_pod_that_has_yet_to_shrink_holds_its_old_size() {
     let status = cluster.status_when("bag", |status| status["active"] != 0 && status["state"] == "OnTrack").await;
     assert_eq!((&status["active"], cluster.list(PODS).await.len()), (&json!(1), 2));
 }
+
+#[tokio::test]
+async fn a_submission_that_no_type_can_take_is_told_why_and_when_it_would_end() {
+    let cluster = Cluster::with(&[
+        node("own", 1),
+        vm_type("theirs", json!({"namespaceSelector": {"matchLabels": {"taem": "a"}}})),
+    ])
+    .await;
+    let flags = ["submit", "bag", "--count", "6", "--image", "none", "--deadline", "15m", "--runtime", "10m"];
+    let said = cluster.burstline(&flags).await;
+    for words in
+        ["nothing is rented", "could finish is in 1h", "The VM type theirs is ruled out: its namespaceSelector"]
+    {
+        assert!(said.contains(words), "{said}");
+    }
+}

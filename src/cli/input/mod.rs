@@ -143,9 +143,10 @@ pub fn quote_for(connection: &Connection, job: BagOfTasksJob, own_nodes: &OwnNod
     let finish = if job.unfinished > 0 { "never done".into() } else { format!("done in {}", roughly(job.finish)) };
     let is_guess = job.runtime.is_some_and(|runtime| runtime.basis == Basis::Guess);
     let guess = if is_guess { " That is a guess: give --runtime for a better one." } else { "" };
-    let risks = quote.risks.values().map(|risk| format!(" {}", risk.explain(&|time| roughly(time - scenario.clock))));
+    let risks = quote.risks.values().map(|risk| format!(" {}", risk.explain(&|time| format!("in {}", roughly(time)))));
     let (tasks, cost, vms, risks) = (summary.tasks, price(summary.cost), summary.vms, risks.collect::<String>());
-    Ok(format!("Quote: {tasks} tasks, {finish}, for {cost} on {vms} rented VMs.{guess}{risks}\n"))
+    let (plural, types) = (if vms == 1 { "" } else { "s" }, scenario.ruled_out.get(&0).map_or("", |words| words));
+    Ok(format!("Quote: {tasks} tasks, {finish}, for {cost} on {vms} rented VM{plural}.{guess}{risks}{types}\n"))
 }
 
 /// The fuzzer does to these manifests what `plan` does, but for large jobs. Says whether they were accepted.
