@@ -215,7 +215,9 @@ impl Cluster {
         let lacks = text(&version).split('.').nth(1).unwrap().parse::<u32>().unwrap() < minor;
         if lacks {
             // The test harness would swallow eprintln!.
-            writeln!(std::io::stderr(), "SKIPPED: Kubernetes {version} has no {feature}.").unwrap();
+            std::io::stderr()
+                .write_all(format!("SKIPPED: Kubernetes {version} has no {feature}.\n").as_bytes())
+                .unwrap();
         }
         lacks
     }
