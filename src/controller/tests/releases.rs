@@ -26,6 +26,7 @@ impl Release {
     pub fn objects(&self) -> Vec<Value> {
         let folder = format!("{}/tests/fixtures/{}", env!("CARGO_MANIFEST_DIR"), self.folder);
         let mut files = Vec::from_iter(std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()));
+        files.retain(|file| file.extension().is_some_and(|ending| ending == "json"));
         files.sort();
         let read = |file| serde_json::from_slice::<Vec<Value>>(&std::fs::read(file).unwrap()).unwrap();
         files.into_iter().flat_map(read).collect()
