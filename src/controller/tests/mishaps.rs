@@ -119,6 +119,16 @@ fn a_node_that_blips_buys_no_vm_and_one_that_stays_away_is_replaced_in_time() {
 }
 
 #[test]
+fn a_job_that_runs_one_task_at_a_time_keeps_its_order_when_a_retry_avoids_a_node() {
+    let spec = json!({"completionMode": "Indexed", "completions": 3, "parallelism": 1, "backoffLimit": 1});
+    let mut world = started([node("a", 4), node("b", 4), plain(json!({"burstline.dev/runtime": "10s"}), spec)]);
+    world.fate = Some(|pod, age| fails_after(0, age).filter(|_| task_of(pod) == "1"));
+    world.run_for(5 * MINUTE);
+    assert_says(&world, "BackoffLimitExceeded", "");
+    assert_eq!((world.count("start 1-"), world.count("start 2-")), (2, 0));
+}
+
+#[test]
 fn a_burst_is_on_time_although_a_webhook_is_down_twice() {
     let mut world = started([node("a", 4), by_the_second(json!({})), bag(240, "10s", "220s", json!({}))]);
     for begins in [60, 120] {

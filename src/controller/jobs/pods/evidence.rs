@@ -45,7 +45,7 @@ pub fn fitness<'a>(tasks: &'a Tasks, gate: &'a Gate, shape: &Shape, site: Site<'
     }
 }
 
-/// In some group, all the tasks that wait are among these. The policy knows only groups, so it must then keep the whole
+/// In some group, all the tasks that could start next are among these. The policy knows only groups, so it must then keep the whole
 /// job off the places that are unfit for them.
 fn are_all_that_wait(parts: &Parts, chosen: impl Iterator<Item = u32>, now: Millis) -> bool {
     let (list, taken) = (parts.tasks.list(), parts.batches.as_deref().map(Batches::taken));
@@ -57,7 +57,9 @@ fn are_all_that_wait(parts: &Parts, chosen: impl Iterator<Item = u32>, now: Mill
     let groups: Vec<usize> = chosen.filter(is_waiting).map(|task| list.group_of(task)).collect();
     !groups.is_empty() && {
         let waiting = Backlog { tasks: parts.tasks, pods: parts.pods }.waiting(taken, now);
-        groups.chunk_by(|a, b| a == b).any(|same| same.len() >= waiting[same[0]] as usize)
+        // Retries go first, so a job that runs one task at a time keeps its order.
+        let most = parts.job.spec().max_parallel.unwrap_or(u32::MAX);
+        groups.chunk_by(|a, b| a == b).any(|same| same.len() >= waiting[same[0]].min(most) as usize)
     }
 }
 
