@@ -11,6 +11,7 @@ pub mod failures;
 pub mod indexes;
 pub mod job;
 pub mod job_rules;
+pub mod label_selector;
 pub mod needs;
 pub mod nodes;
 pub mod own_nodes;

@@ -5,8 +5,9 @@ use std::str::FromStr;
 use k8s_openapi::api::core::v1::{Namespace, NodeSelectorRequirement};
 use kube::ResourceExt;
 
+use super::label_selector::Selector;
 use super::nodes::NodeView;
-use super::selectors::{Labels, holds};
+use super::selectors::Labels;
 use super::{Invalid, SHARE_ANNOTATION};
 
 /// Karpenter labels the nodes that it rents. The Cluster Autoscaler only taints those that it wants to give back.
@@ -25,24 +26,24 @@ pub fn weight_of(namespace: &Namespace) -> Result<Option<f64>, Invalid> {
     namespace.annotations().get(SHARE_ANNOTATION).map(read).transpose()
 }
 
-/// A label selector as kubectl takes it. The default has no terms, and selects every node.
+/// The default selects every node.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct OwnNodes(Vec<NodeSelectorRequirement>);
+pub struct OwnNodes(Selector);
 
 impl OwnNodes {
     pub fn include(&self, labels: &Labels) -> bool {
-        self.0.iter().all(|rule| holds(rule, labels.get(&rule.key).map(String::as_str)))
+        self.0.matches(labels)
     }
 
     pub fn terms(&self) -> &[NodeSelectorRequirement] {
-        &self.0
+        self.0.terms()
     }
 
     /// For a node that an autoscaler rented, when no selector says whether it is free.
     pub fn warning(&self, node: &NodeView) -> Option<String> {
         let is_rented =
             node.labels.contains_key(KARPENTER_LABEL) || node.taints.iter().any(|taint| taint.key == AUTOSCALER_TAINT);
-        (is_rented && self.0.is_empty()).then(|| {
+        (is_rented && self.terms().is_empty()).then(|| {
             format!(
                 "an autoscaler rents the node {}, yet it counts as free, and tasks would keep it alive; \
                  set --own-nodes, or the chart's ownNodes, to a selector such as '!{KARPENTER_LABEL}'",
@@ -52,44 +53,11 @@ impl OwnNodes {
     }
 }
 
-fn is_name(text: &str) -> bool {
-    let is_end = |end: char| end.is_ascii_alphanumeric();
-    text.starts_with(is_end) && text.ends_with(is_end) && text.chars().all(|c| is_end(c) || "-_.".contains(c))
-}
-
-fn term(text: &str) -> Option<NodeSelectorRequirement> {
-    let (key, operator, values) = if let Some((head, list)) = text.split_once('(') {
-        let (key, word) = head.trim_end().rsplit_once(char::is_whitespace)?;
-        let (_, operator) = [("in", "In"), ("notin", "NotIn")].into_iter().find(|(known, _)| *known == word)?;
-        (key, operator, list.strip_suffix(')')?.split(',').collect())
-    } else if let Some((key, value)) = text.split_once("!=") {
-        (key, "NotIn", vec![value])
-    } else if let Some((key, value)) = text.split_once("==").or(text.split_once('=')) {
-        (key, "In", vec![value])
-    } else {
-        text.strip_prefix('!').map_or((text, "Exists", Vec::new()), |key| (key, "DoesNotExist", Vec::new()))
-    };
-    let (key, values) = (key.trim(), values.into_iter().map(|value| value.trim().to_owned()).collect::<Vec<_>>());
-    let is_valid = key.splitn(2, '/').all(is_name) && values.iter().all(|value| value.is_empty() || is_name(value));
-    let values = Some(values).filter(|values| !values.is_empty());
-    is_valid.then(|| NodeSelectorRequirement { key: key.into(), operator: operator.into(), values })
-}
-
 impl FromStr for OwnNodes {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let mut is_in_list = false;
-        let terms = text.split(|c| {
-            is_in_list = c == '(' || (is_in_list && c != ')');
-            c == ',' && !is_in_list
-        });
-        let read = |text: &str| {
-            term(text.trim()).ok_or_else(|| {
-                format!("{text:?} is not a term of a label selector, such as pool=batch, !spot or zone in (a,b)")
-            })
-        };
-        terms.filter(|_| !text.trim().is_empty()).map(read).collect::<Result<_, _>>().map(Self)
+        text.parse().map(Self)
     }
 }
 
