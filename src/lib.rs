@@ -20,6 +20,7 @@ mod policy;
 mod protocol;
 mod simulator;
 mod snapshot;
+mod store;
 mod trace;
 
 pub use cli::main;

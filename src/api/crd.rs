@@ -7,6 +7,7 @@ use super::burst_vm::BurstVm;
 use super::job::BagOfTasksJob;
 use super::plain_job::record::JobRecord;
 use super::rent_budget::{MOST_PER_MONTH, RentBudget};
+use super::store_request::{ClusterStoreRequest, StoreRequest};
 use super::tasks::{MOST_GROUPS, MOST_TASKS};
 use super::vm_type::CloudVmType;
 use crate::policy::MOST_PER_POD;
@@ -18,15 +19,21 @@ const NOT_TOO_LONG: &str =
     "(self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))";
 const QUANTITY: &str = r"^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$";
 
-pub fn definitions() -> Result<[Value; 5], serde_json::Error> {
+pub fn definitions() -> Result<[Value; 7], serde_json::Error> {
     let [job, vm_type, vm, budget, record] =
         [BagOfTasksJob::crd(), CloudVmType::crd(), BurstVm::crd(), RentBudget::crd(), JobRecord::crd()]
             .map(serde_json::to_value);
-    let mut definitions = [job?, vm_type?, vm?, budget?, record?];
+    let [request, cluster_request] = [StoreRequest::crd(), ClusterStoreRequest::crd()].map(serde_json::to_value);
+    let mut definitions = [job?, vm_type?, vm?, budget?, record?, request?, cluster_request?];
     for definition in &mut definitions {
         walk(root(definition), &tidy);
     }
-    let [job, vm_type, vm, budget, record] = &mut definitions;
+    let [job, vm_type, vm, budget, record, requests @ ..] = &mut definitions;
+    for request in requests {
+        let hash = field(root(request), "spec.secretHash");
+        (hash["pattern"], hash["maxLength"]) = ("^[0-9a-f]{64}$".into(), 64.into());
+        rule(hash, "self == oldSelf", "cannot change; make a new request");
+    }
     job_rules(root(job));
     vm_type_rules(root(vm_type));
     budget_rules(root(budget));

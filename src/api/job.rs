@@ -42,6 +42,7 @@ const LARGEST_POD_KIB: usize = 256;
 #[kube(printcolumn(name = "Cost", type_ = "number", json_path = ".status.cost"))]
 #[kube(printcolumn(name = "Projected", type_ = "number", json_path = ".status.projectedCost", priority = 1))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Outcome", type_ = "string", json_path = ".status.outcome"))]
 #[serde(rename_all = "camelCase")]
 pub struct JobSpec {
     /// When the last task must have finished: a duration after the job's creation, such as 6h or 1d12h, or an
@@ -104,6 +105,17 @@ pub enum WhenLate {
     Fail,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Outcome {
+    OnTime,
+    Late,
+    /// It had no deadline.
+    Completed,
+    Failed,
+    /// Only a job's row can say this.
+    Deleted,
+}
+
 /// How the job stands. Written by the controller.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -157,6 +169,12 @@ pub struct JobStatus {
     pub cost: f64,
     /// When the job ended.
     pub finish_time: Option<Timestamp>,
+    /// How it ended: OnTime, Late, Failed, or Completed if it had no deadline.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>")]
+    pub outcome: Option<Outcome>,
+    /// Why it is expected to miss its deadline, or did: the first reason that was given since it was last on track.
+    pub late_cause: Option<String>,
     /// OnTrack says whether the deadline will be met, and if not, why. Complete or Failed says how the job ended.
     #[serde(default)]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]

@@ -24,6 +24,7 @@ pub mod quantity;
 pub mod record;
 pub mod rent_budget;
 pub mod selectors;
+pub mod store_request;
 pub mod tasks;
 mod template;
 pub mod vm_type;
@@ -76,6 +77,12 @@ impl Invalid {
     pub fn unless(holds: bool, field: &str, problem: &str) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::new(field, problem)) }
     }
+}
+
+/// It says whether the text could be an object's name, and so is safe in a path.
+pub fn is_name(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "-.".contains(c))
 }
 
 fn duration_field(field: &str, text: &str) -> Result<Millis, Invalid> {

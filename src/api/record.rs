@@ -66,6 +66,24 @@ pub struct StoredRecord {
     /// What each of the others has charged.
     #[serde(default)]
     pub open_costs: Vec<OpenCost>,
+    /// With a store: what goes into the job's row.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub archive: Option<Tally>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Tally {
+    /// The CPU that its ended pods asked for, times the seconds that they ran, on own nodes.
+    pub own_core_seconds: f64,
+    /// The same on VMs.
+    pub rented_core_seconds: f64,
+    /// The attempts whose logs could not be stored.
+    pub lost_logs: u32,
+    /// The attempts whose results could not be stored either.
+    pub lost_results: u32,
+    /// Whether the job has ended, and the store has all of it.
+    pub is_complete: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -125,6 +143,7 @@ pub struct Record {
     pub hope: Hope,
     pub closed_cost: f64,
     pub open_costs: BTreeMap<String, f64>,
+    pub archive: Option<Tally>,
 }
 
 impl StoredRecord {
@@ -163,6 +182,7 @@ impl Record {
                 .iter()
                 .map(|open| (open.vm.clone(), open.cost.clamp(0.0, MOST_COST)))
                 .collect(),
+            archive: stored.archive,
         })
     }
 
@@ -185,6 +205,7 @@ impl Record {
             unproven: matches!(self.hope, Hope::Unproven(_)).then_some(true),
             closed_cost: self.closed_cost,
             open_costs: self.open_costs.iter().map(|(vm, cost)| OpenCost { vm: vm.clone(), cost: *cost }).collect(),
+            archive: self.archive,
         }
     }
 

@@ -6,13 +6,12 @@ use kube::{Api, Client, ResourceExt};
 use serde_json::json;
 
 use super::connection::{ask, list};
-use super::output::{Table, note, or_dash, price, print};
-use super::values::Format;
+use super::output::{ListFormat, Table, csv_of, note, or_dash, price, print};
 use crate::api::Condition;
 use crate::api::rent_budget::RentBudget;
 
 /// Those that select the namespace, or all.
-pub async fn show(client: Client, namespace: Option<&str>, format: Format) -> anyhow::Result<()> {
+pub async fn show(client: Client, namespace: Option<&str>, format: ListFormat) -> anyhow::Result<()> {
     let mut budgets = list(&Api::<RentBudget>::all(client.clone()), &ListParams::default()).await?;
     if let Some(name) = namespace {
         match ask(&format!("get the namespace {name}"), Api::<Namespace>::all(client).get(name)).await {
@@ -36,10 +35,11 @@ pub async fn show(client: Client, namespace: Option<&str>, format: Format) -> an
         table.push([&[name, or_dash(month), price(per_month)][..], &figures, &[state.to_owned()]].concat());
     }
     print(&match format {
-        Format::Json => format!("{:#}\n", json!({"items": items})),
-        Format::Text if budgets.is_empty() => {
+        ListFormat::Csv => csv_of(&["budget", "month", "perMonth", "spent", "held", "left", "state"], &items, true)?,
+        ListFormat::Json => format!("{:#}\n", json!({"items": items})),
+        ListFormat::Text if budgets.is_empty() => {
             format!("No RentBudget selects {}.\n", namespace.unwrap_or("any namespace"))
         }
-        Format::Text => table.to_string(),
+        ListFormat::Text => table.to_string(),
     })
 }

@@ -10,6 +10,8 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config};
 use serde::de::DeserializeOwned;
 
+use crate::api::is_name;
+
 const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
@@ -28,9 +30,7 @@ pub struct Connection {
 
 /// Names go into URLs.
 pub fn name(text: &str) -> Result<String, String> {
-    let is_valid = text.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && text.chars().all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || "-.".contains(c));
-    if is_valid { Ok(text.to_owned()) } else { Err("must be lower-case letters, digits, '-' and '.'".into()) }
+    if is_name(text) { Ok(text.to_owned()) } else { Err("must be lower-case letters, digits, '-' and '.'".into()) }
 }
 
 pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {

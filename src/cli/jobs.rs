@@ -1,5 +1,6 @@
 //! The jobs in a cluster, of both kinds, as their statuses tell of them.
 
+use jiff::Timestamp;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 
@@ -7,26 +8,45 @@ use super::connection::{ask, list};
 use super::output::plain;
 use crate::api::JOB_LABEL;
 use crate::api::job::{BagOfTasksJob, JobStatus};
-use crate::api::plain_job::record::JobRecord;
+use crate::api::plain_job::record::{JobRecord, RecordSpec};
+use crate::api::selectors::Labels;
 
 pub struct Listed {
     pub kind: &'static str,
     pub namespace: String,
     pub name: String,
+    pub uid: String,
+    pub created: Timestamp,
+    /// A Job's are not known from its record.
+    pub labels: Labels,
     pub status: JobStatus,
+}
+
+fn creation_of(object: &impl ResourceExt) -> Timestamp {
+    object.creation_timestamp().map(|time| time.0).unwrap_or_default()
 }
 
 impl From<BagOfTasksJob> for Listed {
     fn from(job: BagOfTasksJob) -> Self {
         let (namespace, name) = (job.namespace().unwrap_or_default(), job.name_any());
-        Self { kind: "BagOfTasksJob", namespace, name, status: job.status.unwrap_or_default() }
+        let (uid, created, labels) = (job.uid().unwrap_or_default(), creation_of(&job), job.labels().clone());
+        Self { kind: "BagOfTasksJob", namespace, name, uid, created, labels, status: job.status.unwrap_or_default() }
     }
 }
 
 impl From<JobRecord> for Listed {
     fn from(record: JobRecord) -> Self {
-        let namespace = record.namespace().unwrap_or_default();
-        Self { kind: "Job", namespace, name: record.spec.job, status: record.status.unwrap_or_default() }
+        let (namespace, created, RecordSpec { job: name, uid }) =
+            (record.namespace().unwrap_or_default(), creation_of(&record), record.spec);
+        Self {
+            kind: "Job",
+            namespace,
+            name,
+            uid,
+            created,
+            labels: Labels::new(),
+            status: record.status.unwrap_or_default(),
+        }
     }
 }
 
@@ -60,9 +80,13 @@ pub async fn named(client: &Client, namespace: &str, name: &str) -> anyhow::Resu
         Ok(bag) => return Ok(bag.into()),
         Err(error) => error,
     };
+    record_of(client, namespace, name).await.ok().flatten().map(Listed::from).ok_or(error)
+}
+
+/// It is that of the latest Job of this name.
+pub async fn record_of(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Option<JobRecord>> {
     let of_the_job = ListParams::default().labels(&format!("{JOB_LABEL}={name}"));
-    let found = records(Api::namespaced(client.clone(), namespace), &of_the_job).await;
-    found.ok().and_then(|mut records| records.pop()).map(Listed::from).ok_or(error)
+    Ok(records(Api::namespaced(client.clone(), namespace), &of_the_job).await?.pop())
 }
 
 /// Its failed tasks by cause, a few lines for each.

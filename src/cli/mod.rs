@@ -1,4 +1,4 @@
-//! The command line: one file per subcommand.
+//! The command line: a file or a folder for each subcommand.
 
 mod budgets;
 mod check;
@@ -6,6 +6,7 @@ mod connection;
 mod cost;
 mod drain;
 mod generate;
+mod history;
 mod import;
 mod input;
 mod jobs;
@@ -13,6 +14,7 @@ mod keep;
 mod ledger;
 mod output;
 mod plan;
+mod reader;
 mod retry;
 mod run;
 mod send;
@@ -20,6 +22,7 @@ mod service;
 mod simulate;
 mod status;
 mod submit;
+mod tasks;
 mod values;
 
 #[cfg(test)]
@@ -59,7 +62,13 @@ enum Command {
     Import(import::Import),
     /// Show jobs' progress, and why any is at risk
     Status(status::Status),
-    /// Show spend by job, namespace, VM type, month or budget
+    /// Print the log of a task, of the failed tasks, or of all in order
+    Logs(tasks::Logs),
+    /// List a job's tasks, with how each ended and where
+    Tasks(tasks::List),
+    /// List past and present jobs, or explain one job's bill
+    History(history::History),
+    /// Show spend by job, label, namespace, VM type, month or budget
     Cost(cost::Cost),
     /// Say what is wrong with an install or with files, and try a VM type by renting one VM
     Check(check::Check),
@@ -87,6 +96,9 @@ pub fn main() -> ExitCode {
         Command::Simulate(simulate) => simulate.run(&connection).map(done),
         Command::Import(import) => import.run(&connection).map(done),
         Command::Status(status) => connection::block_on(status.run(&connection)).map(done),
+        Command::Logs(logs) => connection::block_on(logs.run(&connection)),
+        Command::Tasks(tasks) => connection::block_on(tasks.run(&connection)).map(done),
+        Command::History(history) => connection::block_on(history.run(&connection)).map(done),
         Command::Cost(cost) => connection::block_on(cost.run(&connection)).map(done),
         Command::Check(check) => connection::block_on(check.run(&connection)),
         Command::Drain(drain) => connection::block_on(drain.run(&connection)).map(done),

@@ -8,8 +8,10 @@ use super::service;
 use super::values::{self, Algorithm, DEFAULT_RISK, Format};
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::PROVIDERS;
-use crate::controller::{self, ARCHITECTURES, LauncherImage, Options};
+use crate::controller::{self, ARCHITECTURES, LauncherImage, Options, StoreOptions};
+use crate::planner::Millis;
 use crate::policy::Settings;
+use crate::store::Location;
 
 #[derive(Args)]
 pub struct Run {
@@ -41,6 +43,18 @@ pub struct Run {
     /// The share of missed deadlines that margins aim for; less is safer and costs more
     #[arg(long, value_name = "P", default_value = DEFAULT_RISK, value_parser = values::risk)]
     risk: f64,
+    /// Where to keep tasks' logs and results, and jobs' rows: file:///PATH, s3://BUCKET, gs://BUCKET or az://CONTAINER
+    #[arg(long, value_name = "URL")]
+    store: Option<Location>,
+    /// How long logs and results stay in the store after a job's last task
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = values::positive_time)]
+    keep_logs: Millis,
+    /// Where to serve the store to those who have asked the API server for it
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = service::address)]
+    store_listen: SocketAddr,
+    /// The Service in the controller's namespace, and its port, by which the API server reaches that address
+    #[arg(long, value_name = "NAME:PORT")]
+    store_service: Option<String>,
     /// The most calls a second to the API server
     #[arg(long, value_name = "N", default_value_t = 300, value_parser = clap::value_parser!(u32).range(1..))]
     api_qps: u32,
@@ -58,6 +72,8 @@ impl Run {
         block_on(async {
             let shutdown = service::shutdown()?;
             let (client, namespace) = connection.open_without_retries().await?;
+            let bucket = self.store.as_ref().map(Location::open).transpose()?;
+            let (keep_logs, listen, service) = (self.keep_logs, self.store_listen, self.store_service);
             let options = Options {
                 namespace,
                 settings: Settings { algorithm: self.algorithm.into(), risk: Some(self.risk) },
@@ -69,6 +85,7 @@ impl Run {
                 listen: self.listen,
                 leader_elect: self.leader_elect,
                 api_qps: self.api_qps,
+                store: bucket.map(|bucket| StoreOptions { bucket, keep_logs, listen, service }),
             };
             controller::run(client, options, shutdown).await
         })

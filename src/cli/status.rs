@@ -10,7 +10,7 @@ use super::jobs::{self, Listed};
 use super::output::{Table, or_dash, plain, price, print};
 use super::values::Format;
 use crate::api::Condition;
-use crate::api::job::JobStatus;
+use crate::api::job::{JobStatus, Outcome};
 use crate::duration::roughly;
 
 const BAR: usize = 20;
@@ -91,7 +91,13 @@ impl Status {
             let name = if self.all_namespaces { format!("{}/{}", job.namespace, job.name) } else { job.name.clone() };
             let is_news = |on_track: &&Condition| !on_track.holds() || !status.failures.is_empty();
             if let Some(on_track) = Condition::find(&status.conditions, "OnTrack").filter(is_news) {
-                risks += &format!("\n{name}: {}\n{}", plain(&on_track.message), jobs::failures(&status));
+                let cause = status.late_cause.as_ref().filter(|_| status.outcome == Some(Outcome::Late));
+                let cause = cause.map(|cause| format!(" The cause was {cause}")).unwrap_or_default();
+                risks += &format!(
+                    "\n{name}: {}\n{}",
+                    plain(&format!("{}{cause}", on_track.message)),
+                    jobs::failures(&status)
+                );
             }
             table.push(vec![
                 name,

@@ -1,9 +1,11 @@
 //! Parsers and choices that several subcommands share.
 
 use clap::ValueEnum;
+use jiff::Timestamp;
 
 use crate::api::job::read_deadline;
 use crate::api::quantity::Quantity;
+use crate::api::timestamp;
 use crate::duration;
 use crate::planner::{self, Millis};
 
@@ -64,6 +66,13 @@ pub fn time(text: &str) -> Result<Millis, String> {
 
 pub fn positive_time(text: &str) -> Result<Millis, String> {
     Some(time(text)?).filter(|time| *time > 0).ok_or_else(|| "must be positive".into())
+}
+
+/// It takes a time ago, a date in UTC, or an RFC 3339 time.
+pub fn past_time(text: &str) -> Result<Timestamp, String> {
+    let ago = || Some(timestamp(Timestamp::now().as_millisecond() - duration::parse(text).ok()?));
+    let time = text.parse().or_else(|_| format!("{text}T00:00Z").parse()).ok().or_else(ago);
+    time.ok_or_else(|| "must be like 7d, 2030-01-31 or 2030-01-31T18:00:00Z".into())
 }
 
 pub fn deadline(text: &str) -> Result<String, String> {

@@ -1,6 +1,6 @@
 //! All that the controller can do to the world, as plain values.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use k8s_openapi::api::core::v1::ObjectReference;
 use serde_json::Value;
@@ -18,6 +18,9 @@ use crate::api::vm_type::VmTypeStatus;
 use crate::cloud::{Instance, Order};
 use crate::planner::Millis;
 use crate::policy::{HostId, JobId};
+use crate::store::JobKey;
+use crate::store::attempt::{Attempt, Log};
+use crate::store::row::Row;
 
 /// A task's number, and the attempt.
 pub type PodKey = (u32, u32);
@@ -60,6 +63,7 @@ pub enum Effect {
     /// It tells a job that cannot be run why, with this patch of its status.
     RejectJob(ObjectReference, Value),
     DeleteJobRecord(ObjectReference),
+    Archive(ArchiveCall),
     Event(Event),
     PublishMetrics(Samples),
 }
@@ -124,6 +128,50 @@ pub enum SweepCall {
     List { install: String },
     /// It deletes these VMs and their Nodes.
     Delete(Vec<Instance>),
+}
+
+/// These calls go to the store, or read a log for it.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ArchiveCall {
+    /// It names the pod's UID. A call that `follows` reads on until the container has stopped.
+    ReadLogs {
+        pod: String,
+        source: LogSource,
+        follows: bool,
+    },
+    AddResults {
+        job: JobKey,
+        entries: Vec<(Attempt, Log)>,
+        now: Millis,
+    },
+    ReadOpenRows,
+    WriteRows {
+        open: Vec<Row>,
+        closed: Vec<Row>,
+        now: Millis,
+    },
+    Do(Chore),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct LogSource {
+    pub namespace: String,
+    pub pod: String,
+    pub container: String,
+    /// These are the numbers of its tasks, in order.
+    pub tasks: Vec<u32>,
+    /// A launcher has marked each line with its task.
+    pub is_marked: bool,
+}
+
+/// Nothing waits for these.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Chore {
+    /// It deletes the results of the jobs whose last is older than this, but for those with these UIDs.
+    Expire(Millis, BTreeSet<String>),
+    /// It merges the objects around this task, or all of the job's.
+    MergeResults(JobKey, Option<u32>),
+    MergeRows(JobKey),
 }
 
 /// An object that a call may change only if it still has this UID and version, as far as they are given.

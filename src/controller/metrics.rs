@@ -11,7 +11,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 use super::effects::Samples;
 
 /// Each has a name, a kind, labels and a meaning.
-pub const METRICS: [(&str, &str, &[&str], &str); 27] = [
+pub const METRICS: [(&str, &str, &[&str], &str); 30] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
         "burstline_rent_cost_total",
@@ -106,6 +106,9 @@ pub const METRICS: [(&str, &str, &[&str], &str); 27] = [
         &["provider", "kind"],
         "Failed calls to a cloud, by the reaction that they need.",
     ),
+    ("burstline_store_up", "gauge", &[], "With a store: 1 unless the last call to it failed."),
+    ("burstline_store_backlog", "gauge", &[], "Pods that have ended, and whose results are not in the store yet."),
+    ("burstline_store_losses_total", "counter", &["what"], "Each log, result or row that could not be stored."),
     ("burstline_launch_failures_total", "counter", &["vm_type"], "VMs that the cloud refused, or that never joined."),
     ("burstline_orphans_deleted_total", "counter", &[], "VMs of this install that had no record, and were deleted."),
     ("burstline_planning_duration_seconds", "histogram", &[], "The time that one plan takes."),

@@ -1,9 +1,11 @@
 //! The controller: watches feed one loop, whose passes ask the policy and carry out its actions.
 //!
-//! `state` and its parts decide, and are pure. `term`, `watches`, `executor`, `leader` and `server` do all the waiting.
+//! `state` and its parts decide, and are pure. `term`, `watches`, `executor`, `leader`, `server` and `readers` do all the waiting.
 
 mod accounting;
 mod address;
+mod archive;
+pub mod attempts;
 mod backoff;
 mod budgets;
 mod catalog;
@@ -17,6 +19,7 @@ mod jobs;
 mod leader;
 mod metrics;
 mod pod;
+mod readers;
 mod replies;
 mod reports;
 mod sampler;
@@ -48,6 +51,7 @@ pub use jobs::{ARCHITECTURES, LauncherImage};
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
+pub use readers::StoreOptions;
 
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::Clouds;
@@ -69,6 +73,7 @@ pub struct Options {
     pub listen: SocketAddr,
     pub leader_elect: bool,
     pub api_qps: u32,
+    pub store: Option<StoreOptions>,
 }
 
 /// Runs until `shutdown`. A replica that loses the lease forgets all that it knew, and stands by.
@@ -79,6 +84,7 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
         .with_context(|| format!("cannot listen on {}; choose another address with --listen", options.listen))?;
     info!(address = %listener.local_addr()?, namespace = options.namespace, providers = ?options.providers, "started");
     tokio::spawn(server::serve(listener, metrics.clone()));
+    let _readers = readers::start(&client, &options.namespace, options.store.as_ref()).await?;
 
     let election = Election::new(&client, &options);
     let clouds = Box::new(Clouds::new(client.clone(), options.namespace.clone(), options.providers.clone()));

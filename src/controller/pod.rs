@@ -15,10 +15,11 @@ use crate::api::quantity::Quantities;
 use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASKS_ANNOTATION, VM_TYPE_LABEL};
 use crate::duration;
 use crate::planner::Millis;
-use crate::protocol::Report;
+use crate::protocol::{Report, TIMED_OUT};
 use crate::snapshot::Other;
 
 const NO_NODE: &str = "none.burstline.invalid";
+pub const KILLED: i32 = 128 + 9;
 pub const NODE_ANNOTATION: &str = "burstline.dev/node";
 
 /// This is only read. Pods are changed by patches, so fields that this lacks survive.
@@ -72,7 +73,7 @@ struct ContainerStatus {
 #[derive(Clone, Debug, Default, Deserialize)]
 struct ContainerState {
     waiting: Option<Condition>,
-    running: Option<serde::de::IgnoredAny>,
+    running: Option<Terminated>,
     terminated: Option<Terminated>,
 }
 
@@ -82,7 +83,17 @@ struct Terminated {
     exit_code: i32,
     reason: String,
     message: String,
+    started_at: Option<Timestamp>,
     finished_at: Option<Timestamp>,
+}
+
+/// A container has run like this, as far as it has.
+#[derive(Default)]
+pub struct Run {
+    pub started: Option<Timestamp>,
+    pub finished: Option<Timestamp>,
+    pub exit_code: Option<i32>,
+    pub message: String,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -266,6 +277,40 @@ impl Pod {
 
     fn end_of(&self, container: &str) -> Option<&Terminated> {
         self.status.container_statuses.iter().find(|found| found.name == container)?.state.terminated.as_ref()
+    }
+
+    pub fn run_of(&self, container: &str) -> Run {
+        let state =
+            self.status.container_statuses.iter().find(|found| found.name == container).map(|found| &found.state);
+        // A container that could not be started has the beginning of 1970 there.
+        let real = |time: Option<Timestamp>| time.filter(|time| time.as_second() > 0);
+        match state.map(|state| (&state.terminated, &state.running)) {
+            Some((Some(end), _)) => Run {
+                started: real(end.started_at).or(real(end.finished_at)),
+                finished: real(end.finished_at),
+                exit_code: Some(end.exit_code),
+                message: end.message.clone(),
+            },
+            Some((None, Some(running))) => Run { started: real(running.started_at), ..Run::default() },
+            _ => Run::default(),
+        }
+    }
+
+    /// This is the task's container, unless an init container has kept that from running.
+    pub fn container_with_log<'a>(&'a self, container: &'a str) -> &'a str {
+        let has_failed =
+            |found: &&ContainerStatus| found.state.terminated.as_ref().is_some_and(|end| end.exit_code != 0);
+        let failed = self.status.init_container_statuses.iter().rfind(has_failed);
+        failed.filter(|_| self.run_of(container).started.is_none()).map_or(container, |init| &init.name)
+    }
+
+    /// It gives the reason of a task that the launcher in this container saw end with this code.
+    pub fn reason_for(&self, container: &str, code: i32) -> &'static str {
+        match code {
+            TIMED_OUT => "DeadlineExceeded",
+            KILLED if self.lacked_memory(container).is_some() => "OOMKilled",
+            _ => "Error",
+        }
     }
 
     pub fn has_run(&self, container: &str) -> bool {

@@ -1,5 +1,8 @@
 //! What comes of an effect. After a write that fails, the object is read back, since the write may have happened.
 
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
 use k8s_openapi::api::core::v1::ConfigMap;
 
 use super::address::Address;
@@ -13,6 +16,8 @@ use crate::api::vm_type::VmTypeStatus;
 use crate::cloud::{CloudError, Instance};
 use crate::planner::Millis;
 use crate::policy::{HostId, JobId};
+use crate::store::row::Row;
+use crate::store::{self, JobKey};
 
 pub enum Reply {
     Job(JobId, JobReply),
@@ -22,6 +27,7 @@ pub enum Reply {
     TypeStatus(String, Result<VmTypeStatus, Failure>),
     BudgetStatus { name: String, uid: String, written: Result<BudgetStatus, Failure> },
     ConfigMap(Address, ConfigMapReply),
+    Archive(ArchiveReply),
 }
 
 pub enum JobReply {
@@ -69,6 +75,20 @@ pub enum ConfigMapReply {
     /// It has the ConfigMap's new version.
     Written(Option<String>),
     NotWritten(Failure, Result<Option<Box<ConfigMap>>, Failure>),
+}
+
+pub struct FetchedLogs {
+    pub by_task: BTreeMap<u32, Bytes>,
+    /// The log was read to its end.
+    pub is_whole: bool,
+}
+
+pub enum ArchiveReply {
+    LogsRead(String, Result<FetchedLogs, Failure>),
+    ResultsAdded(JobKey, Result<(), store::Error>),
+    RowsRead(Result<Vec<Row>, store::Error>),
+    RowsWritten(Result<(), store::Error>),
+    ChoreDone(Result<(), store::Error>),
 }
 
 /// A call to the API server has failed.

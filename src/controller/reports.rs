@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::effects::{LogSource, PodKey};
 use crate::api::nodes::Node;
 use crate::api::profile::Profile;
 use crate::api::providers::ProviderSpec;
@@ -10,6 +11,9 @@ use crate::api::vm_type::Catalogued;
 use crate::cloud::ErrorKind;
 use crate::planner::Millis;
 use crate::policy;
+use crate::store::JobKey;
+use crate::store::attempt::Attempt;
+use crate::store::row::Story;
 
 #[derive(Debug)]
 pub enum Report {
@@ -27,8 +31,45 @@ pub enum Report {
     TypeEdited(String),
     /// The VMs are told of a place to sweep.
     ProviderSeen(Box<ProviderSpec>),
+    /// The archive is told of a pod that has run.
+    PodRan(Box<PodRun>),
+    /// The archive is told what a job's row says. A job that `is_settled` has no more to tell.
+    JobTold { job: JobKey, story: Box<Story>, is_settled: bool },
+    /// The job with this UID is told that a pod's results are stored, as far as they can be.
+    PodArchived { job: String, key: PodKey, loss: Option<Loss> },
+    /// It is told that its row has its end, and perhaps all of its bill.
+    EndArchived { job: String, is_closed: bool },
     /// The metrics count this.
     Counted(Count),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RunStage {
+    /// How it ends is still to come.
+    Stopping,
+    Ended,
+    /// It has ended, and its log is out of reach for this cause.
+    Gone(&'static str),
+}
+
+/// A pod has run these attempts.
+#[derive(Debug)]
+pub struct PodRun {
+    pub job: JobKey,
+    pub key: PodKey,
+    pub uid: String,
+    pub node: String,
+    pub source: LogSource,
+    pub attempts: Vec<Attempt>,
+    pub stage: RunStage,
+}
+
+/// So many attempts' logs, and results, are not in the store.
+#[derive(Debug)]
+pub struct Loss {
+    pub logs: u32,
+    pub results: u32,
+    pub cause: String,
 }
 
 /// The cluster learns from these alone.
@@ -98,4 +139,5 @@ pub enum Count {
     LaunchFailed { vm_type: String },
     ProviderError { provider: &'static str, kind: ErrorKind },
     OrphansDeleted(u32),
+    NotStored(&'static str, u32),
 }

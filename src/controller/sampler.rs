@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::accounting::ledger::Ledger;
+use super::archive::Archive;
 use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::cluster::Cluster;
@@ -30,6 +31,7 @@ pub struct Sources<'a> {
     pub control: &'a Control,
     /// There is none while it is damaged.
     pub ledger: Option<&'a Ledger>,
+    pub archive: Option<&'a Archive>,
     pub snapshot: &'a Snapshot,
 }
 
@@ -73,6 +75,7 @@ impl Sampler {
             Count::ProviderError { provider, kind } => {
                 add(counts, "provider_errors_total", &[provider, &format!("{kind:?}")], 1.0);
             }
+            Count::NotStored(what, count) => add(counts, "store_losses_total", &[what], f64::from(*count)),
             Count::OrphansDeleted(orphans) => add(counts, "orphans_deleted_total", &[], f64::from(*orphans)),
         }
     }
@@ -103,6 +106,7 @@ impl Sampler {
         self.failed.retain(|_, at| !step.is_due(*at + LINGER));
         self.failed.keys().for_each(|(namespace, name)| add(&mut samples, "job_failed", &[namespace, name], 1.0));
         sources.cluster.namespaces().for_each(|name| add(&mut samples, "namespace_cost_total", &[name], 0.0));
+        sources.archive.into_iter().for_each(|archive| sample_store(&mut samples, archive));
         sample_vms(&mut samples, sources, now);
         sample_jobs(&mut samples, sources.jobs, now);
         sample_budgets(&mut samples, sources.budgets);
@@ -122,6 +126,12 @@ impl Sampler {
         }
         step.emit(Effect::PublishMetrics(samples));
     }
+}
+
+fn sample_store(samples: &mut Samples, archive: &Archive) {
+    add(samples, "store_up", &[], f64::from(u8::from(!archive.is_failing())));
+    add(samples, "store_backlog", &[], archive.backlog() as f64);
+    ["log", "result", "row"].into_iter().for_each(|what| add(samples, "store_losses_total", &[what], 0.0));
 }
 
 fn sample_vms(samples: &mut Samples, sources: &Sources, now: Millis) {

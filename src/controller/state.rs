@@ -9,16 +9,17 @@ use super::Options;
 use super::accounting::ledger::Worth;
 use super::accounting::{Accounting, Bill};
 use super::address::Unreadable;
+use super::archive::{Archive, RowsView};
 use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::{Cluster, HostIds};
 use super::control::Control;
 use super::devices::DeviceChange;
-use super::jobs::{ForRent, Jobs, Target};
+use super::jobs::{ForRent, Job, Jobs, Target};
 use super::pod::Pod;
 use super::replies::Reply;
-use super::reports::Report;
+use super::reports::{Count, Report};
 use super::sampler::{Sampler, Sources};
 use super::snapshot::Hosts;
 use super::step::Step;
@@ -68,6 +69,8 @@ pub struct State {
     jobs: Jobs,
     vms: Vms,
     accounting: Accounting,
+    /// There is none without a store.
+    archive: Option<Archive>,
     budgets: Budgets,
     sampler: Sampler,
     host_ids: HostIds,
@@ -83,9 +86,10 @@ impl State {
         Self {
             cluster: Cluster::new(&options.namespace, options.own_nodes.clone()),
             catalog: Catalog::new(&options.providers),
-            jobs: Jobs::new(options.launcher_image.clone()),
+            jobs: Jobs::new(options.launcher_image.clone(), options.store.is_some()),
             vms: Vms::new(&options.providers),
             accounting: Accounting::new(options.settings.risk),
+            archive: options.store.as_ref().map(|store| Archive::new(store.keep_logs)),
             budgets: Budgets::default(),
             sampler: Sampler::new(&options.providers),
             host_ids: HostIds::default(),
@@ -139,6 +143,11 @@ impl State {
             Reply::TypeStatus(name, written) => self.catalog.take_reply(&name, written, step),
             Reply::BudgetStatus { name, uid, written } => self.budgets.take_reply(&name, &uid, written, step),
             Reply::ConfigMap(address, reply) => self.accounting.take_reply(address, reply, step),
+            Reply::Archive(reply) => {
+                if let Some(archive) = &mut self.archive {
+                    archive.take_reply(reply, step);
+                }
+            }
         }
         self.deliver_reports(step);
     }
@@ -162,10 +171,18 @@ impl State {
         self.deliver_reports(step);
         self.catalog.review(step);
         // Before the snapshot, which must show every stored charge against its job's cap.
-        let bills = self.vms.stored_charges().map(|(vm, vm_type, charges)| Bill { vm, vm_type, charges });
+        let bills = self.vms.records().map(|(vm, vm_type, status)| Bill {
+            vm,
+            vm_type,
+            billed_seconds: status.billed_seconds,
+            charges: &status.charges,
+        });
         let bills: Vec<Bill> = bills.collect();
         self.jobs.take_charges(&bills.iter().map(|bill| (bill.vm, bill.charges)).collect());
         self.accounting.count(&bills, step);
+        if let Some(archive) = &mut self.archive {
+            archive.review(&bills, &JobsOfRows { jobs: &self.jobs, billed: self.vms.billed_jobs().collect() }, step);
+        }
         let ledger = (!self.accounting.is_damaged()).then(|| self.accounting.latest());
         let members = self.budgets.review(&self.cluster, &self.jobs, &self.vms, ledger, step);
         self.accounting.enter_members(members);
@@ -174,6 +191,7 @@ impl State {
         }
         self.accounting.write(step);
         self.vms.give_grace(&self.cluster, &CapsOfJobs { jobs: &self.jobs, budgets: &self.budgets }, step);
+        self.deliver_reports(step);
         Ok(())
     }
 
@@ -233,6 +251,7 @@ impl State {
                 }
                 Action::Launch { host, vm_type, until, payers } => self.rent(host, vm_type, until, &payers, step),
                 Action::Hold { host, until, payers } => {
+                    payers.iter().for_each(|(job, _)| self.jobs.note_rent(*job));
                     self.vms.hold(host, until, named(&self.jobs, &payers), step.now);
                 }
                 Action::Evict { host, job, cause } => {
@@ -249,7 +268,8 @@ impl State {
     /// The last makes the writes that follow from all that has changed.
     pub fn write(&mut self, snapshot: &Snapshot, step: &mut Step) {
         self.vms.note_caps(&CapsOfJobs { jobs: &self.jobs, budgets: &self.budgets });
-        self.vms.advance(&self.cluster, &JobsOfVms { jobs: &self.jobs, accounting: &self.accounting }, step);
+        let jobs = JobsOfVms { jobs: &self.jobs, accounting: &self.accounting, archive: self.archive.as_ref() };
+        self.vms.advance(&self.cluster, &jobs, step);
         self.deliver_reports(step);
         let damage =
             if self.accounting.is_damaged() { " Renting is stopped, since the ledger is damaged." } else { "" };
@@ -261,9 +281,11 @@ impl State {
         self.catalog.write_statuses(|name| self.vms.count_of(name), step);
         self.budgets.write_statuses(step);
         self.vms.sweep(&self.cluster, step);
-        let Self { cluster, catalog, jobs, vms, accounting, budgets, control, .. } = self;
+        let Self { cluster, catalog, jobs, vms, accounting, budgets, control, archive, .. } = self;
         let ledger = (!accounting.is_damaged()).then(|| accounting.stored());
-        self.sampler.publish(&Sources { cluster, catalog, jobs, vms, budgets, control, ledger, snapshot }, step);
+        let archive = archive.as_ref();
+        self.sampler
+            .publish(&Sources { cluster, catalog, jobs, vms, budgets, control, ledger, archive, snapshot }, step);
     }
 
     fn rent(&mut self, host: HostId, position: usize, until: Millis, payers: &Payers, step: &mut Step) {
@@ -273,7 +295,10 @@ impl State {
         };
         self.vms.request(host, terms.clone(), install, vm_type.next_subnet(), step);
         self.vms.hold(host, until, named(&self.jobs, payers), step.now);
-        payers.iter().for_each(|(job, _)| self.jobs.repeat_dry_run(*job, step.now));
+        for (job, _) in payers.iter() {
+            self.jobs.note_rent(*job);
+            self.jobs.repeat_dry_run(*job, step.now);
+        }
     }
 
     fn deliver_reports(&mut self, step: &mut Step) {
@@ -289,6 +314,23 @@ impl State {
                 }
                 Report::TypeEdited(name) => self.jobs.forgive_type(&name),
                 Report::ProviderSeen(provider) => self.vms.remember_place(&provider),
+                Report::PodRan(run) => {
+                    if let Some(archive) = &mut self.archive {
+                        archive.add(*run, step);
+                    }
+                }
+                Report::JobTold { job, story, is_settled } => {
+                    if let Some(archive) = &mut self.archive {
+                        archive.tell(job, *story, is_settled, step);
+                    }
+                }
+                Report::PodArchived { job, key, loss } => {
+                    for (what, count) in loss.iter().flat_map(|loss| [("log", loss.logs), ("result", loss.results)]) {
+                        self.sampler.count(&Count::NotStored(what, count), step.now);
+                    }
+                    self.jobs.note_pod_archived(&job, key, loss, step);
+                }
+                Report::EndArchived { job, is_closed } => self.jobs.note_end_archived(&job, is_closed),
                 Report::Counted(count) => self.sampler.count(&count, step.now),
             }
         }
@@ -317,9 +359,25 @@ impl Caps for CapsOfJobs<'_> {
     }
 }
 
+struct JobsOfRows<'a> {
+    jobs: &'a Jobs,
+    billed: HashSet<&'a str>,
+}
+
+impl RowsView for JobsOfRows<'_> {
+    fn has_job(&self, uid: &str) -> bool {
+        self.jobs.by_uid(uid).is_some_and(Job::is_being_archived)
+    }
+
+    fn is_billed(&self, uid: &str) -> bool {
+        self.billed.contains(uid)
+    }
+}
+
 struct JobsOfVms<'a> {
     jobs: &'a Jobs,
     accounting: &'a Accounting,
+    archive: Option<&'a Archive>,
 }
 
 impl JobsView for JobsOfVms<'_> {
@@ -332,11 +390,13 @@ impl JobsView for JobsOfVms<'_> {
         }
     }
 
-    fn is_clear(&self, node: &str) -> bool {
-        self.jobs.is_clear(node)
+    fn is_clear(&self, node: &str, step: &mut Step) -> bool {
+        self.jobs.is_clear(node, step)
     }
 
     fn are_stored(&self, vm: &str, charges: &[Charge]) -> bool {
-        self.accounting.stored().has_counted(vm, charges) && self.jobs.have_stored(vm, charges)
+        self.accounting.stored().has_counted(vm, charges)
+            && self.jobs.have_stored(vm, charges)
+            && self.archive.is_none_or(|archive| archive.has_stored(charges))
     }
 }

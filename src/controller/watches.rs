@@ -127,6 +127,14 @@ impl Watches {
     }
 }
 
+/// It watches a kind outside the loop. An install with an earlier release's CRDs or role has none of it.
+pub fn if_allowed<K>(client: Client) -> impl Stream<Item = Change<K>> + Send
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,
+{
+    changes(Api::all(streaming::with_current_lists(client)), watcher::Config::default(), Crd::IfAllowed)
+}
+
 fn changes<K>(api: Api<Unparsed<K>>, config: watcher::Config, mut crd: Crd) -> impl Stream<Item = Change<K>> + Send
 where
     K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + 'static,

@@ -17,6 +17,7 @@ use crate::api::job::JobStatus;
 #[kube(printcolumn(name = "Finish", type_ = "string", json_path = ".status.projectedFinish"))]
 #[kube(printcolumn(name = "Cost", type_ = "number", json_path = ".status.cost"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[kube(printcolumn(name = "Outcome", type_ = "string", json_path = ".status.outcome"))]
 pub struct RecordSpec {
     /// The Job's name.
     pub job: String,

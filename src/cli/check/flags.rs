@@ -9,6 +9,7 @@ pub struct Flags {
     pub own_nodes: String,
     pub plain_jobs: bool,
     pub leader_elect: bool,
+    pub has_store: bool,
 }
 
 fn texts(list: &Value) -> Vec<&str> {
@@ -34,6 +35,7 @@ impl Flags {
             own_nodes: values("--own-nodes").next().unwrap_or_default().into(),
             plain_jobs: values("--plain-jobs").next() != Some("false"),
             leader_elect: values("--leader-elect").next() != Some("false"),
+            has_store: values("--store").next().is_some(),
         }
     }
 }
@@ -51,7 +53,7 @@ mod tests {
             json!(["run", "--providers", "ec2,karpenter", "--own-nodes", "pool=batch", "--plain-jobs", "false"]),
         ] {
             let (providers, own_nodes) = (vec!["ec2".into(), "karpenter".into()], "pool=batch".into());
-            let expected = Flags { providers, own_nodes, plain_jobs: false, leader_elect: true };
+            let expected = Flags { providers, own_nodes, plain_jobs: false, leader_elect: true, has_store: false };
             assert_eq!(Flags::of_container(&json!({"args": args})), expected);
         }
     }

@@ -28,6 +28,8 @@ const EVERYWHERE: Rows = &[
     ("apps", "daemonsets", "list watch"),
     ("resource.k8s.io", "deviceclasses resourceslices resourceclaims", "list watch"),
     ("events.k8s.io", "events", "create patch"),
+    ("burstline.dev", "storerequests clusterstorerequests", "get list watch delete"),
+    ("burstline.dev", "storerequests/status clusterstorerequests/status", "patch"),
 ];
 const AT_HOME: Rows = &[
     ("coordination.k8s.io", "leases", "create"),
@@ -78,10 +80,11 @@ fn needed(setup: &Setup, home: &str) -> Vec<Need> {
     let of_types = || setup.types.iter().map(|vm_type| vm_type.spec.provider.name().to_owned()).collect();
     let providers: Vec<String> = setup.flags.as_ref().map_or_else(of_types, |flags| flags.providers.clone());
     let has = |provider: &str| providers.iter().any(|enabled| enabled == provider);
-    let groups: [(bool, &str, Rows); 8] = [
+    let groups: [(bool, &str, Rows); 9] = [
         (true, "", EVERYWHERE),
         (true, home, AT_HOME),
         (setup.flags.as_ref().is_none_or(|flags| flags.plain_jobs), "", FOR_PLAIN_JOBS),
+        (setup.flags.as_ref().is_some_and(|flags| flags.has_store), "", &[("", "pods/log", "get")]),
         (!providers.is_empty(), "", &[("", "nodes", "patch delete")]),
         (has("karpenter"), "", &[("karpenter.sh", "nodeclaims", "get list create patch delete")]),
         (has("karpenter"), "default", &[("", "events", "list")]),

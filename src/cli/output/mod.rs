@@ -2,6 +2,7 @@
 
 mod axis;
 mod comparison;
+mod listing;
 mod picture;
 mod report;
 mod schedule;
@@ -19,6 +20,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 pub use comparison::Comparison;
+pub use listing::{ListFormat, Listing, csv_of};
 pub use table::Table;
 
 use self::axis::Axis;
@@ -39,8 +41,12 @@ const RENTED: &str = "#d9730d";
 pub struct Closed(#[source] pub std::io::Error);
 
 pub fn print(text: &str) -> anyhow::Result<()> {
+    print_bytes(text.as_bytes())
+}
+
+pub fn print_bytes(bytes: &[u8]) -> anyhow::Result<()> {
     let mut out = std::io::stdout().lock();
-    Ok(out.write_all(text.as_bytes()).and_then(|()| out.flush()).map_err(Closed)?)
+    Ok(out.write_all(bytes).and_then(|()| out.flush()).map_err(Closed)?)
 }
 
 pub fn note(text: &str) {

@@ -1,15 +1,10 @@
 //! The schedule as CSV.
 
-use std::borrow::Cow;
 use std::path::Path;
 
+use super::listing::as_text;
 use crate::planner::Millis;
 use crate::simulator::{Scenario, Schedule};
-
-/// A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
-fn as_text(name: &str) -> Cow<'_, str> {
-    if name.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{name}").into() } else { name.into() }
-}
 
 /// `format!` would take a third of a large plan's whole run.
 fn seconds(time: Millis, text: &mut String) -> &str {

@@ -24,6 +24,7 @@ pub struct Bill<'a> {
     /// This is the record's UID.
     pub vm: &'a str,
     pub vm_type: &'a str,
+    pub billed_seconds: f64,
     pub charges: &'a [Charge],
 }
 

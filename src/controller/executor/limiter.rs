@@ -25,9 +25,10 @@ pub enum Queue {
     Cleanup,
     /// The API server takes seconds over the status of a huge job.
     Refusal,
+    Logs,
 }
 
-const IN_FLIGHT: [usize; 5] = [32, 8, 16, 2, 1];
+const IN_FLIGHT: [usize; 6] = [32, 8, 16, 2, 1, 32];
 
 /// There is one for each namespace and queue that has calls to make.
 #[derive(Default)]
@@ -50,7 +51,7 @@ impl Turns {
 
 pub struct Limiter {
     fence: Arc<Fence>,
-    queues: [Semaphore; 5],
+    queues: [Semaphore; 6],
     turns: Turns,
     clouds: Semaphore,
     interval: Duration,
@@ -72,6 +73,10 @@ impl Limiter {
     /// Held for a namespace's calls, so that however many it has, another's wait behind only one queueful.
     pub async fn turn_of(&self, namespace: &str, queue: Queue) -> Option<OwnedSemaphorePermit> {
         self.turns.take(namespace, queue).await
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.fence.is_open()
     }
 
     fn take_turn(&self) -> Instant {

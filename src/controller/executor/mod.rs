@@ -1,5 +1,6 @@
 //! Turns effects into calls to the API server and the clouds, and their outcomes into replies. It decides nothing.
 
+mod archive;
 mod jobs;
 mod limiter;
 mod sweep;
@@ -25,6 +26,7 @@ use super::replies::{ConfigMapReply, Failure, Reply};
 use crate::api::rent_budget::{BudgetStatus, RentBudget};
 use crate::api::vm_type::{CloudVmType, VmTypeStatus};
 use crate::cloud::Connect;
+use crate::store::Bucket;
 use limiter::{Limiter, Queue};
 
 pub struct Executor {
@@ -32,6 +34,7 @@ pub struct Executor {
     namespace: String,
     limiter: Limiter,
     clouds: Box<dyn Connect>,
+    store: Option<Bucket>,
     recorder: Recorder,
     metrics: Arc<Metrics>,
 }
@@ -48,6 +51,7 @@ impl Executor {
             namespace: options.namespace.clone(),
             limiter: Limiter::new(fence, options.api_qps),
             clouds,
+            store: options.store.as_ref().map(|store| store.bucket.clone()),
             recorder: Recorder::new(client.clone(), "burstline".into()),
             client,
             metrics,
@@ -89,6 +93,9 @@ impl Executor {
                 jobs::delete_record(&this, record).await;
                 None
             })),
+            Effect::Archive(call) => {
+                spawn(Box::pin(async move { Some(Reply::Archive(archive::call(&this, call).await)) }))
+            }
             Effect::Event(event) => spawn(Box::pin(async move {
                 this.publish(event).await;
                 None

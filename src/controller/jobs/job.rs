@@ -2,17 +2,22 @@
 
 use std::sync::Arc;
 
+use kube::ResourceExt;
+
 use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Kind, Progress, Shown};
+use super::outbox::{Milestones, Outbox};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
-use super::pods::{Backlog, Batches, Parts, Pods, StartQueue, cleanup, evidence, pending, silence, stopping};
+use super::pods::{
+    Backlog, Batches, Parts, Pods, StartQueue, archiving, cleanup, evidence, pending, silence, stopping,
+};
 use super::prospects::Prospects;
 use super::shape::Shape;
 use super::status::{self, Facts, ForRent, StatusWriter};
 use super::submission::{Submission, creation_of};
 use super::tasks::{TaskList, Tasks};
-use super::{LauncherImage, for_policy};
+use super::{LauncherImage, for_policy, story};
 use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
 use crate::api::plain_job::status::PlainStatus;
 use crate::api::quantity::Layout;
@@ -23,7 +28,7 @@ use crate::controller::cluster::Cluster;
 use crate::controller::effects::{AsSeen, JobCall, PodKey};
 use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Pod, UNSCHEDULABLE};
 use crate::controller::replies::JobReply;
-use crate::controller::reports::{Measurement, Report};
+use crate::controller::reports::{Loss, Measurement, Report};
 use crate::controller::step::Step;
 use crate::planner::{Millis, Resources};
 use crate::policy::{self, Bounds, Eviction, ExtraStartup, Hope, JobId, Outlook, Run, Settings, Snapshot, TaskSet};
@@ -40,6 +45,8 @@ pub struct Job {
     shape: Shape,
     prospects: Prospects,
     status: StatusWriter,
+    /// There is none without a store, or once that has all of the job.
+    outbox: Option<Box<Outbox>>,
 }
 
 /// A job whose pods could not start under an earlier leader says so in its status.
@@ -78,12 +85,24 @@ impl Job {
             status: StatusWriter::new(version, stored),
             submission,
             tasks,
+            outbox: None,
         })
     }
 
+    /// There is a store.
+    pub(super) fn begin_archiving(&mut self, object: &BagOfTasksJob) {
+        let is_complete = self.tasks.record().archive.is_some_and(|tally| tally.is_complete);
+        self.outbox = (!is_complete).then(|| Box::new(Outbox::new(object.labels())));
+    }
+
+    pub fn is_being_archived(&self) -> bool {
+        self.outbox.is_some()
+    }
+
     fn parts(&mut self) -> Parts<'_> {
-        let Self { submission: job, tasks, pods, batches, starts, extra_startup, gate, shape, .. } = self;
-        Parts { job, tasks, pods, batches: batches.as_deref_mut(), starts, extra_startup, gate, shape }
+        let Self { submission: job, tasks, pods, batches, starts, extra_startup, gate, shape, outbox, .. } = self;
+        let (batches, outbox) = (batches.as_deref_mut(), outbox.as_deref_mut());
+        Parts { job, tasks, pods, batches, starts, extra_startup, gate, shape, outbox }
     }
 
     /// All its parts can be read through this.
@@ -200,6 +219,7 @@ impl Job {
     }
 
     pub(super) fn take_labels(&mut self, object: &BagOfTasksJob) {
+        self.outbox.iter_mut().for_each(|outbox| outbox.take_labels(object.labels()));
         self.submission.take_labels(object, self.tasks.list().groups().longest_declared());
     }
 
@@ -246,8 +266,8 @@ impl Job {
         }
     }
 
-    pub(super) fn note_deleted_pod(&mut self, key: PodKey, last: &Pod, now: Millis) {
-        results::note_deleted(&mut self.parts(), key, last, now);
+    pub(super) fn note_deleted_pod(&mut self, key: PodKey, last: &Pod, step: &mut Step) {
+        results::note_deleted(&mut self.parts(), key, last, step);
     }
 
     pub(super) fn forget_unlisted_pods(&mut self, is_gone: impl Fn(&str) -> bool) {
@@ -285,6 +305,7 @@ impl Job {
         for retry in self.tasks.record().retries.values().filter(|_| !self.is_stopped()) {
             step.is_due(retry.not_before.as_millisecond());
         }
+        archiving::follow_stopping_pods(&mut self.parts(), false, step);
         cleanup::review(&mut self.parts(), cluster, step);
         if let Some(batches) = self.batches.as_mut().filter(|_| !self.tasks.has_ended()) {
             batches.mark_taken(&Backlog { tasks: &self.tasks, pods: &self.pods });
@@ -292,6 +313,47 @@ impl Job {
         evidence::review(&mut self.parts(), cluster, step);
         starting::dry_run_if_due(&mut self.parts(), step);
         self.status.delete_if_expired(&self.submission, step);
+        self.tell_story(false, step);
+    }
+
+    /// It tells the archive what its row says, if that is due or the job `is_gone`.
+    fn tell_story(&mut self, is_gone: bool, step: &mut Step) {
+        let Some(mut outbox) = self.outbox.take() else { return };
+        let (has_ended, facts) = (self.has_ended(), self.facts());
+        let is_settled = has_ended && outbox.is_empty() && !self.has_live_pods();
+        outbox.explain_rent(|| story::why_rented(&facts, step.now));
+        if outbox.take_turn(Milestones { deadline: facts.job.deadline(), has_ended, is_settled }, step.now) || is_gone {
+            let story = Box::new(story::of(&facts, &outbox, self.status.late_cause(), step.now));
+            step.report(Report::JobTold { job: facts.job.key(), story, is_settled });
+        }
+        self.outbox = Some(outbox);
+    }
+
+    pub(super) fn note_gone(&mut self, step: &mut Step) {
+        archiving::follow_stopping_pods(&mut self.parts(), true, step);
+        self.tell_story(true, step);
+    }
+
+    pub(super) fn note_rent(&mut self) {
+        self.outbox.iter_mut().for_each(|outbox| outbox.note_rent());
+    }
+
+    pub(super) fn note_pod_archived(&mut self, key: PodKey, loss: Option<Loss>, step: &mut Step) {
+        archiving::note_archived(&mut self.parts(), key, loss, step);
+    }
+
+    pub(super) fn note_end_archived(&mut self, is_closed: bool) {
+        self.outbox.iter_mut().for_each(|outbox| outbox.note_end_stored());
+        if self.outbox.take_if(|_| is_closed).is_some() {
+            self.tasks.note_archived();
+        }
+    }
+
+    /// All its pods on the node are being deleted, or are recorded and have had their time to reach the store.
+    pub(super) fn is_clear(&self, node: &str, step: &mut Step) -> bool {
+        let mut there = self.pods.iter().filter(|(_, pod)| pod.place() == Some(node));
+        stopping::is_clear(node, &self.pods, &self.tasks)
+            && self.outbox.as_ref().is_none_or(|outbox| !there.any(|(key, _)| outbox.holds(key, step)))
     }
 
     fn follow_rules(&mut self, step: &mut Step) {
@@ -391,7 +453,11 @@ impl Job {
     }
 
     pub(super) fn write_status(&mut self, for_rent: &ForRent, pause: Millis, step: &mut Step) {
-        let Self { submission: job, tasks, pods, batches, gate, shape, prospects, status, .. } = self;
+        let Self { submission: job, tasks, pods, batches, gate, shape, prospects, status, outbox, .. } = self;
+        let is_ending = tasks.has_ended() && tasks.stored_ending().is_none();
+        if is_ending && outbox.as_mut().is_some_and(|outbox| outbox.holds_end(step)) {
+            return;
+        }
         let (batches, outlook) = (batches.as_deref(), prospects.outlook().copied());
         status.write(
             &Facts { job, tasks, pods, batches, gate, demand: shape.demand(), placement: shape.placement(), outlook },

@@ -7,6 +7,7 @@ mod intake;
 mod job;
 mod kind;
 mod orphans;
+mod outbox;
 mod placing;
 mod plain_jobs;
 mod pods;
@@ -14,6 +15,7 @@ mod prospects;
 mod registry;
 mod shape;
 mod status;
+mod story;
 mod submission;
 mod tasks;
 
@@ -29,8 +31,10 @@ pub use status::ForRent;
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::Cluster;
+use super::effects::PodKey;
 use super::pod::Pod;
 use super::replies::JobReply;
+use super::reports::Loss;
 use super::step::Step;
 use crate::api::burst_vm::Charge;
 use crate::api::job::BagOfTasksJob;
@@ -40,8 +44,8 @@ use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
 use crate::policy::{Eviction, JobId, Outlook, Settings, Snapshot};
 use plain_jobs::PlainJobs;
+use pods::TaskPod;
 use pods::results::Source;
-use pods::{TaskPod, stopping};
 use registry::Registry;
 
 /// Statuses of busy jobs are written about once a second, and less often when their namespace has many.
@@ -55,8 +59,8 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    pub fn new(launcher_image: Option<LauncherImage>) -> Self {
-        Self { launcher_image: launcher_image.map(Into::into), ..Self::default() }
+    pub fn new(launcher_image: Option<LauncherImage>, has_store: bool) -> Self {
+        Self { registry: Registry::new(has_store), launcher_image: launcher_image.map(Into::into), ..Self::default() }
     }
 
     /// The oldest comes first.
@@ -92,8 +96,8 @@ impl Jobs {
     }
 
     /// All pods on the node are deleted or recorded.
-    pub fn is_clear(&self, node: &str) -> bool {
-        self.iter().map(Job::facts).all(|facts| stopping::is_clear(node, facts.pods, facts.tasks))
+    pub fn is_clear(&self, node: &str, step: &mut Step) -> bool {
+        self.iter().all(|job| job.is_clear(node, step))
     }
 
     /// A job that is gone has nowhere to store its charge; the ledger still does.
@@ -121,9 +125,9 @@ impl Jobs {
                 if let Some((job, key)) = self.registry.named_by(pod)
                     && job.facts().pods.include(key, pod, job.uid())
                 {
-                    let speed = pod.node().and_then(|node| cluster.node(node)).map(|node| node.speed);
+                    let node = pod.node().and_then(|node| cluster.node(node));
                     job.note_node_of(key, pod, cluster);
-                    job.observe_pod(key, pod, Source::Watch { speed, startup }, step);
+                    job.observe_pod(key, pod, Source::Watch { node, startup }, step);
                     return true;
                 }
             }
@@ -133,7 +137,7 @@ impl Jobs {
                     && job.facts().pods.get(key).and_then(TaskPod::uid) == Some(uid)
                 {
                     job.note_node_of(key, last, cluster);
-                    job.note_deleted_pod(key, last, step.now);
+                    job.note_deleted_pod(key, last, step);
                 }
             }
             Change::Listed(_) => {
@@ -211,6 +215,20 @@ impl Jobs {
     /// It stops the job's tasks on the node of a VM with these terms.
     pub fn evict(&mut self, id: JobId, node: Option<&str>, terms: &Catalogued, cause: Eviction, step: &mut Step) {
         self.registry.get_mut(id).into_iter().for_each(|job| job.evict(node, terms, cause, step));
+    }
+
+    pub fn note_rent(&mut self, id: JobId) {
+        self.registry.get_mut(id).into_iter().for_each(Job::note_rent);
+    }
+
+    pub fn note_pod_archived(&mut self, uid: &str, key: PodKey, loss: Option<Loss>, step: &mut Step) {
+        if let Some(job) = self.registry.by_uid_mut(uid) {
+            job.note_pod_archived(key, loss, step);
+        }
+    }
+
+    pub fn note_end_archived(&mut self, uid: &str, is_closed: bool) {
+        self.registry.by_uid_mut(uid).into_iter().for_each(|job| job.note_end_archived(is_closed));
     }
 
     pub fn forgive_type(&mut self, vm_type: &str) {

@@ -24,6 +24,7 @@ pub struct Registry {
     by_stem: HashMap<(String, String), JobId>,
     next_id: JobId,
     intake: Intake,
+    has_store: bool,
     /// The bags with these UIDs, in these namespaces, cannot be used.
     invalid: HashMap<String, String>,
 }
@@ -37,6 +38,10 @@ fn usage_of(job: &Job) -> Usage {
 }
 
 impl Registry {
+    pub fn new(has_store: bool) -> Self {
+        Self { has_store, ..Self::default() }
+    }
+
     pub fn next_id(&self) -> JobId {
         self.next_id
     }
@@ -87,6 +92,9 @@ impl Registry {
         if !self.intake.admits(object, step) {
             return false;
         }
+        if self.has_store {
+            job.begin_archiving(object);
+        }
         job.shed();
         let usage = usage_of(&job);
         self.intake.recount(job.namespace(), Usage::default(), usage);
@@ -132,7 +140,8 @@ impl Registry {
             self.intake.forget(kind, |held| held == uid);
             self.invalid.remove(uid);
         }
-        for (job, usage) in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
+        for (mut job, usage) in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
+            job.note_gone(step);
             self.intake.recount(job.namespace(), usage, Usage::default());
             self.by_stem.remove(&stem_of(&job));
             // The garbage collector deletes its pods. Until then they are another workload.

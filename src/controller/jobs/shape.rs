@@ -38,6 +38,10 @@ pub struct Basis {
     pub exclusions: Exclusions,
 }
 
+pub fn cores_in(demand: &Amounts) -> f64 {
+    demand.get("cpu").map_or(0.0, |millis| *millis as f64 / 1000.0)
+}
+
 impl Shape {
     /// The task's container may have grown to so many bytes of `memory`.
     pub fn of(job: &Submission, needs: &PodNeeds, memory: Option<i64>) -> Result<Self, Invalid> {

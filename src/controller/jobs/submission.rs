@@ -4,12 +4,13 @@ use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
 
 use super::kind::{Conventions, Kind};
-use crate::api::WORKLOAD_LABEL;
 use crate::api::job::{BagOfTasksJob, Checked, JobSpec, WhenLate};
+use crate::api::{WORKLOAD_LABEL, timestamp};
 use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
 use crate::controller::step::Step;
 use crate::planner::Millis;
 use crate::policy::{JobId, Workload};
+use crate::store::JobKey;
 
 pub struct Submission {
     id: JobId,
@@ -73,6 +74,11 @@ impl Submission {
 
     pub fn namespace(&self) -> &str {
         &self.namespace
+    }
+
+    pub fn key(&self) -> JobKey {
+        let (namespace, name, uid) = (self.namespace.clone(), self.name.clone(), self.uid.clone());
+        JobKey { namespace, name, created: timestamp(self.created), uid }
     }
 
     pub fn reference(&self) -> &ObjectReference {

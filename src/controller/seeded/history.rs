@@ -23,6 +23,9 @@ pub struct History {
     /// The controller's last write to the API server.
     pub last_write: (Time, String),
     pub ledger_total: f64,
+    /// The store had these at the end.
+    pub kept_results: Vec<KeptResult>,
+    pub kept_rows: Vec<KeptRow>,
     /// Since when the controller has had nothing to do, if it got so far.
     pub calm_since: Option<Time>,
     pub end: Time,
@@ -129,6 +132,22 @@ pub struct RecordLife {
     pub charges: BTreeMap<usize, f64>,
     /// The jobs that it was first rented for.
     pub rented_for: Vec<usize>,
+}
+
+#[derive(Clone)]
+pub struct KeptResult {
+    pub pod: String,
+    pub task: u32,
+    pub has_succeeded: bool,
+    pub log: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct KeptRow {
+    pub job: String,
+    pub is_closed: bool,
+    pub outcome: String,
+    pub rent: f64,
 }
 
 /// A mishap that has happened.

@@ -125,7 +125,7 @@ impl Outside {
                 let _ = self.call(fault, |api| api.delete(&kind, &name, &json!({"uid": record.uid})));
                 return None;
             }
-            Effect::Event(_) | Effect::PublishMetrics(_) => return None,
+            Effect::Archive(_) | Effect::Event(_) | Effect::PublishMetrics(_) => return None,
         })
     }
 

@@ -46,6 +46,7 @@ pub fn of(effect: &Effect) -> String {
         Effect::RejectJob(_, status) => format!("reject job {}", status["conditions"][0]["reason"].as_str().unwrap()),
         Effect::DeleteJobRecord(_) => "delete job record".into(),
         Effect::Event(event) => format!("event {}", event.reason),
+        Effect::Archive(_) => "archive".into(),
         Effect::PublishMetrics(_) => "metrics".into(),
     }
 }

@@ -107,6 +107,7 @@ impl World {
             listen: ([127, 0, 0, 1], 0).into(),
             leader_elect: false,
             api_qps: 1,
+            store: None,
         };
         let (mut state, mut step) = (State::new(&options), self.step());
         self.outside.api.list_afresh();

@@ -30,7 +30,7 @@ use super::cluster::{Cluster, HostIds};
 use super::pod::Pod;
 use super::replies::{CloudReply, SweepReply, VmReply};
 use super::step::Step;
-use crate::api::burst_vm::{BurstVm, Charge};
+use crate::api::burst_vm::{BurstVm, Charge, VmStatus};
 use crate::api::providers::ProviderSpec;
 use crate::api::vm_type::Catalogued;
 use crate::planner::Millis;
@@ -46,9 +46,9 @@ pub trait JobsView {
     fn admission(&self, job: &str, since: Millis) -> Admission;
 
     /// Says whether all task pods on the node are deleted or recorded.
-    fn is_clear(&self, node: &str) -> bool;
+    fn is_clear(&self, node: &str, step: &mut Step) -> bool;
 
-    /// Says whether the jobs and the ledger have stored these charges of the VM with this UID.
+    /// Says whether the jobs, their rows and the ledger have stored these charges of the VM with this UID.
     fn are_stored(&self, vm: &str, charges: &[Charge]) -> bool;
 }
 
@@ -92,10 +92,15 @@ impl Vms {
         self.iter().filter(|vm| vm.terms().name == vm_type && !vm.is_released()).count() as u32
     }
 
-    /// Gives the UID, the type and the charges of each record.
-    pub fn stored_charges(&self) -> impl Iterator<Item = (&str, &str, &[Charge])> {
-        self.iter()
-            .filter_map(|vm| Some((vm.launch_uid()?, vm.terms().name.as_str(), &vm.record().stored().charges[..])))
+    /// Gives the UID, the type and the status of each record.
+    pub fn records(&self) -> impl Iterator<Item = (&str, &str, &VmStatus)> {
+        self.iter().filter_map(|vm| Some((vm.launch_uid()?, vm.terms().name.as_str(), vm.record().stored())))
+    }
+
+    /// Gives the UIDs of the jobs that a VM has charged, or may yet.
+    pub fn billed_jobs(&self) -> impl Iterator<Item = &str> {
+        let charges = self.iter().flat_map(|vm| vm.held_costs().chain(vm.unstored_charges())).map(|(charge, _)| charge);
+        charges.chain(self.records().flat_map(|(.., status)| &status.charges)).map(|charge| charge.uid.as_str())
     }
 
     /// Gives what has been charged and is in no record yet, by job's UID.

@@ -112,7 +112,7 @@ impl Release {
 
     /// Asks the jobs to clear the Node, and says whether its VM may be deleted now.
     pub fn clear(&self, node: &KnownNode, jobs: &impl JobsView, step: &mut Step) -> bool {
-        let is_clear = jobs.is_clear(&node.view.name);
+        let is_clear = jobs.is_clear(&node.view.name, step);
         if !is_clear {
             step.report(Report::NodeLeaving(node.view.name.clone()));
         }

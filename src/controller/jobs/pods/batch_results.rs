@@ -5,22 +5,14 @@ use crate::api::failure_policy::Fault;
 use crate::controller::effects::PodKey;
 use crate::controller::jobs::submission::Submission;
 use crate::controller::jobs::tasks::{BadEnd, MOST_RETRIES, Tasks};
-use crate::controller::pod::{Outcome, Pod, Progress, Suspicion};
+use crate::controller::pod::{KILLED, Outcome, Pod, Progress, Suspicion};
 use crate::planner::Millis;
 use crate::protocol::{Report, TIMED_OUT};
 
-const KILLED: i32 = 128 + 9;
-
 fn failure(pod: &Pod, container: &str, report: &Report, code: i32) -> BadEnd {
     let lacked_memory = pod.lacked_memory(container).filter(|_| code == KILLED);
-    let reason = match code {
-        TIMED_OUT => "DeadlineExceeded",
-        _ if lacked_memory.is_some() => "OOMKilled",
-        _ => "Error",
-    };
-
     let fault = Fault {
-        reason: reason.into(),
+        reason: pod.reason_for(container, code).into(),
         exit_codes: (code != TIMED_OUT).then(|| (container.into(), code)).into_iter().collect(),
         conditions: Vec::new(),
         last_words: report.last_words.get(&code).cloned().unwrap_or_default(),

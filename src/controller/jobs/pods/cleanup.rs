@@ -43,7 +43,7 @@ pub fn review(parts: &mut Parts, cluster: &Cluster, step: &mut Step) {
     }
 }
 
-fn due(Parts { job, tasks, pods, .. }: &Parts, may_keep: bool, step: &mut Step) -> Vec<(PodKey, Cleanup)> {
+fn due(Parts { job, tasks, pods, outbox, .. }: &Parts, may_keep: bool, step: &mut Step) -> Vec<(PodKey, Cleanup)> {
     let (mut due, mut done) = (Vec::new(), Vec::new());
     for (key, pod) in pods.iter() {
         if !pod.may_be_called(step) {
@@ -77,6 +77,15 @@ fn due(Parts { job, tasks, pods, .. }: &Parts, may_keep: bool, step: &mut Step) 
         Outcome::Failed => failed.next().is_none(),
         Outcome::Lost | Outcome::Rejected => true,
     });
+    if let Some(outbox) = outbox {
+        // A pod outlasts an outage of the store and a kill, and so waits for as long as it is in no one's way.
+        let may_wait = may_keep && done.len() <= MOST_PUT_OFF;
+        done.retain(|(_, key, outcome)| match outcome {
+            Outcome::Lost | Outcome::Rejected => true,
+            _ if may_wait => !outbox.needs(*key),
+            _ => !outbox.holds(*key, step),
+        });
+    }
     let queued = pods.iter().filter(|(_, pod)| !pod.is_live() && pod.is_in_a_call()).count();
     let oldest = done.iter().rev().take(MOST_DELETIONS.saturating_sub(queued));
     due.extend(oldest.map(|(_, key, _)| (*key, Cleanup::Delete)));

@@ -1,6 +1,7 @@
 //! A job's pods. `task_pod`, `known`, `batches` and `start_queue` hold the state; each other file is one step of a
 //! pod's life, and has none.
 
+pub mod archiving;
 mod backlog;
 mod batch_results;
 mod batches;
@@ -25,6 +26,7 @@ pub use start_queue::StartQueue;
 pub use task_pod::TaskPod;
 
 use super::gate::Gate;
+use super::outbox::Outbox;
 use super::shape::Shape;
 use super::submission::Submission;
 use super::tasks::Tasks;
@@ -40,4 +42,5 @@ pub struct Parts<'a> {
     pub extra_startup: &'a mut ExtraStartup,
     pub gate: &'a mut Gate,
     pub shape: &'a mut Shape,
+    pub outbox: Option<&'a mut Outbox>,
 }

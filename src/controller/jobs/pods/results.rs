@@ -3,21 +3,22 @@
 use kube::ResourceExt;
 
 use super::task_pod::{TaskPod, Transition};
-use super::{Parts, batch_results, evidence};
+use super::{Parts, archiving, batch_results, evidence};
+use crate::controller::cluster::KnownNode;
 use crate::controller::effects::PodKey;
 use crate::controller::jobs::gate::{Blocker, Culprit};
 use crate::controller::pod::{CANNOT_START, Outcome, Pod, Progress};
-use crate::controller::reports::{Measurement, Report};
+use crate::controller::reports::{Measurement, Report, RunStage};
 use crate::controller::step::Step;
 use crate::planner::Millis;
 
 /// News of a pod comes from one of these.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Source {
-    /// Only this is prompt enough to time a task by. It has the speed of the pod's node, if that is known, and what
+#[derive(Clone, Copy)]
+pub enum Source<'a> {
+    /// Only this is prompt enough to time a task by. It has the pod's node, if that is known, and what
     /// pods usually take to begin.
     Watch {
-        speed: Option<f64>,
+        node: Option<&'a KnownNode>,
         startup: Millis,
     },
     Lookup,
@@ -42,15 +43,24 @@ pub fn observe(parts: &mut Parts, key: PodKey, pod: &Pod, source: Source, step: 
             .insert(key, TaskPod::found(pod.creation_timestamp().map_or(now, |time| time.0.as_millisecond()), now));
     }
     let Some(known) = parts.pods.get_mut(key) else { return };
+    if let Source::Watch { node: Some(node), .. } = source
+        && is_new
+    {
+        known.note_type_of(&node.view);
+    }
     if let Some(batches) = parts.batches.as_mut().filter(|_| known.uid().is_none()) {
         batches.adopt(known, key.0, pod, parts.tasks.list());
     }
-    let progress = known.observe(pod, source != Source::OwnWrite, is_new, parts.job.conventions());
+    let progress = known.observe(pod, !matches!(source, Source::OwnWrite), is_new, parts.job.conventions());
     let Some(transition) = progress.and_then(|progress| known.advance(progress, is_new, now)) else { return };
     let outcome = if let Progress::Ended(outcome) = known.progress() { Some(*outcome) } else { None };
     tell_gate(parts, key, &transition, is_new, now);
     let timing = if is_new { None } else { time(parts, (key, pod), transition.running_at, source, step) };
     if let Some(outcome) = outcome {
+        let has_run = transition.before == Progress::Running || pod.has_run(parts.job.task_container());
+        if has_run || matches!(outcome, Outcome::Succeeded | Outcome::Failed) {
+            archiving::note_end(parts, key, Ok(pod), RunStage::Ended, is_new, step);
+        }
         let memory = parts.tasks.record().memory;
         let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
         note_rejection(parts, key, pod, outcome, now);
@@ -83,7 +93,10 @@ fn time(
     source: Source,
     step: &mut Step,
 ) -> Option<(Millis, f64)> {
-    let (Source::Watch { speed: Some(speed), startup }, known) = (source, parts.pods.get(key)?) else { return None };
+    let (Source::Watch { node: Some(&KnownNode { speed, .. }), startup }, known) = (source, parts.pods.get(key)?)
+    else {
+        return None;
+    };
     let ended = pod.finished_at().filter(|_| known.was_cut_off()).map_or(step.now, |time| time.min(step.now));
     let took = ended - running_at.unwrap_or(known.started() + startup);
     match known.progress() {
@@ -148,7 +161,11 @@ fn follow_growth(parts: &mut Parts, before: Option<i64>, at: Millis) {
 }
 
 /// To a Job, a pod that others take away has failed.
-pub fn note_deleted(Parts { job, tasks, pods, .. }: &mut Parts, key: PodKey, last: &Pod, now: Millis) {
+pub fn note_deleted(parts: &mut Parts, key: PodKey, last: &Pod, step: &mut Step) {
+    if parts.pods.get(key).is_some_and(|known| *known.progress() == Progress::Running) {
+        archiving::note_end(parts, key, Ok(last), RunStage::Gone("its pod was deleted first"), false, step);
+    }
+    let (Parts { job, tasks, pods, .. }, now) = (parts, step.now);
     let was_taken = |pod: &&TaskPod| pod.is_live() && !pod.is_stopped_by_us() && *pod.progress() != Progress::Gated;
     if let Some(known) = pods.get(key).filter(was_taken).filter(|_| job.conventions().counts_lost_pods) {
         tasks.enter_bad_end(job, key, known.bad_end(last, job.task_container(), Outcome::Lost), now);

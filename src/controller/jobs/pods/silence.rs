@@ -1,13 +1,14 @@
 //! Nodes that have stopped answering. Most are soon back, so a job waits for as long as its deadline can bear.
 
-use super::Parts;
 use super::task_pod::TaskPod;
+use super::{Parts, archiving};
 use crate::api::nodes::SILENCE_TAINTS;
 use crate::api::selectors::Rules;
 use crate::controller::catalog::Catalog;
 use crate::controller::cluster::{Cluster, LONGEST_SILENCE, NODE_GRACE};
 use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{NODE_LOST, Progress, Suspicion};
+use crate::controller::reports::RunStage;
 use crate::controller::step::Step;
 use crate::planner::{Millis, NEVER, SECOND};
 
@@ -66,6 +67,9 @@ pub fn review(parts: &mut Parts, cluster: &Cluster, catalog: &Catalog, expected:
         let cause = format!("Its node {} stopped answering.", pod.node().unwrap_or_default());
         let blame = if is_suspect { Suspicion::Possible } else { Suspicion::None };
         let end = BadEnd::loss(NODE_LOST, cause, blame, is_early || pod.is_stopped_by_us());
+        if is_running {
+            archiving::note_end(parts, key, Err(NODE_LOST), RunStage::Gone("its node was lost"), false, step);
+        }
         parts.pods.get_mut(key).into_iter().for_each(TaskPod::give_up);
         parts.tasks.enter_bad_end(parts.job, key, end, step.now);
         // That may be the end of the job.

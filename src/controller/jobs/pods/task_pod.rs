@@ -180,7 +180,12 @@ impl TaskPod {
 
     /// It has been running since then. One that this leader found running is taken to have begun promptly.
     pub fn running_since(&self) -> Option<Millis> {
-        (self.progress == Progress::Running).then(|| self.running_at.unwrap_or(self.started))
+        (self.progress == Progress::Running).then(|| self.began())
+    }
+
+    /// It began to run then, if it has.
+    pub fn began(&self) -> Millis {
+        self.running_at.unwrap_or(self.started)
     }
 
     pub fn is_on_vm(&self) -> bool {
@@ -279,6 +284,10 @@ impl TaskPod {
         if node.is_deleted {
             self.note_node_deleted();
         }
+        self.note_type_of(node);
+    }
+
+    pub fn note_type_of(&mut self, node: &NodeView) {
         if self.is_on_vm() == node.is_own() {
             self.vm_type = (!node.is_own()).then(|| node.labels.get(VM_TYPE_LABEL).cloned().unwrap_or_default());
         }

@@ -2,7 +2,7 @@
 
 use fixedbitset::FixedBitSet;
 
-use super::{Facts, ForRent, verdict};
+use super::{Facts, ForRent, late_cause, outcome_of, verdict};
 use crate::api::job::JobStatus;
 use crate::api::{Condition, indexes, money, whole_seconds};
 use crate::controller::jobs::pods::Batches;
@@ -15,6 +15,16 @@ use crate::policy::Outlook;
 fn after_retries(tasks: &Tasks, outlook: &Outlook) -> Millis {
     let last = tasks.record().retries.values().map(|retry| retry.not_before.as_millisecond()).max();
     last.map_or(Millis::MIN, |time| time + outlook.runtime.expected)
+}
+
+/// The first cause stands, since later ones follow from it. `Behind` names none.
+fn cause_of_risk(facts: &Facts, on_track: Option<&Condition>, said: &Option<String>) -> Option<String> {
+    let Some(condition) = on_track.filter(|_| !facts.tasks.has_ended()) else { return said.clone() };
+    let is_at_risk = !condition.holds() && facts.job.spec().has_deadline();
+    let said = said.clone().filter(|said| !said.starts_with("Behind:") || condition.reason == "Behind");
+    let cause =
+        || format!("{}: {}", condition.reason, condition.message.split(verdict::FINISH).next().unwrap_or_default());
+    is_at_risk.then(|| said.unwrap_or_else(cause))
 }
 
 /// What is not known yet stays as it is `stored`.
@@ -36,6 +46,7 @@ pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) ->
         }
         _ => {}
     }
+    let (outcome, cause) = (outcome_of(facts), cause_of_risk(facts, on_track.as_ref(), &stored.late_cause));
     let ended = tasks.ending().map(|ending| {
         Condition::new(
             if ending.is_complete { "Complete" } else { "Failed" },
@@ -94,6 +105,8 @@ pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) ->
         tasks_per_pod: facts.batches.and_then(Batches::largest_size).or(stored.tasks_per_pod),
         cost,
         finish_time,
+        outcome,
+        late_cause: late_cause(outcome, cause),
         conditions,
         record: None,
     }

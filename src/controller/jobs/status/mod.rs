@@ -8,8 +8,10 @@ pub use writer::StatusWriter;
 
 use super::gate::Gate;
 use super::pods::{Batches, Pods};
+use super::shape::cores_in;
 use super::submission::Submission;
 use super::tasks::Tasks;
+use crate::api::job::Outcome;
 use crate::api::quantity::Amounts;
 use crate::planner::Millis;
 use crate::policy::{Outlook, Placement};
@@ -33,6 +35,31 @@ pub struct Facts<'a> {
     pub demand: &'a Amounts,
     pub placement: &'a Placement,
     pub outlook: Option<Outlook>,
+}
+
+impl Facts<'_> {
+    pub fn cores(&self) -> f64 {
+        cores_in(self.demand)
+    }
+}
+
+pub fn outcome_of(Facts { job, tasks, .. }: &Facts) -> Option<Outcome> {
+    tasks.ending().map(|ending| match ending.at > job.deadline() {
+        _ if !ending.is_complete => Outcome::Failed,
+        _ if !job.spec().has_deadline() => Outcome::Completed,
+        true => Outcome::Late,
+        false => Outcome::OnTime,
+    })
+}
+
+/// `said` is what was said while the job ran.
+pub fn late_cause(outcome: Option<Outcome>, said: Option<String>) -> Option<String> {
+    let unforeseen = "Behind: Its last tasks took longer than was planned for, or no controller was running.";
+    match outcome {
+        Some(Outcome::OnTime | Outcome::Completed) => None,
+        Some(Outcome::Late) => said.or(Some(unforeseen.into())),
+        _ => said,
+    }
 }
 
 /// There is no answer while that is unknown, or no one is waiting for the job.

@@ -44,6 +44,10 @@ impl StatusWriter {
         self.version.is_some()
     }
 
+    pub fn late_cause(&self) -> Option<&String> {
+        self.stored.late_cause.as_ref()
+    }
+
     pub fn is_news(&self, version: &Option<String>) -> bool {
         is_newer(version, &self.version)
     }

@@ -311,6 +311,25 @@ impl Tasks {
         }
     }
 
+    pub fn count_core_seconds(&mut self, seconds: f64, is_rented: bool) {
+        let tally = self.record.archive.get_or_insert_default();
+        *if is_rented { &mut tally.rented_core_seconds } else { &mut tally.own_core_seconds } += seconds;
+    }
+
+    /// It says whether these are the first of their kind that are lost.
+    pub fn count_losses(&mut self, logs: u32, results: u32) -> bool {
+        let tally = self.record.archive.get_or_insert_default();
+        let is_first = tally.lost_logs == 0 || (results > 0 && tally.lost_results == 0);
+        (tally.lost_logs, tally.lost_results) =
+            (tally.lost_logs.saturating_add(logs), tally.lost_results.saturating_add(results));
+        is_first
+    }
+
+    /// The store has all of the job, so no later leader needs to look at its pods.
+    pub fn note_archived(&mut self) {
+        self.record.archive.get_or_insert_default().is_complete = true;
+    }
+
     /// The charges of VMs whose records are gone are summed.
     pub fn close_charges(&mut self, is_gone: impl Fn(&str) -> bool) {
         for (_, cost) in self.record.open_costs.extract_if(.., |vm, _| is_gone(vm)) {

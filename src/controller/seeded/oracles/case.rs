@@ -4,7 +4,7 @@ use crate::controller::seeded::history::{Attempt, History, JobLife, Outcome, Str
 use crate::controller::seeded::scenario::Scenario;
 use crate::controller::seeded::scenario::fleet::VmType;
 use crate::controller::seeded::scenario::ingredient::Ingredient::{self, *};
-use crate::controller::seeded::scenario::ingredient::JOB_MISHAPS;
+use crate::controller::seeded::scenario::ingredient::{JOB_MISHAPS, STORE_MISHAPS};
 use crate::controller::seeded::scenario::jobs::Job;
 use crate::controller::seeded::time::{MINUTE, NEVER, SECOND, Time, span};
 
@@ -67,9 +67,14 @@ impl<'a> Case<'a> {
         self.history.struck(kinds).any(|struck| struck.victim == *victim)
     }
 
+    /// These are all the mishaps but the store's, which are no excuse for being late or for renting.
+    pub fn setbacks(self) -> impl Iterator<Item = &'a Struck> {
+        self.history.mishaps.iter().filter(|struck| !STORE_MISHAPS.contains(&struck.kind))
+    }
+
     /// Whether all has gone as the jobs declared until this time.
     pub fn is_uneventful(self, until: Time) -> bool {
-        self.history.mishaps.iter().all(|struck| struck.from > until)
+        self.setbacks().all(|struck| struck.from > until)
             && self.scenario.jobs.iter().all(|job| job.is_well_declared() && !job.features.has_any(JOB_MISHAPS))
     }
 
@@ -142,7 +147,7 @@ impl<'a> Case<'a> {
 
     /// The same for the mishaps of the whole world.
     pub fn troubles(self) -> impl Iterator<Item = (Time, Time)> {
-        self.history.mishaps.iter().map(move |struck| (struck.from, self.settles(struck)))
+        self.setbacks().map(move |struck| (struck.from, self.settles(struck)))
     }
 
     /// When the task last succeeded. An earlier success that no one heard of is worth nothing.

@@ -1,5 +1,6 @@
 //! Judges a run by its scenario and its history. Nothing here uses the controller's code.
 
+mod archive;
 mod case;
 mod honesty;
 mod money;
@@ -31,7 +32,16 @@ pub fn judge(scenario: &Scenario, history: &History) -> Verdict {
     if verdict.fails(Check::NoCrash) {
         return verdict;
     }
-    for judge in [judge_quiet, tasks::judge, vms::judge, money::judge, on_time::judge, waste::judge, honesty::judge] {
+    for judge in [
+        judge_quiet,
+        tasks::judge,
+        vms::judge,
+        money::judge,
+        on_time::judge,
+        waste::judge,
+        honesty::judge,
+        archive::judge,
+    ] {
         judge(case, &mut verdict);
     }
     verdict

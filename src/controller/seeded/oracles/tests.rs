@@ -23,7 +23,7 @@ fn scenario() -> Scenario {
         vec![VmType { machine: machine(4000), price: 0.6, increment: MINUTE, boot: 10 * SECOND, ..vm_type }];
     let groups = vec![Group { count: 8, declared: Some(MINUTE) }];
     scenario.jobs = vec![Job { arrives: 0, window: 5 * MINUTE, groups, times: vec![MINUTE; 8], odd_task: 0, ..job }];
-    Scenario { dawn: 0, ..scenario }
+    Scenario { dawn: 0, features: scenario.features.with([Store]), ..scenario }
 }
 
 /// The own core runs the first four tasks in turn, and one VM runs the others at once.
@@ -35,7 +35,10 @@ fn history() -> History {
             if task < 4 { ("own", None, 62 * SECOND * i64::from(task)) } else { ("vm", Some(0), 12 * SECOND) };
         let (until, node) = (from + MINUTE, Some(node.into()));
         let (started, exited, reported) = (Some(from), Some(until), Some(until));
+        let (name, log) = (format!("pod-{task}"), Some(format!("task {task} in pod-{task}\n")));
+        history.kept_results.push(KeptResult { pod: name.clone(), task, has_succeeded: true, log });
         history.pods.push(PodLife {
+            name,
             tasks: vec![task],
             created: from,
             node,
@@ -69,6 +72,8 @@ fn history() -> History {
         has_ended: state == "Completed",
         ..Status::default()
     };
+    let job = scenario().jobs.remove(0).name;
+    history.kept_rows.push(KeptRow { job, is_closed: true, outcome: "OnTime".into(), rent: 0.02 });
     let all: Vec<u32> = (0..8).collect();
     let statuses =
         vec![status(1, "OnTrack", &[]), status(73, "OnTrack", &[0, 4, 5, 6, 7]), status(247, "Completed", &all)];
@@ -124,6 +129,17 @@ const SPOILS: &[(Check, Spoil)] = &[
     (BillAddsUp, |_, it| it.ledger_total = 0.01),
     (BillAddsUp, |scenario, _| scenario.vm_types[0].price = 0.7),
     (BillAddsUp, |_, it| it.jobs[0].statuses[1].cost = 0.01),
+    (ResultsKept, |_, it| drop(it.kept_results.pop())),
+    (ResultsKept, |_, it| {
+        it.kept_results.pop();
+        strike(it, ControllerKilled, MINUTE, 2 * MINUTE);
+    }),
+    (ResultsKept, |_, it| it.attempts[7].outcome = Outcome::Failed),
+    (LogsKept, |_, it| it.kept_results[7].log = None),
+    (LogsKept, |_, it| it.kept_results[7].log = it.kept_results[6].log.clone()),
+    (RowsAddUp, |_, it| it.kept_rows[0].rent = 0.01),
+    (RowsAddUp, |_, it| it.kept_rows[0].outcome = "Deleted".into()),
+    (RowsAddUp, |_, it| it.kept_rows[0].is_closed = false),
     (Grace, |scenario, it| {
         give(scenario, LongGrace);
         (it.pods[7].stopped, it.pods[7].exited) = (Some(MINUTE), it.vms[0].released);

@@ -50,6 +50,12 @@ checks! {
     RentFollowsProof,
     /// The records, the jobs' costs and the ledger agree with the cloud's bill.
     BillAddsUp,
+    /// The store has each success that a job has recorded, and none that never was.
+    ResultsKept,
+    /// Each attempt's log there is its own, and is lost only with its node or its pod.
+    LogsKept,
+    /// Each job has a row, with its outcome and all that it was charged.
+    RowsAddUp,
     /// A pod on a VM gets its grace period, unless a cap forbids that.
     Grace,
     /// When all goes as declared, no task is started on a VM and then stopped.

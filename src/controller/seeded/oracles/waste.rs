@@ -93,7 +93,7 @@ fn lost_to_mishaps(case: Case) -> f64 {
 fn judge_own_nodes_first(case: Case, vm: &VmLife, verdict: &mut Verdict) {
     let ordered = case.ordered(vm);
     let arrived = || case.jobs().filter(|(_, job, _)| job.arrives <= ordered);
-    let earlier = || case.history.mishaps.iter().filter(|struck| struck.from <= ordered);
+    let earlier = || case.setbacks().filter(|struck| struck.from <= ordered);
     let is_plain = |job: &Job| job.is_well_declared() && !job.features.has_any(JOB_MISHAPS) && !job.has(TopologySpread);
     let live: Vec<_> = arrived().filter(|(.., life)| life.over_at() >= ordered).collect();
     if let [(at, job, _)] = live[..]

@@ -24,7 +24,7 @@ ingredients! {
         HourlyBilling, ClockBilling, FewVms, MaxLifetime,
         /// The cloud lists a new VM only after a while.
         LateListing,
-        RentCeiling, Budget, MonthTurns, InvalidJob, FirstJob, SecondJob, ThirdJob, FourthJob;
+        RentCeiling, Budget, Store, MonthTurns, InvalidJob, FirstJob, SecondJob, ThirdJob, FourthJob;
     JOB_FEATURES:
         PlainJob, NoDeadline, NonIndexed, LimitPerIndex, ActiveDeadline, NoRetries, MaxCost, OwnNodesOnly, MaxParallel,
         FailWhenLate, MaxFailedTasks, FailurePolicy, Ttl, TasksPerPod, SeveralGroups, Items, OutOfReach, UnevenTimes,
@@ -58,6 +58,8 @@ ingredients! {
         ControllerKilled, ControllerAway, LedgerDeleted, LedgerEmptied,
         /// The controller restarts on a ledger that cannot be read, until someone restores it.
         LedgerDamaged;
+    STORE_MISHAPS:
+        StoreDown, StoreSlow, StoreFull;
     USER_MISHAPS:
         DeadlineMoved, JobSuspended, JobDeleted, JobShrunk, BudgetCut,
         /// Someone runs `burstline drain`.

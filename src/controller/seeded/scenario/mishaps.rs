@@ -2,7 +2,9 @@
 
 use super::dice::Dice;
 use super::ingredient::Ingredient::{self, *};
-use super::ingredient::{CALL_MISHAPS, CLOUD_MISHAPS, CONTROLLER_MISHAPS, NODE_MISHAPS, TASK_MISHAPS, USER_MISHAPS};
+use super::ingredient::{
+    CALL_MISHAPS, CLOUD_MISHAPS, CONTROLLER_MISHAPS, NODE_MISHAPS, STORE_MISHAPS, TASK_MISHAPS, USER_MISHAPS,
+};
 use crate::controller::seeded::time::{MINUTE, SECOND, Time};
 
 /// The last has those that are commonest in real clusters, or that do harm only together.
@@ -44,6 +46,7 @@ fn length(kind: Ingredient, dice: Dice) -> Time {
         JobSuspended | RegistryDown | SlowRelease | RentStopped | BudgetCut => &[20, 60, 180, 400],
         NodeDown | NodeDrained | ControllerAway | LedgerDamaged => &[90, 200, 400, 900],
         NoCapacity | CloudQuota => &[20, 90, 300, 1200],
+        StoreDown | StoreSlow | StoreFull => &[10, 60, 300, 1200],
         TaskHangs => &[1800],
         _ => &[0],
     };
@@ -51,7 +54,7 @@ fn length(kind: Ingredient, dice: Dice) -> Time {
 }
 
 /// `busy` is for how long from dawn the jobs are expected to run, and `boot` how long a VM takes to join.
-pub fn draw(world: Dice, busy: Time, boot: Time) -> Vec<Mishap> {
+pub fn draw(world: Dice, busy: Time, boot: Time, has_store: bool) -> Vec<Mishap> {
     let mut mishaps = Vec::new();
     for bout in 0..world.of("bouts").pick(&[0, 1, 1, 1, 1, 2, 2, 2, 3]) {
         let dice = world.of("bout").nth(bout);
@@ -77,6 +80,11 @@ pub fn draw(world: Dice, busy: Time, boot: Time) -> Vec<Mishap> {
             }
             kind = dice.of("kind").pick(family);
         }
+    }
+    let dice = world.of("store");
+    if has_store && dice.chance(0.5) {
+        let (kind, delay) = (dice.of("kind").pick(STORE_MISHAPS), dice.of("delay").within(0..busy));
+        mishaps.push(Mishap { kind, cue: Cue::Dawn, delay, lasts: length(kind, dice.of("length")), dice });
     }
     mishaps.retain(|mishap| world.allows(mishap.kind));
     mishaps

@@ -38,6 +38,7 @@ const CHANCES: &[(Ingredient, f64)] = &[
     (LateListing, 0.2),
     (RentCeiling, 0.08),
     (Budget, 0.25),
+    (Store, 0.3),
     (MonthTurns, 0.05),
     (InvalidJob, 0.05),
     (FirstJob, 1.0),
@@ -93,7 +94,7 @@ impl Scenario {
             rent_ceiling: features.has(RentCeiling).then(|| dice.of("ceiling").pick(&[0.3, 0.6, 1.5])),
             pod_quota: features.has(PodQuota).then(|| dice.of("quota").pick(&[2, 6, 12])),
             jobs: jobs.map(|(at, _)| jobs::draw(dice, at, dawn, features.has(TwoTeams))).collect(),
-            mishaps: mishaps::draw(dice, busy, fleet::boot(dice)),
+            mishaps: mishaps::draw(dice, busy, fleet::boot(dice), features.has(Store)),
             dice,
         }
     }

@@ -7,11 +7,14 @@ use crate::controller::seeded::scenario::Scenario;
 use crate::controller::seeded::scenario::ingredient::Ingredient;
 use crate::controller::seeded::scenario::mishaps::Mishap;
 use crate::controller::seeded::time::Time;
+use crate::store::faulty::Faulty;
 
 pub struct Context<'a> {
     pub scenario: &'a Scenario,
     pub now: Time,
     pub store: Store,
+    /// This is the store of logs, which the controller has only if the scenario says so.
+    pub archive: Faulty,
     pub agenda: Agenda,
     pub history: History,
     /// Mishaps that befall the next task to start, or the next VM.

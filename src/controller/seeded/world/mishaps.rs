@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::agenda::{Event, NodeEvent, PodEvent};
 use super::context::Context;
 use super::recorder::{history_key, ledger_key};
-use super::{nodes, users};
+use super::{archive, nodes, users};
 use crate::controller::seeded::api::store::{Key, VMS};
 use crate::controller::seeded::history::{PodLife, Struck, Victim};
 use crate::controller::seeded::json::merge;
@@ -104,6 +104,7 @@ fn strike_all(mishap: &Mishap, cx: &mut Context) {
         }
         BudgetCut => users::set_budget(0.0, cx),
         RentStopped => users::set_draining(true, cx),
+        StoreDown | StoreSlow | StoreFull => archive::spoil(mishap, cx),
         _ => {}
     }
 }
@@ -165,6 +166,7 @@ pub fn relent(at: usize, cx: &mut Context) {
         (ControllerKilled | ControllerAway, _) => cx.agenda.add(cx.now, Event::StartController),
         (BudgetCut, _) => users::set_budget(cx.scenario.budget.as_ref().unwrap().per_month, cx),
         (RentStopped, _) => users::set_draining(false, cx),
+        (StoreDown | StoreSlow | StoreFull, _) => archive::mend(cx),
         _ => {}
     }
 }

@@ -1,6 +1,7 @@
 //! Runs a scenario: the real controller among pretend servers, from event to event.
 
 mod agenda;
+mod archive;
 mod cloud;
 mod context;
 mod kubelets;
@@ -24,6 +25,7 @@ use super::scenario::mishaps::Cue;
 use super::scheduler::Scheduler;
 use super::time::{self, HOUR, MINUTE, NEVER, SECOND, Time};
 use super::{json, manifests};
+use crate::store::faulty::Faulty;
 use agenda::{Agenda, Event, NodeEvent};
 use context::Context;
 use kubelets::Kubelets;
@@ -88,7 +90,7 @@ impl<'a> World<'a> {
         agenda.add(now + MINUTE, Event::Round);
         process::take_clock_reads();
         Self {
-            cx: Context { scenario, now, store, agenda, history, waiting: Vec::new() },
+            cx: Context { scenario, now, store, archive: Faulty::in_memory(), agenda, history, waiting: Vec::new() },
             wire,
             process: Process::default(),
             network: Network::default(),
@@ -142,7 +144,7 @@ impl<'a> World<'a> {
             Event::StartController => {
                 let is_down = cx.history.suffers(&Victim::All, &[ControllerKilled, ControllerAway], cx.now);
                 if !is_down && !self.process.is_running() {
-                    self.process.start(&self.wire, cx.scenario);
+                    self.process.start(&self.wire, cx.scenario, &cx.archive);
                 }
             }
             Event::KillController => self.process.kill(),
@@ -220,6 +222,7 @@ impl<'a> World<'a> {
     }
 
     fn end(&mut self) {
+        archive::record(&mut self.cx);
         (self.cx.history.ledger_total, self.cx.history.end) = (recorder::ledger_total(&self.cx), self.cx.now);
     }
 }

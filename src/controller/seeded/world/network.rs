@@ -3,9 +3,9 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::agenda::Event;
-use super::cloud;
 use super::context::Context;
 use super::wire::Call;
+use super::{archive, cloud};
 use crate::cloud::{CloudError, ErrorKind};
 use crate::controller::seeded::api;
 use crate::controller::seeded::api::admission::Webhook;
@@ -52,6 +52,9 @@ impl Network {
         let arrival = self.arrival(matches!(call, Call::Cloud(..)), cx);
         match call {
             Call::Api(_, reply) if is_on(ApiDown, cx) => drop(reply.send((arrival, None))),
+            Call::Api(request, reply) if request.path.ends_with("/log") => {
+                let _ = reply.send((arrival, (!is_lost).then(|| archive::log_of(&request.key(), cx))));
+            }
             Call::Api(request, reply) => {
                 if request.is_write() {
                     cx.history.last_write = (cx.now, format!("{} {}", request.method, request.path));

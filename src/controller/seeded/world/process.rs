@@ -6,17 +6,19 @@ use std::sync::Arc;
 use tokio::task::JoinSet;
 
 use super::wire::Wire;
-use crate::controller::Options;
 use crate::controller::executor::Executor;
 use crate::controller::leader::Election;
 use crate::controller::metrics::Metrics;
 use crate::controller::seeded::history::Halt;
 use crate::controller::seeded::manifests::HOME;
 use crate::controller::seeded::scenario::Scenario;
+use crate::controller::seeded::scenario::ingredient::Ingredient::Store;
 use crate::controller::seeded::time;
 use crate::controller::term::{Clock, Controller};
-use crate::planner::Algorithm;
+use crate::controller::{Options, StoreOptions};
+use crate::planner::{Algorithm, DAY};
 use crate::policy::Settings;
+use crate::store::faulty::Faulty;
 
 thread_local! {
     static CLOCK_READS: Cell<u64> = const { Cell::new(0) };
@@ -40,7 +42,13 @@ impl Process {
         !self.0.is_empty()
     }
 
-    pub fn start(&mut self, wire: &Wire, scenario: &Scenario) {
+    pub fn start(&mut self, wire: &Wire, scenario: &Scenario, archive: &Faulty) {
+        let store = StoreOptions {
+            bucket: archive.bucket(),
+            keep_logs: 30 * DAY,
+            listen: ([127, 0, 0, 1], 0).into(),
+            service: None,
+        };
         let options = Options {
             namespace: HOME.into(),
             settings: Settings { algorithm: Algorithm::Best, risk: Some(0.003) },
@@ -52,6 +60,7 @@ impl Process {
             listen: ([127, 0, 0, 1], 0).into(),
             leader_elect: false,
             api_qps: 300,
+            store: scenario.has(Store).then_some(store),
         };
         let (client, metrics) = (wire.client(), Arc::new(Metrics::new().unwrap()));
         let fence = Election::new(&client, &options).fence();
