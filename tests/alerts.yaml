@@ -107,6 +107,17 @@ tests:
           - exp_labels: {severity: critical, namespace: burstline-system}
             exp_annotations: {summary: "The ConfigMap burstline-ledger is damaged, so no VM is rented. Restore it, or delete it to start the totals anew."}
       - {alertname: BurstlineLedgerDamaged, eval_time: 7m}
+  - name: a store fires once it has failed for five minutes
+    interval: 1m
+    input_series:
+      - {series: burstline_store_up, values: 1 0x2 1 0x7}
+    alert_rule_test:
+      - {alertname: BurstlineStoreFailing, eval_time: 8m}
+      - alertname: BurstlineStoreFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: burstline-system}
+            exp_annotations: {summary: "The store of logs and results is down or full. Jobs run on; the controller's log has the error."}
   - name: a job that has failed fires at once
     interval: 1m
     input_series:

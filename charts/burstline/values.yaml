@@ -30,6 +30,20 @@ apiQps: 300
 # text or json.
 logFormat: json
 
+# Where to keep tasks' logs and results, and jobs' rows: s3://BUCKET/PREFIX, gs://BUCKET or az://CONTAINER, with
+# credentials in extraEnv or from the service account. file:///store keeps them on the volume below. Empty keeps none.
+store: ""
+# How long logs and results stay there after a job's last task.
+keepLogs: 30d
+storeVolume:
+  # A claim in the release's namespace. Without one, the chart makes a claim, which stays after an uninstall.
+  existingClaim: ""
+  size: 10Gi
+  # Empty is the cluster's default class.
+  storageClassName: ""
+  # With ReadWriteOnce the replicas share a node. ReadWriteMany lets them spread.
+  accessMode: ReadWriteOnce
+
 # CloudVmType specs, by name.
 vmTypes: {}
 # What the types share. A type's own fields are merged over these, but its lists and namespaceSelector replace them.

@@ -52,6 +52,12 @@ groups:
         labels: {severity: critical, namespace: burstline-system}
         annotations:
           summary: The ConfigMap burstline-ledger is damaged, so no VM is rented. Restore it, or delete it to start the totals anew.
+      - alert: BurstlineStoreFailing
+        expr: min by (cluster) (burstline_store_up) == 0
+        for: 5m
+        labels: {severity: warning, namespace: burstline-system}
+        annotations:
+          summary: The store of logs and results is down or full. Jobs run on; the controller's log has the error.
       - alert: BurstlineJobFailed
         expr: max by (cluster, job_namespace, job_name) (burstline_job_failed) == 1
         labels: {severity: warning, namespace: burstline-system}

@@ -73,3 +73,11 @@ envFrom:
   {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
+
+{{/* A file:// store is on a claim, with these settings. It is empty for any other. */}}
+{{- define "burstline.storeVolume" -}}
+{{- if hasPrefix "file:///" (.Values.store | default "") }}
+{{- $defaults := dict "size" "10Gi" "accessMode" "ReadWriteOnce" "path" (urlParse .Values.store).path }}
+{{- merge (.Values.storeVolume | default dict | deepCopy) $defaults | toYaml }}
+{{- end }}
+{{- end }}

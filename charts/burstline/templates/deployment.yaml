@@ -1,3 +1,4 @@
+{{- $volume := include "burstline.storeVolume" . | fromYaml -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -18,21 +19,26 @@ spec:
       {{- end }}
     spec:
       serviceAccountName: burstline
-      {{- include "burstline.pod" . | nindent 6 }}
+      {{- $pod := include "burstline.pod" . | fromYaml }}
+      {{- /* The image's user must be able to write to a new volume. OpenShift assigns a group itself. */}}
+      {{- if and $volume (not (.Capabilities.APIVersions.Has "security.openshift.io/v1")) }}
+      {{- $_ := merge $pod.securityContext (dict "fsGroup" 65532 "fsGroupChangePolicy" "OnRootMismatch") }}
+      {{- end }}
+      {{- toYaml $pod | nindent 6 }}
       {{- include "burstline.priority" . | nindent 6 }}
+      {{- $replicas := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" (include "burstline.selector" . | fromYaml)) }}
+      {{- $affinity := .Values.affinity | default dict | deepCopy }}
+      {{- if eq ($volume.accessMode | default "") "ReadWriteOnce" }}
+      {{- /* Such a volume is on one node at a time, and whichever replica leads needs it. */}}
+      {{- $_ := merge $affinity (dict "podAffinity" (dict "requiredDuringSchedulingIgnoredDuringExecution" (list $replicas))) }}
+      {{- end }}
+      {{- $apart := dict "preferredDuringSchedulingIgnoredDuringExecution" (list (dict "weight" 100 "podAffinityTerm" $replicas)) }}
       affinity:
-        {{- with .Values.affinity }}
-        {{- toYaml . | nindent 8 }}
-        {{- else }}
-        podAntiAffinity:
-          preferredDuringSchedulingIgnoredDuringExecution:
-            - weight: 100
-              podAffinityTerm:
-                topologyKey: kubernetes.io/hostname
-                labelSelector:
-                  matchLabels:
-                    {{- include "burstline.selector" . | nindent 20 }}
-        {{- end }}
+        {{- $affinity | default (dict "podAntiAffinity" $apart) | toYaml | nindent 8 }}
+      {{- with $volume }}
+      volumes:
+        - {name: store, persistentVolumeClaim: {claimName: {{ .existingClaim | default "burstline-store" | quote }}}}
+      {{- end }}
       containers:
         - name: burstline
           {{- include "burstline.container" . | nindent 10 }}
@@ -60,8 +66,21 @@ spec:
             {{- if not (kindIs "invalid" .Values.maxRentPerHour) }}
             - --max-rent-per-hour={{ .Values.maxRentPerHour }}
             {{- end }}
+            {{- with .Values.store }}
+            - {{ printf "--store=%s" . | quote }}
+            - {{ printf "--keep-logs=%s" ($.Values.keepLogs | default "30d") | quote }}
+            - --store-listen=:8081
+            - --store-service=burstline-store:http
+            {{- end }}
+          {{- with $volume }}
+          volumeMounts:
+            - {name: store, mountPath: {{ .path | quote }}}
+          {{- end }}
           ports:
             - {name: metrics, containerPort: 8080}
+            {{- if .Values.store }}
+            - {name: store, containerPort: 8081}
+            {{- end }}
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

@@ -29,6 +29,11 @@ rules:
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
   - {apiGroups: [resource.k8s.io], resources: [deviceclasses, resourceslices, resourceclaims], verbs: [list, watch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [get, list, watch, delete]}
+  - {apiGroups: [burstline.dev], resources: [storerequests/status, clusterstorerequests/status], verbs: [patch]}
+  {{- if .Values.store }}
+  - {apiGroups: [""], resources: [pods/log], verbs: [get]}
+  {{- end }}
   {{- if .Values.plainJobs }}
   - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
   - {apiGroups: [batch], resources: [jobs/status], verbs: [patch]}

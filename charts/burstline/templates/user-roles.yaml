@@ -24,6 +24,20 @@ metadata:
 rules:
   - {apiGroups: [burstline.dev], resources: [bagoftasksjobs, jobrecords], verbs: [get, list, watch]}
 ---
+# A RoleBinding gives one namespace's logs, results and rows. A ClusterRoleBinding gives those of all.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: burstline-log-reader
+  labels:
+    {{- include "burstline.labels" . | nindent 4 }}
+    {{- if .Values.rbac.aggregate }}
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+    {{- end }}
+rules:
+  - {apiGroups: [""], resources: [pods/log], verbs: [get]}
+  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [create, get, delete]}
+---
 # The least that `burstline plan` needs against the cluster. Bind it with a ClusterRoleBinding.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
