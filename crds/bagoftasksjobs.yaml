@@ -38,6 +38,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.outcome
+      name: Outcome
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -4178,11 +4181,19 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              lateCause:
+                description: "Why it is expected to miss its deadline, or did: the first reason that was given since it was last on track."
+                nullable: true
+                type: string
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64
                 nullable: true
                 type: integer
+              outcome:
+                description: "How it ended: OnTime, Late, Failed, or Completed if it had no deadline."
+                nullable: true
+                type: string
               progress:
                 description: Succeeded tasks out of all, such as 12/120.
                 nullable: true
@@ -4201,6 +4212,41 @@ spec:
                 description: The controller's own record of the job, from which it resumes after a restart.
                 nullable: true
                 properties:
+                  archive:
+                    description: "With a store: what goes into the job's row."
+                    nullable: true
+                    properties:
+                      isComplete:
+                        default: false
+                        description: Whether the job has ended, and the store has all of it.
+                        type: boolean
+                      lostLogs:
+                        default: 0
+                        description: The attempts whose logs could not be stored.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0.0
+                        type: integer
+                      lostResults:
+                        default: 0
+                        description: The attempts whose results could not be stored either.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0.0
+                        type: integer
+                      ownCoreSeconds:
+                        default: 0.0
+                        description: >-
+                          The CPU that its ended pods asked for, times the seconds that they ran, on own
+                          nodes.
+                        format: double
+                        type: number
+                      rentedCoreSeconds:
+                        default: 0.0
+                        description: The same on VMs.
+                        format: double
+                        type: number
+                    type: object
                   closedCost:
                     default: 0.0
                     description: What VMs whose records are gone have charged.

@@ -113,6 +113,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.outcome
+      name: Outcome
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -4256,11 +4259,21 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              lateCause:
+                description: 'Why it is expected to miss its deadline, or did: the
+                  first reason that was given since it was last on track.'
+                nullable: true
+                type: string
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64
                 nullable: true
                 type: integer
+              outcome:
+                description: 'How it ended: OnTime, Late, Failed, or Completed if
+                  it had no deadline.'
+                nullable: true
+                type: string
               progress:
                 description: Succeeded tasks out of all, such as 12/120.
                 nullable: true
@@ -4280,6 +4293,42 @@ spec:
                   resumes after a restart.
                 nullable: true
                 properties:
+                  archive:
+                    description: 'With a store: what goes into the job''s row.'
+                    nullable: true
+                    properties:
+                      isComplete:
+                        default: false
+                        description: Whether the job has ended, and the store has
+                          all of it.
+                        type: boolean
+                      lostLogs:
+                        default: 0
+                        description: The attempts whose logs could not be stored.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0
+                        type: integer
+                      lostResults:
+                        default: 0
+                        description: The attempts whose results could not be stored
+                          either.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0
+                        type: integer
+                      ownCoreSeconds:
+                        default: 0
+                        description: The CPU that its ended pods asked for, times
+                          the seconds that they ran, on own nodes.
+                        format: double
+                        type: number
+                      rentedCoreSeconds:
+                        default: 0
+                        description: The same on VMs.
+                        format: double
+                        type: number
+                    type: object
                   closedCost:
                     default: 0
                     description: What VMs whose records are gone have charged.
@@ -5800,6 +5849,72 @@ metadata:
   annotations:
     argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
+  name: clusterstorerequests.burstline.dev
+spec:
+  group: burstline.dev
+  names:
+    kind: ClusterStoreRequest
+    plural: clusterstorerequests
+    singular: clusterstorerequest
+  scope: Cluster
+  versions:
+  - name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Lets its maker read the rows of all namespaces for ten minutes.
+          The command line makes it.
+        properties:
+          spec:
+            description: What proves the asker's right.
+            properties:
+              secretHash:
+                description: The SHA-256 of a secret that only the asker knows, in
+                  hex.
+                maxLength: 64
+                pattern: ^[0-9a-f]{64}$
+                type: string
+                x-kubernetes-validations:
+                - message: cannot change; make a new request
+                  rule: self == oldSelf
+            required:
+            - secretHash
+            type: object
+          status:
+            description: Where to bring the secret. Written by the controller.
+            nullable: true
+            properties:
+              address:
+                description: Where a controller that has no Service listens.
+                nullable: true
+                type: string
+              hasStore:
+                description: Whether the controller has a store.
+                type: boolean
+              proxyPath:
+                description: The path at which the API server's proxy reaches the
+                  controller.
+                nullable: true
+                type: string
+            required:
+            - hasStore
+            type: object
+        required:
+        - spec
+        title: ClusterStoreRequest
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+
+---
+# Source: burstline/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-wave: "-1"
+    helm.sh/resource-policy: keep
   name: jobrecords.burstline.dev
 spec:
   group: burstline.dev
@@ -5833,6 +5948,9 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.outcome
+      name: Outcome
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -5986,11 +6104,21 @@ spec:
                 format: date-time
                 nullable: true
                 type: string
+              lateCause:
+                description: 'Why it is expected to miss its deadline, or did: the
+                  first reason that was given since it was last on track.'
+                nullable: true
+                type: string
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64
                 nullable: true
                 type: integer
+              outcome:
+                description: 'How it ended: OnTime, Late, Failed, or Completed if
+                  it had no deadline.'
+                nullable: true
+                type: string
               progress:
                 description: Succeeded tasks out of all, such as 12/120.
                 nullable: true
@@ -6010,6 +6138,42 @@ spec:
                   resumes after a restart.
                 nullable: true
                 properties:
+                  archive:
+                    description: 'With a store: what goes into the job''s row.'
+                    nullable: true
+                    properties:
+                      isComplete:
+                        default: false
+                        description: Whether the job has ended, and the store has
+                          all of it.
+                        type: boolean
+                      lostLogs:
+                        default: 0
+                        description: The attempts whose logs could not be stored.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0
+                        type: integer
+                      lostResults:
+                        default: 0
+                        description: The attempts whose results could not be stored
+                          either.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0
+                        type: integer
+                      ownCoreSeconds:
+                        default: 0
+                        description: The CPU that its ended pods asked for, times
+                          the seconds that they ran, on own nodes.
+                        format: double
+                        type: number
+                      rentedCoreSeconds:
+                        default: 0
+                        description: The same on VMs.
+                        format: double
+                        type: number
+                    type: object
                   closedCost:
                     default: 0
                     description: What VMs whose records are gone have charged.
@@ -6420,6 +6584,72 @@ spec:
       status: {}
 
 ---
+# Source: burstline/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-wave: "-1"
+    helm.sh/resource-policy: keep
+  name: storerequests.burstline.dev
+spec:
+  group: burstline.dev
+  names:
+    kind: StoreRequest
+    plural: storerequests
+    singular: storerequest
+  scope: Namespaced
+  versions:
+  - name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Lets its maker read this namespace's logs, results and rows for
+          ten minutes. The command line makes it.
+        properties:
+          spec:
+            description: What proves the asker's right.
+            properties:
+              secretHash:
+                description: The SHA-256 of a secret that only the asker knows, in
+                  hex.
+                maxLength: 64
+                pattern: ^[0-9a-f]{64}$
+                type: string
+                x-kubernetes-validations:
+                - message: cannot change; make a new request
+                  rule: self == oldSelf
+            required:
+            - secretHash
+            type: object
+          status:
+            description: Where to bring the secret. Written by the controller.
+            nullable: true
+            properties:
+              address:
+                description: Where a controller that has no Service listens.
+                nullable: true
+                type: string
+              hasStore:
+                description: Whether the controller has a store.
+                type: boolean
+              proxyPath:
+                description: The path at which the API server's proxy reaches the
+                  controller.
+                nullable: true
+                type: string
+            required:
+            - hasStore
+            type: object
+        required:
+        - spec
+        title: StoreRequest
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+
+---
 # Source: burstline/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -6441,6 +6671,8 @@ rules:
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
   - {apiGroups: [resource.k8s.io], resources: [deviceclasses, resourceslices, resourceclaims], verbs: [list, watch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
+  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [get, list, watch, delete]}
+  - {apiGroups: [burstline.dev], resources: [storerequests/status, clusterstorerequests/status], verbs: [patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
   - {apiGroups: [batch], resources: [jobs/status], verbs: [patch]}
   # A Job that is deleted in the foreground waits for its pods.
@@ -6477,6 +6709,22 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - {apiGroups: [burstline.dev], resources: [bagoftasksjobs, jobrecords], verbs: [get, list, watch]}
+
+---
+# Source: burstline/templates/user-roles.yaml
+# A RoleBinding gives one namespace's logs, results and rows. A ClusterRoleBinding gives those of all.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: burstline-log-reader
+  labels:
+    app.kubernetes.io/name: burstline
+    app.kubernetes.io/instance: "burstline"
+    app.kubernetes.io/version: "0.2.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - {apiGroups: [""], resources: [pods/log], verbs: [get]}
+  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [create, get, delete]}
 
 ---
 # Source: burstline/templates/user-roles.yaml
@@ -6658,13 +6906,13 @@ spec:
       affinity:
         podAntiAffinity:
           preferredDuringSchedulingIgnoredDuringExecution:
-            - weight: 100
-              podAffinityTerm:
-                topologyKey: kubernetes.io/hostname
-                labelSelector:
-                  matchLabels:
-                    app.kubernetes.io/name: burstline
-                    app.kubernetes.io/component: controller
+          - podAffinityTerm:
+              labelSelector:
+                matchLabels:
+                  app.kubernetes.io/component: controller
+                  app.kubernetes.io/name: burstline
+              topologyKey: kubernetes.io/hostname
+            weight: 100
       containers:
         - name: burstline
           image: "burstline.invalid/burstline:0.2.0"
