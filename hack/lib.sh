@@ -122,6 +122,17 @@ python_tools() {
   export PATH=$venv/bin:$PATH
 }
 
+# A real S3 server. Building it would take longer than all the other tools together. WEED is empty if it cannot be had.
+need_s3_server() {
+  local prefix=$cache/conda/seaweedfs-4.18
+  export WEED=$prefix/bin/weed
+  [[ ! -x $WEED ]] || return 0
+  if ! command -v micromamba >/dev/null; then WEED='' && return; fi
+  if $is_listing; then echo "  install SeaweedFS from conda-forge with micromamba, into the cache" && return; fi
+  say "Installing SeaweedFS."
+  micromamba create --yes --quiet --prefix "$prefix" --override-channels -c conda-forge seaweedfs=4.18 >&2
+}
+
 need_rust() {
   command -v cargo >/dev/null || die "Rust is needed: https://rustup.rs"
   need build-essential:cc

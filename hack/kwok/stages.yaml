@@ -21,6 +21,8 @@ spec:
     statusTemplate: |
       {{ $now := Now }}
       phase: Running
+      addresses: [{type: InternalIP, address: {{ NodeIP | Quote }}}]
+      daemonEndpoints: {kubeletEndpoint: {Port: {{ NodePort }}}}
       conditions:
         - {type: Ready, status: "True", reason: KubeletReady, lastHeartbeatTime: {{ $now | Quote }}, lastTransitionTime: {{ $now | Quote }}}
       {{ if not (dig "status" "allocatable" "pods" "" .) }}
@@ -115,3 +117,9 @@ spec:
     durationFrom:
       expressionFrom: '.metadata.annotations["kwok.burstline.dev/stops-in"]'
   next: {delete: true}
+---
+apiVersion: kwok.x-k8s.io/v1alpha1
+kind: ClusterLogs
+metadata: {name: tasks}
+spec:
+  logs: [{logsFile: task.log}]

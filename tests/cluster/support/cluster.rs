@@ -30,6 +30,8 @@ pub struct Cluster {
     pub kubeconfig: PathBuf,
     /// The controller's, with the chart's RBAC.
     pub controller_kubeconfig: PathBuf,
+    /// Only the controller has these variables, such as a store's key.
+    pub controller_env: Vec<(&'static str, String)>,
     /// What runs as `burstline`.
     pub binary: PathBuf,
     pub seen: Witness,
@@ -90,6 +92,7 @@ impl Cluster {
             client,
             kubeconfig,
             controller_kubeconfig: folder.path().join("controller"),
+            controller_env: Vec::new(),
             binary: BINARY.into(),
             seen: Witness::default(),
             folder,
@@ -124,15 +127,30 @@ impl Cluster {
         cluster.admit_controller(objects).await
     }
 
+    /// Adds the chart's roles and policy for a store, and returns the URL of a folder that can be one.
+    pub async fn allow_store(&self) -> String {
+        let values = "image.repository=none,providers={simulated},store=s3://bucket";
+        let parts = ["rbac", "store", "user-roles"].map(|part| format!("--show-only=templates/{part}.yaml"));
+        let chart = ["template", "burstline", "charts/burstline", "-n", "burstline-system", "--set", values];
+        let objects = stdout(self.run("helm", &[&chart[..], &parts.each_ref().map(String::as_str)].concat(), "").await);
+        stdout(self.run("kubectl", &["apply", "-f", "-"], &objects).await);
+        format!("file://{}/store", self.folder.path().display())
+    }
+
+    /// Returns a kubeconfig for the service account, whose namespace is its default.
+    pub async fn kubeconfig_of(&self, namespace: &str, account: &str) -> String {
+        let token = self.kubectl(&["create", "token", account, "-n", namespace, "--duration", "3h"]).await;
+        let mut config = json!(Kubeconfig::read_from(&self.kubeconfig).unwrap());
+        config["users"][0]["user"] = json!({"token": token.trim()});
+        config["contexts"][0]["context"]["namespace"] = namespace.into();
+        config.to_string()
+    }
+
     /// Gives the controller the token of the chart's service account, starts the witness, and applies the objects.
     pub async fn admit_controller(self, objects: &[Value]) -> Self {
         let cluster = self;
-        let token =
-            cluster.kubectl(&["create", "token", "burstline", "-n", "burstline-system", "--duration", "3h"]).await;
-        let mut config = json!(Kubeconfig::read_from(&cluster.kubeconfig).unwrap());
-        config["users"][0]["user"] = json!({"token": token.trim()});
-        config["contexts"][0]["context"]["namespace"] = "burstline-system".into();
-        std::fs::write(&cluster.controller_kubeconfig, config.to_string()).unwrap();
+        std::fs::write(&cluster.controller_kubeconfig, cluster.kubeconfig_of("burstline-system", "burstline").await)
+            .unwrap();
         for path in [JOBS, TYPES, VMS] {
             eventually("the CRDs", async || !cluster.get(path).await.is_null()).await;
         }

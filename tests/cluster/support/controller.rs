@@ -20,6 +20,7 @@ impl Cluster {
     pub fn spawn_controller(&self, kubeconfig: &Path, flags: &[&str], port: u16) -> Controller {
         let log = self.folder.path().join("controller.log");
         let mut command = self.command("burstline");
+        command.envs(self.controller_env.iter().cloned());
         command.args(["run", "--listen", &format!("127.0.0.1:{port}")]).args(flags).env("KUBECONFIG", kubeconfig);
         for (flag, default) in [("--providers", "simulated"), ("--leader-elect", "false")]
             .into_iter()
@@ -51,10 +52,8 @@ impl Controller {
         std::fs::read_to_string(&self.log).unwrap_or_default()
     }
 
-    /// Only Linux says.
     pub fn peak_mib(&self) -> f64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.0.id())).unwrap();
-        status.split("VmHWM:").nth(1).unwrap().split_whitespace().next().unwrap().parse::<f64>().unwrap() / 1024.0
+        self.process.peak_mib().unwrap()
     }
 
     #[allow(dead_code, reason = "only benchmarks use it")]
@@ -64,7 +63,7 @@ impl Controller {
     }
 
     pub fn signal(&self, name: &str) {
-        stdout(Command::new("kill").args([name, &self.process.0.id().to_string()]).output().unwrap());
+        self.process.signal(name);
     }
 }
 

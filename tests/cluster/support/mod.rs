@@ -11,6 +11,7 @@ pub mod pool;
 mod proxy;
 #[allow(dead_code, reason = "only benchmarks use it")]
 pub mod refills;
+pub mod s3;
 mod witness;
 
 use std::cell::RefCell;
@@ -20,7 +21,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 pub use cloud::{Cloud, Provider};
-pub use cluster::{Cluster, JOBS, PODS, TYPES, VMS, from_lib};
+pub use cluster::{Cluster, JOBS, PODS, TYPES, VMS, call, from_lib};
 pub use controller::Controller;
 pub use manifests::{job, node, vm_type};
 pub use proxy::{Proxy, Saboteur};
@@ -91,6 +92,18 @@ pub async fn http_get(port: u16, path: &str) -> Option<String> {
 
 /// Killed when dropped.
 pub struct Process(pub Child);
+
+impl Process {
+    /// Only Linux says, and only while it runs.
+    pub fn peak_mib(&self) -> Option<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id())).ok()?;
+        Some(status.split("VmHWM:").nth(1)?.split_whitespace().next()?.parse::<f64>().ok()? / 1024.0)
+    }
+
+    pub fn signal(&self, name: &str) {
+        stdout(Command::new("kill").args([name, &self.0.id().to_string()]).output().unwrap());
+    }
+}
 
 impl Drop for Process {
     fn drop(&mut self) {
