@@ -28,6 +28,7 @@ finish() {
 
 status() { kubectl get bot "$1" -o jsonpath="{.status.$2}"; }
 is() { [[ $("${@:2}") == "$1" ]]; }
+leader() { kubectl get -n burstline-system lease/burstline -o jsonpath='{.spec.holderIdentity}'; }
 count() { kubectl get "$@" -o name | wc -l; }
 
 ip link set lo up
@@ -50,6 +51,7 @@ server=$(kubectl config view -o jsonpath='{.clusters[0].cluster.server}')
 cat >"$work/values.yaml" <<YAML
 image: {repository: "127.0.0.1:5000/burstline"}
 providers: [simulated]
+store: file:///store
 # There is no kube-proxy to serve the API server's cluster address.
 extraEnv:
   - {name: KUBERNETES_SERVICE_HOST, value: $address}
@@ -64,6 +66,14 @@ vmTypes:
     namespaceSelector: {}
     nodeLabels: {pretend: "true"}
     provider: {simulated: {}}
+YAML
+# No provisioner runs here, so the chart's claim finds this volume.
+mkdir -m 777 "$work/store"
+kubectl apply -f - <<YAML
+apiVersion: v1
+kind: PersistentVolume
+metadata: {name: store}
+spec: {capacity: {storage: 10Gi}, accessModes: [ReadWriteOnce], hostPath: {path: $work/store}}
 YAML
 kubectl create namespace burstline-system
 kubectl label namespace burstline-system pod-security.kubernetes.io/enforce=restricted
