@@ -1,6 +1,6 @@
 //! Measures the controller on the local cluster.
 //!
-//!     cargo bench --bench cluster -- dispatch | memory | latency | trace TABLE.csv.gz FIRST_TASK
+//!     cargo bench --bench cluster -- dispatch | memory | latency | store | trace TABLE.csv.gz FIRST_TASK
 //!
 //! If BURSTLINE_BASELINE is the path of another `burstline`, the first three measure that too.
 
@@ -20,6 +20,7 @@ async fn main() {
     let args: Vec<String> = std::env::args().skip(1).filter(|arg| arg != "--bench").collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["dispatch"] => dispatch().await,
+        ["store"] => dispatch_with_store().await,
         ["memory"] => {
             for (name, binary) in builds() {
                 memory(name, &binary).await;
@@ -32,7 +33,7 @@ async fn main() {
         }
         ["trace", table, first] => trace(table, first.parse().unwrap()).await,
         _ => eprintln!(
-            "usage: cargo bench --bench cluster -- dispatch | memory | latency | trace TABLE.csv.gz FIRST_TASK"
+            "usage: cargo bench --bench cluster -- dispatch | memory | latency | store | trace TABLE.csv.gz FIRST_TASK"
         ),
     }
 }
@@ -50,13 +51,14 @@ async fn fleet(settings: &[(&str, &str)], nodes: u32, cpus: u32) -> Cluster {
 }
 
 /// 2,000 instant tasks on 20 nodes of 16 CPUs, each contender on a fresh cluster. With no binary, as an Indexed Job.
-async fn tasks_per_second(settings: &[(&str, &str)], binary: Option<&PathBuf>) -> f64 {
+async fn tasks_per_second(settings: &[(&str, &str)], binary: Option<&PathBuf>, has_store: bool) -> f64 {
     const TASKS: u32 = 2000;
     let (mut cluster, ours) = (fleet(settings, 20, 16).await, job("bag", TASKS, "1ms", "1h", json!({})));
     let mut controller = None;
     if let Some(binary) = binary {
         cluster.binary = binary.clone();
-        controller = Some(cluster.controller(&[]).await);
+        let flags = ["--store", &cluster.allow_store().await];
+        controller = Some(cluster.controller(if has_store { &flags } else { &[] }).await);
     }
     let template = manifests::merged(ours["spec"]["template"].clone(), json!({"spec": {"restartPolicy": "Never"}}));
     let spec = json!({"completions": TASKS, "parallelism": 320, "completionMode": "Indexed", "template": template});
@@ -66,7 +68,9 @@ async fn tasks_per_second(settings: &[(&str, &str)], binary: Option<&PathBuf>) -
     loop {
         let left = f64::from(TASKS) - number(&cluster.get(&format!("{collection}/bag")).await["status"]["succeeded"]);
         if left == 0.0 {
-            return f64::from(TASKS) / begun.elapsed().as_secs_f64();
+            let rate = f64::from(TASKS) / begun.elapsed().as_secs_f64();
+            assert!(!has_store || cluster.burstline(&["logs", "bag"]).await.lines().count() == TASKS as usize);
+            return rate;
         }
         // Contenders at the scheduler's limit differ by less than the longer pause.
         pause(if left > 200.0 { 0.25 } else { 0.02 }).await;
@@ -80,7 +84,7 @@ async fn dispatch() {
     };
     for _ in 0..3 {
         let (ours, theirs) =
-            (tasks_per_second(&[], Some(&builds[0].1)).await, tasks_per_second(&UNTHROTTLED, None).await);
+            (tasks_per_second(&[], Some(&builds[0].1), false).await, tasks_per_second(&UNTHROTTLED, None, false).await);
         compare("An unthrottled Indexed Job", theirs, ours);
         rounds.push((ours / theirs, ours));
     }
@@ -88,9 +92,21 @@ async fn dispatch() {
     let (ratio, ours) = rounds[1];
     println!("The median round: {ours:.1} tasks/s, {ratio:.3} times the unthrottled Job");
     for (name, binary) in &builds[1..] {
-        compare(name, tasks_per_second(&[], Some(binary)).await, ours);
+        compare(name, tasks_per_second(&[], Some(binary), false).await, ours);
     }
-    compare("A stock Indexed Job", tasks_per_second(&[], None).await, ours);
+    compare("A stock Indexed Job", tasks_per_second(&[], None, false).await, ours);
+}
+
+async fn dispatch_with_store() {
+    let (binary, mut ratios) = (PathBuf::from(BINARY), Vec::new());
+    for _ in 0..3 {
+        let (with, without) =
+            (tasks_per_second(&[], Some(&binary), true).await, tasks_per_second(&[], Some(&binary), false).await);
+        println!("With a store: {with:.1} tasks/s. Without: {without:.1}");
+        ratios.push(with / without);
+    }
+    ratios.sort_by(f64::total_cmp);
+    println!("The median round: {:.3} times as fast with a store", ratios[1]);
 }
 
 /// A million tasks that need VMs, in one group and in ten thousand, until 1,000 are done.
