@@ -1,6 +1,7 @@
 //! Reads jobs from SWF traces and task tables.
 
 mod numbers;
+mod sheet;
 mod swf;
 mod table;
 #[cfg(test)]
@@ -9,6 +10,7 @@ mod text;
 
 use std::collections::HashSet;
 
+pub use sheet::Sheet;
 pub use text::{decode, read};
 
 use crate::planner::Millis;

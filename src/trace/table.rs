@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 
-use csv::{ReaderBuilder, StringRecord};
+use csv::StringRecord;
 use icu_normalizer::ComposingNormalizerBorrowed;
 
 use super::numbers::Notation;
+use super::sheet::{Sheet, clean, folded};
 use super::{Trace, TraceError, TraceJob, TraceTasks, count_tasks};
 use crate::duration;
 
@@ -19,36 +20,12 @@ const CPUS: usize = 5;
 const NAMESPACE: usize = 6;
 const WORKLOAD: usize = 7;
 const REQUIRED: usize = 3;
-/// Titles and notes may stand above the header, but not without end.
-const HEADER_WITHIN: usize = 50;
 const MOST_CPUS: f64 = 1e6;
 
 struct Header {
-    line: usize,
-    delimiter: u8,
-    cells: StringRecord,
+    sheet: Sheet,
     /// Where each of [`COLUMNS`] is.
     positions: [Option<usize>; COLUMNS.len()],
-}
-
-fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
-    ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(text.as_bytes())
-}
-
-/// The csv crate takes a quote that follows a space literally.
-fn clean(cell: &str) -> &str {
-    let bare = cell.trim();
-    bare.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|_| cell.starts_with(' ')).unwrap_or(bare)
-}
-
-/// Without case, spaces or punctuation, and in one Unicode form.
-fn folded(name: &str) -> String {
-    ComposingNormalizerBorrowed::new_nfkc()
-        .normalize(name)
-        .chars()
-        .filter(|c| c.is_alphanumeric())
-        .flat_map(char::to_lowercase)
-        .collect()
 }
 
 fn column_of(cell: &str) -> Option<usize> {
@@ -57,25 +34,20 @@ fn column_of(cell: &str) -> Option<usize> {
 }
 
 fn find_header(text: &str) -> Result<Header, TraceError> {
-    let mut best: Option<(usize, Header)> = None;
-    for (line, row) in (1..).zip(text.lines()).take(HEADER_WITHIN) {
-        for delimiter in *b",;\t|" {
-            let Some(Ok(cells)) = reader(row, delimiter).records().next() else { continue };
-            let positions = std::array::from_fn(|column| cells.iter().position(|cell| column_of(cell) == Some(column)));
-            let known = positions.iter().flatten().count();
-            if known > best.as_ref().map_or(0, |(known, _)| *known) {
-                best = Some((known, Header { line, delimiter, cells, positions }));
-            }
-        }
-    }
+    let positions =
+        |sheet: &Sheet| std::array::from_fn(|column| sheet.names().position(|cell| column_of(cell) == Some(column)));
+    let known = |sheet: &Sheet| Some(positions(sheet).iter().flatten().count()).filter(|known| *known > 0);
     let neither = "is neither an SWF trace nor a task table: no header names the columns job, runtime and deadline";
-    let (_, header) = best.ok_or_else(|| TraceError::File(neither.into()))?;
+    let sheet = Sheet::find(text, known).ok_or_else(|| TraceError::File(neither.into()))?;
+    let header = Header { positions: positions(&sheet), sheet };
     for (column, name) in COLUMNS.iter().enumerate() {
-        match header.cells.iter().filter(|cell| column_of(cell) == Some(column)).count() {
+        match header.sheet.names().filter(|cell| column_of(cell) == Some(column)).count() {
             0 if column < REQUIRED => {
-                return Err(TraceError::Line(header.line, format!("the header has no column {name:?}")));
+                return Err(TraceError::Line(header.sheet.line(), format!("the header has no column {name:?}")));
             }
-            2.. => return Err(TraceError::Line(header.line, format!("the header has the column {name:?} twice"))),
+            2.. => {
+                return Err(TraceError::Line(header.sheet.line(), format!("the header has the column {name:?} twice")));
+            }
             _ => {}
         }
     }
@@ -86,32 +58,12 @@ impl Header {
     fn cell<'r>(&self, row: &'r StringRecord, column: usize) -> Option<&'r str> {
         self.positions[column].and_then(|position| row.get(position)).map(clean).filter(|cell| !cell.is_empty())
     }
-
-    /// Visits each row of data, with its line.
-    fn each_row(
-        &self,
-        text: &str,
-        mut visit: impl FnMut(usize, &StringRecord) -> Result<(), TraceError>,
-    ) -> Result<(), TraceError> {
-        let body = text.splitn(self.line + 1, '\n').nth(self.line).unwrap_or_default();
-        let (mut rows, mut row) = (reader(body, self.delimiter), StringRecord::new());
-        while rows.read_record(&mut row).map_err(|error| TraceError::File(error.to_string()))? {
-            // A record's position is that of any empty lines before it.
-            let (line, byte) =
-                row.position().map_or((0, 0), |position| (position.line() as usize, position.byte() as usize));
-            let line = self.line + line + body.as_bytes()[byte..].iter().take_while(|byte| **byte == b'\n').count();
-            if row != self.cells && row.iter().any(|cell| !cell.trim().is_empty()) {
-                visit(line, &row)?;
-            }
-        }
-        Ok(())
-    }
 }
 
 pub fn parse(text: &str) -> Result<Trace, TraceError> {
     let header = find_header(text)?;
-    let (mut notation, mut tasks) = (Notation::new(header.delimiter), 0);
-    header.each_row(text, |line, row| {
+    let (mut notation, mut tasks) = (Notation::new(header.sheet.delimiter()), 0);
+    header.sheet.each_row(text, |line, row| {
         (RUNTIME..=CPUS).filter_map(|column| header.cell(row, column)).for_each(|cell| notation.observe(cell));
         count_tasks(&mut tasks, 1, line)
     })?;
@@ -119,7 +71,7 @@ pub fn parse(text: &str) -> Result<Trace, TraceError> {
     let mut trace = Trace::default();
     // Each job's place by its namespace and name, and each one's first line.
     let (mut places, mut lines) = (HashMap::new(), Vec::new());
-    header.each_row(text, |line, row| {
+    header.sheet.each_row(text, |line, row| {
         let row = read_row(&header, &notation, row).map_err(|cause| TraceError::Line(line, cause))?;
         let index = *places.entry((row.namespace.clone(), row.name.clone())).or_insert(trace.jobs.len());
         let Some(job) = trace.jobs.get_mut(index) else {
@@ -143,7 +95,7 @@ pub fn parse(text: &str) -> Result<Trace, TraceError> {
         }
     }
     let unknown: Vec<&str> =
-        header.cells.iter().map(clean).filter(|cell| !cell.is_empty() && column_of(cell).is_none()).collect();
+        header.sheet.names().filter(|cell| !cell.is_empty() && column_of(cell).is_none()).collect();
     if !unknown.is_empty() {
         trace.notes.push(format!("ignored the columns {unknown:?}; the known ones are {}", COLUMNS.join(", ")));
     }
@@ -182,16 +134,7 @@ fn lookalikes(jobs: &[TraceJob], lines: &[usize]) -> Option<String> {
 }
 
 fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<TraceJob, String> {
-    if row.iter().skip(header.cells.len()).any(|cell| !cell.trim().is_empty()) {
-        return Err(format!(
-            "has {} cells under a header of {}; quote a cell that holds the delimiter",
-            row.len(),
-            header.cells.len()
-        ));
-    }
-    if row.iter().next_back().is_some_and(|cell| cell.ends_with('\n')) {
-        return Err("opens a quote that is never closed".into());
-    }
+    header.sheet.check(row)?;
     let blame = |column: usize, cell: &str, cause: &str| {
         format!("{} {:?} {cause}", COLUMNS[column], cell.chars().take(40).collect::<String>())
     };
