@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::failure_policy::Fault;
 
 const MOST_CAUSES: usize = 10;
+const VARIOUS: &str = "(various)";
 const MOST_EXAMPLES: usize = 5;
 const LONGEST_WORDS: usize = 400;
 const LONGEST_ITEM: usize = 200;
@@ -20,7 +21,7 @@ pub struct FailureGroup {
     pub exit_code: Option<i32>,
     /// How many tasks failed like this. For a Job with no backoffLimitPerIndex, how many pods.
     pub count: u32,
-    /// The end of the first one's termination message, or of its log.
+    /// The end of the first one's termination message, or of its log. Those of the others are alike.
     pub last_words: String,
     /// The numbers of the first five.
     pub indexes: Vec<u32>,
@@ -29,30 +30,73 @@ pub struct FailureGroup {
     pub items: Vec<String>,
 }
 
+/// Last words that differ only in numbers, or in the task's item, tell of the same fault.
+fn gist(words: &str, item: Option<&str>) -> String {
+    let line = words.lines().next_back().unwrap_or_default();
+    let line = item.filter(|item| item.len() > 2).map_or(line.to_owned(), |item| line.replace(item, ""));
+    line.chars().filter(|c| !c.is_ascii_digit()).collect()
+}
+
 pub fn add(groups: &mut Vec<FailureGroup>, fault: &Fault, index: u32, item: Option<&str>) {
-    let exit_code = fault.exit_codes.first().map(|(_, code)| *code);
-    let mut cause = (&fault.reason[..fault.reason.floor_char_boundary(64)], exit_code);
-    let find = |cause| groups.iter().position(|group| (group.reason.as_str(), group.exit_code) == cause);
-    if groups.len() >= MOST_CAUSES && find(cause).is_none() {
-        cause = ("Other", None);
-    }
-    let at = find(cause).unwrap_or_else(|| {
-        let words = fault.last_words.trim();
-        let last_words = words[words.ceil_char_boundary(words.len().saturating_sub(LONGEST_WORDS))..].into();
-        groups.push(FailureGroup { reason: cause.0.into(), exit_code: cause.1, last_words, ..FailureGroup::default() });
+    let (words, item) = (fault.last_words.trim(), item.map(|item| &item[..item.floor_char_boundary(LONGEST_ITEM)]));
+    let words = &words[words.ceil_char_boundary(words.len().saturating_sub(LONGEST_WORDS))..];
+    let own = (&fault.reason[..fault.reason.floor_char_boundary(64)], fault.exit_codes.first().map(|(_, code)| *code));
+    let find = |(cause, words, item): (_, &str, _)| {
+        groups.iter().position(|group| {
+            let first = group.items.first().map(String::as_str).filter(|_| words != VARIOUS);
+            (group.reason.as_str(), group.exit_code) == cause
+                && (group.last_words == words || gist(&group.last_words, first) == gist(words, item))
+        })
+    };
+    // Once there is no room for more groups, one is kept for the rest of each cause that has some, and one for all others.
+    let is_known = groups.iter().any(|group| (group.reason.as_str(), group.exit_code) == own);
+    let key = match () {
+        () if groups.len() < MOST_CAUSES || find((own, words, item)).is_some() => (own, words, item),
+        () if is_known => (own, VARIOUS, None),
+        () => (("Other", None), VARIOUS, None),
+    };
+    let at = find(key).unwrap_or_else(|| {
+        let ((reason, exit_code), words, _) = key;
+        groups.push(FailureGroup {
+            reason: reason.into(),
+            exit_code,
+            last_words: words.into(),
+            ..FailureGroup::default()
+        });
         groups.len() - 1
     });
     let group = &mut groups[at];
     group.count = group.count.saturating_add(1);
     if group.indexes.len() < MOST_EXAMPLES && !group.indexes.contains(&index) {
         group.indexes.push(index);
-        group.items.extend(item.map(|item| item[..item.floor_char_boundary(LONGEST_ITEM)].to_owned()));
+        group.items.extend(item.map(String::from));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn last_words_split_a_cause_unless_only_a_number_or_the_item_differs() {
+        let mut groups = Vec::new();
+        let alike = [
+            ("cannot read a.tif at 10:01", "a.tif"),
+            ("disk full", "b.tif"),
+            ("noise\ncannot read c.tif at 9:59", "c.tif"),
+        ];
+        let unlike = (1..40).map(|length| ("x".repeat(length), "d.tif"));
+        for (index, (last_words, item)) in
+            (0..).zip(alike.map(|(words, item)| (words.into(), item)).into_iter().chain(unlike))
+        {
+            add(&mut groups, &Fault { reason: "Error".into(), last_words, ..Fault::default() }, index, Some(item));
+        }
+        assert_eq!((&groups[0].indexes[..], &groups[1].indexes[..]), (&[0, 2][..], &[1][..]));
+        assert_eq!(
+            (groups.len(), &*groups[10].reason, &*groups[10].last_words, groups[10].count),
+            (11, "Error", VARIOUS, 31)
+        );
+    }
 
     #[test]
     fn any_number_of_causes_takes_bounded_space_and_all_are_counted() {
