@@ -71,7 +71,8 @@ fn documents(text: &str) -> anyhow::Result<Vec<(usize, Value)>> {
             counted = start;
             match stream.next() {
                 Some(Ok(document)) => found.push((line, document)),
-                Some(Err(_)) if found.is_empty() => break,
+                // YAML may follow, as after a line of dashes.
+                Some(Err(_)) if found.is_empty() || text[start..].starts_with(['-', '#', '.']) => break,
                 Some(Err(error)) => bail!(error),
                 None => return Ok(found),
             }
