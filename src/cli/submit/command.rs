@@ -2,20 +2,32 @@
 
 use anyhow::ensure;
 
+use super::shell;
 use crate::api::tasks::{INDEX_VARIABLE, ITEM_VARIABLE, literal};
+use crate::cli::output::note;
 
 const PLACEHOLDER: &str = "{}";
-const SHELLS: [&str; 6] = ["sh", "bash", "dash", "ash", "zsh", "ksh"];
+/// Of all variables, the kubelet will expand only the task's number in this.
+pub fn unexpanded(text: &str) -> String {
+    let index = format!("$({INDEX_VARIABLE})");
+    literal(text).replace(&literal(&index), &index)
+}
 
 /// As `xargs` does, it puts the item in place of `{}`, or last if the command does not mention it.
 pub fn for_the_kubelet(words: &[String], has_items: bool) -> anyhow::Result<Vec<String>> {
-    let (item, index) = (format!("$({ITEM_VARIABLE})"), format!("$({INDEX_VARIABLE})"));
+    let (item, scripts) = (format!("$({ITEM_VARIABLE})"), shell::scripts(words));
     ensure!(
-        !(has_items && script(words).is_some_and(|script| script.contains(PLACEHOLDER) || script.contains(&item))),
+        !(has_items && scripts.iter().any(|at| words[*at].contains(PLACEHOLDER) || words[*at].contains(&item))),
         "the shell would run an item as code; in its script, write \"${ITEM_VARIABLE}\" instead"
     );
+    let is_numbered = |word: &&String| (1..10).any(|digit| word.replace("${", "").contains(&format!("{{{digit}}}")));
+    if let Some(word) = words.iter().find(is_numbered) {
+        note(&format!(
+            "{word:?} is passed on as it is; to fill in columns, give --table and name them, as in {{rate}}"
+        ));
+    }
     let escaped = |word: &String| {
-        let word = literal(word).replace(&literal(&index), &index);
+        let word = unexpanded(word);
         if has_items { word.replace(&literal(&item), &item).replace(PLACEHOLDER, &item) } else { word }
     };
     let mut command: Vec<String> = words.iter().map(escaped).collect();
@@ -23,13 +35,6 @@ pub fn for_the_kubelet(words: &[String], has_items: bool) -> anyhow::Result<Vec<
         command.push(item);
     }
     Ok(command)
-}
-
-/// What a shell is given with `-c`.
-fn script(words: &[String]) -> Option<&String> {
-    let mut rest = words.iter().skip_while(|word| !SHELLS.contains(&word.rsplit('/').next().unwrap_or_default()));
-    rest.find(|word| word.starts_with('-') && !word.starts_with("--") && word.contains('c'))?;
-    rest.find(|word| !word.starts_with('-'))
 }
 
 #[cfg(test)]

@@ -6,6 +6,7 @@ use anyhow::{Context, bail, ensure};
 
 use crate::api::tasks::{LARGEST_LISTS, Tasks};
 use crate::cli::input::{label, read};
+use crate::cli::output::note;
 use crate::trace::{self, TraceError};
 
 /// UTF-16 and Windows' line ends can make a list that fits several times as large.
@@ -34,6 +35,9 @@ fn split(bytes: Vec<u8>, is_null_separated: bool) -> anyhow::Result<Vec<String>>
         lines.filter(|line| !line.trim().is_empty()).map(String::from).collect()
     };
     ensure!(!items.is_empty(), "has no item; give one on each line, or use --count");
+    if let Some(item) = items.iter().find(|item| !is_null_separated && item.trim() != *item) {
+        note(&format!("the item {item:?} has a space at its end, which is kept"));
+    }
     if (Tasks { items: Some(items[..].into()), ..Tasks::counting(1, None) }).list_bytes() > LARGEST_LISTS {
         bail!(WAY_ROUND);
     }

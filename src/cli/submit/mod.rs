@@ -1,5 +1,7 @@
 mod command;
 mod items;
+mod shell;
+mod sweep;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
@@ -12,9 +14,9 @@ use serde_json::{Value, json};
 use super::connection::{self, Connection};
 use super::send::Sending;
 use super::values;
-use crate::api::API_VERSION;
 use crate::api::own_nodes::OwnNodes;
 use crate::api::tasks::literal;
+use crate::api::{API_VERSION, WORKLOAD_LABEL};
 
 #[derive(Args)]
 #[command(
@@ -27,7 +29,7 @@ pub struct Submit {
     /// The tasks' image
     #[arg(long, value_name = "IMAGE")]
     image: String,
-    /// When the last task must have finished: a duration such as 6h, or an RFC 3339 time
+    /// When the last task must have finished: a duration such as 6h, a time of day such as 08:00, or an RFC 3339 time
     #[arg(long, value_name = "WHEN", value_parser = values::deadline)]
     deadline: String,
     /// This many tasks, which have no item and find their number in JOB_COMPLETION_INDEX
@@ -36,6 +38,9 @@ pub struct Submit {
     /// One task for each line of this file; by default, of standard input
     #[arg(short = 'a', long, value_name = "FILE")]
     items: Option<PathBuf>,
+    /// One task for each row of this table, whose cells replace {COLUMN} in the command
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["count", "items", "null"], requires = "command")]
+    table: Option<PathBuf>,
     /// Items end with NUL and not with a line break, as from find -print0
     #[arg(short = '0', long)]
     null: bool,
@@ -57,6 +62,21 @@ pub struct Submit {
     /// A variable for each task
     #[arg(short, long, value_name = "NAME=VALUE", value_parser = pair)]
     env: Vec<(String, String)>,
+    /// A Secret whose keys become variables for each task
+    #[arg(long, value_name = "NAME", value_parser = connection::name)]
+    env_from_secret: Vec<String>,
+    /// The service account that the tasks run as
+    #[arg(long, value_name = "NAME", value_parser = connection::name)]
+    service_account: Option<String>,
+    /// A label that the tasks' nodes must have
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair, value_delimiter = ',')]
+    node_selector: Vec<(String, String)>,
+    /// A label for the job, such as project=atlas, by which to sum costs
+    #[arg(short, long, value_name = "KEY=VALUE", value_parser = pair, value_delimiter = ',')]
+    label: Vec<(String, String)>,
+    /// Jobs of one workload learn their run times from each other
+    #[arg(long, value_name = "NAME")]
+    workload: Option<String>,
     /// A PersistentVolumeClaim to mount
     #[arg(long, value_name = "CLAIM=PATH", value_parser = pair)]
     volume: Vec<(String, String)>,
@@ -96,25 +116,41 @@ fn tidy(mut object: Value) -> Value {
 }
 
 impl Submit {
-    pub fn run(self, connection: &Connection) -> anyhow::Result<ExitCode> {
+    /// It gives the groups of tasks, and the container's command.
+    fn tasks(&self) -> anyhow::Result<(Vec<Value>, Vec<String>)> {
+        if let Some(table) = &self.table {
+            let program = self.command.iter().take(1).map(|word| command::unexpanded(word));
+            return Ok((sweep::read_groups(table, &self.command)?, program.collect()));
+        }
         let has_input = self.count.is_some() || self.items.is_some() || !std::io::stdin().is_terminal();
-        ensure!(has_input, "give the tasks: --count N, --items FILE, or a list on standard input");
+        ensure!(has_input, "give the tasks: --count N, --items FILE, --table FILE, or a list on standard input");
         let path = self.items.clone().unwrap_or("-".into());
         let items = self.count.is_none().then(|| items::read_items(&path, self.null)).transpose()?;
-        let tasks = json!({"count": self.count, "items": items, "runtime": self.runtime.map(crate::duration::format)});
+        let command = command::for_the_kubelet(&self.command, items.is_some())?;
+        Ok((vec![json!({"count": self.count, "items": items})], command))
+    }
+
+    pub fn run(self, connection: &Connection) -> anyhow::Result<ExitCode> {
+        let (mut tasks, command) = self.tasks()?;
+        for group in &mut tasks {
+            group["runtime"] = self.runtime.map(crate::duration::format).into();
+            *group = tidy(group.take());
+        }
         let name = self.name.clone().unwrap_or_else(|| format!("tasks-{:06x}", fastrand::u32(..1 << 24)));
         let per_pod = self.tasks_per_pod.as_ref().map(|text| text.parse::<u32>().map_or(json!(text), Value::from));
         let spec = json!({
             "deadline": self.deadline, "maxCost": self.max_cost, "maxParallel": self.max_parallel,
             "backoffLimitPerTask": self.retries, "maxMemory": self.max_memory, "tasksPerPod": per_pod,
-            "tasks": [tidy(tasks)], "template": {"spec": self.pod(items.is_some())?},
+            "tasks": tasks, "template": {"spec": self.pod(command)},
         });
-        let metadata = tidy(json!({"name": name, "namespace": connection.namespace}));
+        let workload = self.workload.iter().map(|name| (WORKLOAD_LABEL.to_owned(), name.clone()));
+        let labels = Value::from_iter(self.label.iter().cloned().chain(workload));
+        let metadata = tidy(json!({"name": name, "namespace": connection.namespace, "labels": labels}));
         let job = json!({"apiVersion": API_VERSION, "kind": "BagOfTasksJob", "metadata": metadata, "spec": tidy(spec)});
         self.sending.send(connection, job, Some(self.own_nodes.unwrap_or_default()))
     }
 
-    fn pod(&self, has_items: bool) -> anyhow::Result<Value> {
+    fn pod(&self, command: Vec<String>) -> Value {
         let memory = self.memory.iter().map(|size| ("memory".to_owned(), size.clone()));
         let limits = Value::from_iter(memory.chain(self.resource.iter().cloned()));
         let mut requests = limits.clone();
@@ -126,10 +162,14 @@ impl Submit {
             mounts.push(json!({"name": format!("volume-{at}"), "mountPath": path}));
         }
         let container = json!({
-            "name": "task", "image": self.image, "command": command::for_the_kubelet(&self.command, has_items)?,
+            "name": "task", "image": self.image, "command": command,
+            "envFrom": Value::from_iter(self.env_from_secret.iter().map(|name| json!({"secretRef": {"name": name}}))),
             "env": Value::from_iter(env), "resources": tidy(json!({"requests": requests, "limits": limits})),
             "volumeMounts": mounts,
         });
-        Ok(tidy(json!({"containers": [tidy(container)], "volumes": volumes})))
+        tidy(json!({
+            "containers": [tidy(container)], "volumes": volumes, "serviceAccountName": self.service_account,
+            "nodeSelector": Value::from_iter(self.node_selector.iter().cloned()),
+        }))
     }
 }
