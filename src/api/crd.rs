@@ -17,6 +17,9 @@ const POSITIVE: &str = "self.matches('[1-9]')";
 /// CEL does not know days.
 const NOT_TOO_LONG: &str =
     "(self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))";
+/// Only the controller knows which zones there are. A weekday is none.
+const TIME_OF_DAY: &str = "(self.matches('^([A-Za-z]{3,9} +)?([01]?[0-9]|2[0-3]):[0-5][0-9]( +[A-Za-z]{3,9})? +[A-Za-z][-+/_A-Za-z0-9]+$') \
+    && !self.matches('(?i) (mon|tue|wed|thu|fri|sat|sun)[a-z]*$'))";
 const QUANTITY: &str = r"^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$";
 
 pub fn definitions() -> Result<[Value; 7], serde_json::Error> {
@@ -125,11 +128,13 @@ fn name_rule(root: &mut Value) {
 fn job_rules(root: &mut Value) {
     name_rule(root);
     let spec = field(root, "spec");
-    field(spec, "deadline")["maxLength"] = 40.into();
+    field(spec, "deadline")["maxLength"] = 64.into();
     rule(
         field(spec, "deadline"),
-        &format!("self.contains(':') ? timestamp(self) > timestamp(0) : {DURATION} && {POSITIVE} && {NOT_TOO_LONG}"),
-        "must be a positive duration such as 6h or 2d, of at most 10 years, or an RFC 3339 time such as 2030-01-31T18:00:00Z",
+        &format!(
+            "self.contains(':') ? {TIME_OF_DAY} || timestamp(self) > timestamp(0) : {DURATION} && {POSITIVE} && {NOT_TOO_LONG}"
+        ),
+        "must be a positive duration such as 6h or 2d, of at most 10 years, or an RFC 3339 time such as 2030-01-31T18:00:00Z, or a time of day with its zone, such as 08:00 Europe/London",
     );
     rule(field(spec, "maxCost"), "self >= 0.0", "must be 0 or more; leave it out for no cap");
     field(spec, "tasks")["maxItems"] = MOST_GROUPS.into();
@@ -150,6 +155,11 @@ fn job_rules(root: &mut Value) {
     let is_fixed = "has(self.tasksPerPod) && has(oldSelf.tasksPerPod) && self.tasksPerPod == oldSelf.tasksPerPod";
     let is_fixed = format!("({} && {}) || ({is_fixed})", one_each("self"), one_each("oldSelf"));
     rule(spec, &is_fixed, "tasksPerPod cannot change on a live job; make a new job");
+    rule(
+        spec,
+        "!has(oldSelf.cancel) || !oldSelf.cancel || (has(self.cancel) && self.cancel)",
+        "a cancelled job cannot go on; use burstline retry --unfinished",
+    );
     field(spec, "maxMemory")["pattern"] = QUANTITY.into();
     let one_match = "has(self.onExitCodes) != (has(self.onPodConditions) && self.onPodConditions.size() > 0)";
     rule(field(spec, "podFailurePolicy.rules.*"), one_match, "must have either onExitCodes or onPodConditions");

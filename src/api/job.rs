@@ -16,7 +16,7 @@ use super::per_pod::{TasksPerPod, check_template};
 use super::quantity::Quantity;
 use super::record::StoredRecord;
 use super::tasks::{self, Tasks};
-use super::{Condition, Invalid, WORKLOAD_LABEL, positive_duration};
+use super::{Condition, Invalid, WORKLOAD_LABEL, deadline};
 use crate::planner::Millis;
 use crate::policy::{Groups, Limit, PerPod, Scope, Workload};
 
@@ -45,8 +45,8 @@ const LARGEST_POD_KIB: usize = 256;
 #[kube(printcolumn(name = "Outcome", type_ = "string", json_path = ".status.outcome"))]
 #[serde(rename_all = "camelCase")]
 pub struct JobSpec {
-    /// When the last task must have finished: a duration after the job's creation, such as 6h or 1d12h, or an
-    /// RFC 3339 time. It can be edited.
+    /// When the last task must have finished: a duration after the job's creation, such as 6h or 1d12h; an RFC 3339
+    /// time; or the next time of day, such as 08:00 Europe/London or Mon 08:00 UTC. It can be edited.
     pub deadline: String,
     /// The most that the job may spend on VMs. 0 keeps it on own nodes. It can be edited.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -86,6 +86,9 @@ pub struct JobSpec {
     /// Stops the running tasks, at no cost to their retries, and starts none. The deadline does not move.
     #[serde(default)]
     pub suspend: bool,
+    /// Stops the job for good. Its results and its cost are kept.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cancel: bool,
     /// Deletes the job this long after it has finished. Without it, the job stays.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ttl_seconds_after_finished: Option<u32>,
@@ -112,6 +115,7 @@ pub enum Outcome {
     /// It had no deadline.
     Completed,
     Failed,
+    Cancelled,
     /// Only a job's row can say this.
     Deleted,
 }
@@ -169,7 +173,7 @@ pub struct JobStatus {
     pub cost: f64,
     /// When the job ended.
     pub finish_time: Option<Timestamp>,
-    /// How it ended: OnTime, Late, Failed, or Completed if it had no deadline.
+    /// How it ended: OnTime, Late, Failed, Cancelled, or Completed if it had no deadline.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<String>")]
     pub outcome: Option<Outcome>,
@@ -194,16 +198,6 @@ pub struct Checked {
     pub needs: PodNeeds,
     /// In thousandths of a byte.
     pub max_memory: Option<i64>,
-}
-
-/// A time, or a duration after `created`.
-pub fn read_deadline(field: &str, text: &str, created: Millis) -> Result<Millis, Invalid> {
-    if text.contains(':') || text.matches('-').count() == 2 {
-        let problem = |_| Invalid::new(field, "is not an RFC 3339 time such as 2030-01-31T18:00:00Z");
-        Ok(text.parse::<Timestamp>().map_err(problem)?.as_millisecond())
-    } else {
-        Ok(created + positive_duration(field, text)?)
-    }
 }
 
 impl JobSpec {
@@ -269,7 +263,9 @@ impl BagOfTasksJob {
             let field = format!("spec.tasks[{at}].{}", if tasks.items.is_some() { "items" } else { "count" });
             Invalid::unless(is_plain || tasks.size() > 0, &field, "must be at least 1")?;
         }
-        let deadline = read_deadline("spec.deadline", &spec.deadline, created)?;
+        let scheduled = self.annotations().get(deadline::SCHEDULED).and_then(|time| time.parse::<Timestamp>().ok());
+        let deadline =
+            deadline::read("spec.deadline", &spec.deadline, created, scheduled.map(Timestamp::as_millisecond))?;
         let not_a_size = || Invalid::new("spec.maxMemory", "is not a quantity; write it like 16Gi");
         let max_memory = spec.max_memory.as_ref().map(|size| size.millis().ok_or_else(not_a_size)).transpose()?;
         let (pod, template) = ("spec.template.spec", spec.template.value());

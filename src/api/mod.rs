@@ -5,6 +5,7 @@
 pub mod burst_vm;
 pub mod compact;
 pub mod crd;
+pub mod deadline;
 pub mod devices;
 pub mod failure_policy;
 pub mod failures;

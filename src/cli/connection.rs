@@ -76,6 +76,14 @@ pub async fn ask<T>(what: &str, call: impl Future<Output = kube::Result<T>>) -> 
     }
 }
 
+/// It gives none if the user may not make the call.
+pub async fn if_allowed<T>(call: impl Future<Output = kube::Result<T>>) -> kube::Result<Option<T>> {
+    match call.await {
+        Err(kube::Error::Api(status)) if status.code == 403 => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 pub async fn list<K>(api: &Api<K>, params: &ListParams) -> anyhow::Result<Vec<K>>
 where
     K: kube::Resource<DynamicType = ()> + Clone + DeserializeOwned + std::fmt::Debug,

@@ -11,6 +11,7 @@ use crate::api::job::{BagOfTasksJob, JobStatus};
 use crate::api::plain_job::record::{JobRecord, RecordSpec};
 use crate::api::selectors::Labels;
 
+#[derive(Clone)]
 pub struct Listed {
     pub kind: &'static str,
     pub namespace: String,
@@ -20,6 +21,9 @@ pub struct Listed {
     /// A Job's are not known from its record.
     pub labels: Labels,
     pub status: JobStatus,
+    /// The object that holds the status has this name and version.
+    pub object: String,
+    pub version: String,
 }
 
 fn creation_of(object: &impl ResourceExt) -> Timestamp {
@@ -30,12 +34,24 @@ impl From<BagOfTasksJob> for Listed {
     fn from(job: BagOfTasksJob) -> Self {
         let (namespace, name) = (job.namespace().unwrap_or_default(), job.name_any());
         let (uid, created, labels) = (job.uid().unwrap_or_default(), creation_of(&job), job.labels().clone());
-        Self { kind: "BagOfTasksJob", namespace, name, uid, created, labels, status: job.status.unwrap_or_default() }
+        let (object, version) = (name.clone(), job.resource_version().unwrap_or_default());
+        Self {
+            kind: "BagOfTasksJob",
+            namespace,
+            name,
+            uid,
+            created,
+            labels,
+            status: job.status.unwrap_or_default(),
+            object,
+            version,
+        }
     }
 }
 
 impl From<JobRecord> for Listed {
     fn from(record: JobRecord) -> Self {
+        let (object, version) = (record.name_any(), record.resource_version().unwrap_or_default());
         let (namespace, created, RecordSpec { job: name, uid }) =
             (record.namespace().unwrap_or_default(), creation_of(&record), record.spec);
         Self {
@@ -46,6 +62,8 @@ impl From<JobRecord> for Listed {
             created,
             labels: Labels::new(),
             status: record.status.unwrap_or_default(),
+            object,
+            version,
         }
     }
 }
@@ -81,6 +99,16 @@ pub async fn named(client: &Client, namespace: &str, name: &str) -> anyhow::Resu
         Err(error) => error,
     };
     record_of(client, namespace, name).await.ok().flatten().map(Listed::from).ok_or(error)
+}
+
+/// It reads the job anew. There is none if it is gone, even if another has its name.
+pub async fn again(client: &Client, job: &Listed) -> anyhow::Result<Option<Listed>> {
+    let (bags, name) = (Api::<BagOfTasksJob>::namespaced(client.clone(), &job.namespace), &job.name);
+    let found = match job.kind {
+        "Job" => record_of(client, &job.namespace, name).await?.map(Listed::from),
+        _ => ask("get the job", bags.get_opt(name)).await?.map(Listed::from),
+    };
+    Ok(found.filter(|found| found.uid == job.uid))
 }
 
 /// It is that of the latest Job of this name.

@@ -1,10 +1,12 @@
 //! The command line: a file or a folder for each subcommand.
 
 mod budgets;
+mod cancel;
 mod check;
 mod connection;
 mod cost;
 mod drain;
+mod follow;
 mod generate;
 mod history;
 mod import;
@@ -24,6 +26,7 @@ mod status;
 mod submit;
 mod tasks;
 mod values;
+mod wait;
 
 #[cfg(test)]
 pub use input::quote_manifests;
@@ -52,10 +55,14 @@ enum Command {
     Run(run::Run),
     /// Quote the cost and finish times of jobs, renting nothing
     Plan(plan::Plan),
-    /// Quote and create a job that runs a command for each item of a list, or a number of times
+    /// Quote and create a job that runs a command for each item of a list, each row of a table, or a number of times
     Submit(Box<submit::Submit>),
     /// Run the failed tasks of a job again
     Retry(retry::Retry),
+    /// Wait for a job to end, and exit with its result
+    Wait(wait::Wait),
+    /// Stop a job for good, and keep its results and its cost
+    Cancel(cancel::Cancel),
     /// Replay jobs as they arrive, through the controller's own policy
     Simulate(simulate::Simulate),
     /// Print BagOfTasksJob manifests for a trace
@@ -93,6 +100,8 @@ pub fn main() -> ExitCode {
         Command::Plan(plan) => plan.run(&connection),
         Command::Submit(submit) => submit.run(&connection),
         Command::Retry(retry) => retry.run(&connection),
+        Command::Wait(wait) => connection::block_on(wait.run(&connection)),
+        Command::Cancel(cancel) => connection::block_on(cancel.run(&connection)).map(done),
         Command::Simulate(simulate) => simulate.run(&connection).map(done),
         Command::Import(import) => import.run(&connection).map(done),
         Command::Status(status) => connection::block_on(status.run(&connection)).map(done),

@@ -1,6 +1,6 @@
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::Args;
 use jiff::Timestamp;
 use kube::{Api, ResourceExt};
@@ -10,8 +10,10 @@ use super::connection::{self, Connection, ask, block_on};
 use super::output::note;
 use super::send::Sending;
 use super::values;
+use crate::api::deadline::TimeOfDay;
 use crate::api::job::{BagOfTasksJob, JobSpec};
 use crate::api::needs::give_memory;
+use crate::api::plain_job::PlainJob;
 use crate::api::record::Record;
 use crate::api::tasks::Tasks;
 use crate::api::{API_VERSION, WORKLOAD_LABEL, indexes};
@@ -25,7 +27,7 @@ pub struct Retry {
     /// A BagOfTasksJob that has ended; if it has been retried, the last retry's failures count
     #[arg(value_parser = connection::name)]
     name: String,
-    /// A duration from now, or an RFC 3339 time; by default, as long as the job had
+    /// A duration from now, a time of day, or an RFC 3339 time; by default, as long as the job had
     #[arg(long, value_name = "WHEN", value_parser = values::deadline)]
     deadline: Option<String>,
     /// The memory of the first container
@@ -58,8 +60,17 @@ impl Retry {
     /// With a free name for the next.
     async fn last_of_its_line(&self, connection: &Connection) -> anyhow::Result<(BagOfTasksJob, String)> {
         let (client, namespace) = connection.open().await?;
-        let api = Api::<BagOfTasksJob>::namespaced(client, &namespace);
-        let mut last = ask(&format!("get the BagOfTasksJob in the namespace {namespace}"), api.get(&self.name)).await?;
+        let api = Api::<BagOfTasksJob>::namespaced(client.clone(), &namespace);
+        let found = ask(&format!("get the BagOfTasksJob in the namespace {namespace}"), api.get(&self.name)).await;
+        if found.is_err()
+            && ask("get the Job", Api::<PlainJob>::namespaced(client, &namespace).get(&self.name)).await.is_ok()
+        {
+            bail!(
+                "{} is a plain Job, and only a BagOfTasksJob can be retried; delete the Job and apply it again",
+                self.name
+            );
+        }
+        let mut last = found?;
         let mut name = successor(&self.name);
         while let Some(next) = ask("look for earlier retries", api.get_opt(&name)).await? {
             if next.annotations().get(RETRY_OF) == last.metadata.uid.as_ref() {
@@ -97,18 +108,19 @@ impl Retry {
         }
         ensure!(!tasks.is_empty(), "no task of {earlier} has failed");
         let deadline = match &last.spec.deadline {
+            daily if TimeOfDay::parse(daily).is_some() => daily.clone(),
             time if time.contains(':') && checked.deadline > Timestamp::now().as_millisecond() => time.clone(),
             time if time.contains(':') => duration::format((checked.deadline - created).max(1000)),
             window => window.clone(),
         };
         let (deadline, max_cost) = (self.deadline.clone().unwrap_or(deadline), self.max_cost.or(last.spec.max_cost));
-        let mut spec = json!(JobSpec { deadline, max_cost, tasks, suspend: false, ..last.spec.clone() });
+        let mut spec = json!(JobSpec { deadline, max_cost, tasks, suspend: false, cancel: false, ..last.spec.clone() });
         if let Some(size) = self.memory.clone().or(record.memory.map(|bytes| bytes.to_string())) {
             give_memory(&mut spec["template"]["spec"], &size);
         }
-        // Other labels would have Helm or Argo CD take it for theirs.
-        let labels =
-            Value::from_iter(last.labels().get_key_value(WORKLOAD_LABEL).map(|(key, value)| (key, value.clone())));
+        // It is billed like the job. Labels with a prefix could have Helm or Argo CD take it for theirs.
+        let kept = last.labels().iter().filter(|(key, _)| *key == WORKLOAD_LABEL || !key.contains('/'));
+        let labels = Value::from_iter(kept.map(|(key, value)| (key, value.clone())));
         let metadata = json!({"name": name, "namespace": last.namespace(), "labels": labels, "annotations": {RETRY_OF: last.uid()}});
         Ok(json!({"apiVersion": API_VERSION, "kind": "BagOfTasksJob", "metadata": metadata, "spec": spec}))
     }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::connection::{self, Connection};
+use super::follow::Follower;
 use super::jobs::{self, Listed};
 use super::output::{Table, or_dash, plain, price, print};
 use super::values::Format;
@@ -35,11 +36,15 @@ impl Status {
     pub async fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let (client, namespace) = connection.open().await?;
         let redraws = self.watch && self.output == Format::Text && std::io::stdout().is_terminal();
-        let mut shown = None;
+        let (mut shown, mut follower) = (None, None);
+        if let Some(name) = self.job.as_ref().filter(|_| self.watch) {
+            follower = Some(Follower::named(client.clone(), &namespace, name).await?);
+        }
         loop {
-            let jobs = match &self.job {
-                Some(name) => vec![jobs::named(&client, &namespace, name).await?],
-                None => jobs::all(&client, (!self.all_namespaces).then_some(&namespace)).await?,
+            let jobs = match (&follower, &self.job) {
+                (Some(follower), _) => vec![follower.job().clone()],
+                (_, Some(name)) => vec![jobs::named(&client, &namespace, name).await?],
+                _ => jobs::all(&client, (!self.all_namespaces).then_some(&namespace)).await?,
             };
             let facts = json!({"jobs": jobs.iter().map(facts).collect::<Vec<_>>()});
             if redraws || shown.as_ref() != Some(&facts) {
@@ -57,7 +62,10 @@ impl Status {
                 return Ok(());
             }
             shown = Some(facts);
-            tokio::time::sleep(Duration::from_secs(1)).await;
+            match &mut follower {
+                Some(follower) => follower.advance().await?,
+                None => tokio::time::sleep(Duration::from_secs(1)).await,
+            }
         }
     }
 

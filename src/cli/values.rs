@@ -3,7 +3,7 @@
 use clap::ValueEnum;
 use jiff::Timestamp;
 
-use crate::api::job::read_deadline;
+use crate::api::deadline::{self, TimeOfDay, zone_named};
 use crate::api::quantity::Quantity;
 use crate::api::timestamp;
 use crate::duration;
@@ -75,8 +75,19 @@ pub fn past_time(text: &str) -> Result<Timestamp, String> {
     time.ok_or_else(|| "must be like 7d, 2030-01-31 or 2030-01-31T18:00:00Z".into())
 }
 
+/// TZ comes first, as for other programs. It may be a name, or the path of a zone's file.
+fn own_zone() -> Option<String> {
+    let set = std::env::var("TZ").ok().filter(|zone| !zone.is_empty());
+    let zone = set.or_else(|| iana_time_zone::get_timezone().ok())?;
+    let name = zone.rsplit("zoneinfo/").next()?.trim_start_matches(':');
+    zone_named(name).map(|_| name.to_owned())
+}
+
+/// A time of day with no zone gets the user's own.
 pub fn deadline(text: &str) -> Result<String, String> {
-    read_deadline("it", text, 0).map(|_| text.into()).map_err(|error| error.to_string())
+    let zone = TimeOfDay::parse(text).filter(|daily| !daily.has_zone()).and_then(|_| own_zone());
+    let text = zone.map_or(text.to_owned(), |zone| format!("{text} {zone}"));
+    deadline::read("it", &text, 0, None).map(|_| text.trim().to_owned()).map_err(|error| error.to_string())
 }
 
 pub fn quantity(text: &str) -> Result<String, String> {

@@ -73,7 +73,7 @@ pub const METRICS: [(&str, &str, &[&str], &str); 30] = [
         "burstline_jobs_finished_total",
         "counter",
         &["job_namespace", "outcome"],
-        "Jobs that ended under this leader: on_time, late or failed.",
+        "Jobs that ended under this leader: on_time, late, failed or cancelled.",
     ),
     ("burstline_job_failed", "gauge", &["job_namespace", "job_name"], "1 for ten minutes after a job has failed."),
     (

@@ -181,7 +181,7 @@ fn sample_jobs(samples: &mut Samples, jobs: &Jobs, now: Millis) {
         for (state, count) in ["waiting", "active", "succeeded", "failed"].into_iter().zip(counts) {
             add(samples, "tasks", &[namespace, state], count as f64);
         }
-        for outcome in ["on_time", "late", "failed"] {
+        for outcome in ["on_time", "late", "failed", "cancelled"] {
             add(samples, "jobs_finished_total", &[namespace, outcome], 0.0);
         }
     }

@@ -2,12 +2,11 @@
 
 use serde_json::{Value, json};
 
-use crate::api::job::read_deadline;
 use crate::api::own_nodes::OwnNodes;
 use crate::api::quantity::{Quantity, amounts, to_quantities};
 use crate::api::rent_budget::RentBudget;
 use crate::api::selectors::{Labels, Rules, selects};
-use crate::api::{indexes, timestamp};
+use crate::api::{deadline, indexes, timestamp};
 use crate::controller::tests::fuzzed;
 use crate::controller::tests::manifests::{job, merged, node, plain_job, vm_type};
 use crate::planner::MINUTE;
@@ -24,7 +23,9 @@ pub struct Target {
 pub const TARGETS: [Target; 9] = [
     Target {
         name: "durations",
-        examples: || texts(&["0", "90s", "1h30m", "2.5d", "1ms500µs", "2030-01-31T18:00:00+01:00"]),
+        examples: || {
+            texts(&["0", "90s", "1h30m", "2.5d", "1ms500µs", "2030-01-31T18:00:00+01:00", "Mon 08:00 Europe/London"])
+        },
         run: durations,
     },
     Target { name: "quantities", examples: || texts(&["2", "0.5", "100m", "1.5Gi", "1e3", "12E"]), run: quantities },
@@ -57,7 +58,7 @@ fn jsons(all: Vec<Value>) -> Vec<Vec<u8>> {
 
 fn durations(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
-    let deadline = read_deadline("deadline", &text, 0).map(timestamp);
+    let deadline = deadline::read("deadline", &text, 0, None).map(timestamp);
     let Ok(time) = duration::parse(&text) else { return deadline.is_ok() };
     assert!((0..=duration::LONGEST).contains(&time));
     assert_eq!(duration::parse(&duration::format(time)), Ok(time));

@@ -14,15 +14,16 @@ use serde::de::IgnoredAny;
 
 use super::compact::Compact;
 use super::failure_policy::PodFailurePolicy;
-use super::job::{BagOfTasksJob, JobSpec, WhenLate, read_deadline};
+use super::job::{BagOfTasksJob, JobSpec, WhenLate};
 use super::job_rules::{Completion, JobRules};
 use super::tasks::{MOST_TASKS, Tasks};
-use super::{Invalid, indexes, positive_duration};
+use super::{Invalid, deadline, indexes, positive_duration};
 use crate::planner::SECOND;
 use status::PlainStatus;
 
 pub const MANAGED_BY: &str = "burstline.dev/controller";
 pub const DEADLINE: &str = "burstline.dev/deadline";
+pub const CANCEL: &str = "burstline.dev/cancel";
 const RUNTIME: &str = "burstline.dev/runtime";
 const MAX_COST: &str = "burstline.dev/max-cost";
 const KUEUE_QUEUE: &str = "kueue.x-k8s.io/queue-name";
@@ -102,21 +103,23 @@ struct Terms {
     deadline: Option<String>,
     runtime: Option<String>,
     max_cost: Option<f64>,
+    cancel: bool,
 }
 
 impl Terms {
     fn read(&mut self, key: &str, text: &str) -> Result<(), Invalid> {
         let field = format!("the annotation {key}");
         match key {
-            DEADLINE => self.deadline = read_deadline(&field, text, 0).map(|_| Some(text.into()))?,
+            DEADLINE => self.deadline = deadline::read(&field, text, 0, None).map(|_| Some(text.into()))?,
             RUNTIME => self.runtime = positive_duration(&field, text).map(|_| Some(text.into()))?,
             MAX_COST => {
                 self.max_cost = text.parse().ok().filter(|cap: &f64| cap.is_finite() && *cap >= 0.0);
                 Invalid::unless(self.max_cost.is_some(), &field, &format!("{text:?} is not a number, 0 or more"))?;
             }
+            CANCEL => self.cancel = text.parse().map_err(|_| Invalid::new(field, "must be true or false"))?,
             // A misspelt cap would be no cap.
             _ if key.starts_with("burstline.dev/") => {
-                return Err(Invalid::new(field, format!("is none of {DEADLINE}, {RUNTIME} and {MAX_COST}")));
+                return Err(Invalid::new(field, format!("is none of {DEADLINE}, {RUNTIME}, {MAX_COST} and {CANCEL}")));
             }
             _ => {}
         }
@@ -214,6 +217,7 @@ impl PlainJob {
             tasks_per_pod: None,
             when_late: WhenLate::Continue,
             suspend: spec.suspend.unwrap_or(false),
+            cancel: terms.cancel,
             ttl_seconds_after_finished: None,
             plain: Some(Arc::new(rules)),
         };

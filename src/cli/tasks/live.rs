@@ -13,7 +13,7 @@ use crate::api::indexes::Numbering;
 use crate::api::job::{BagOfTasksJob, JobStatus};
 use crate::api::record::Record;
 use crate::api::tasks::{self, MOST_TASKS};
-use crate::cli::connection::ask;
+use crate::cli::connection::{ask, if_allowed};
 use crate::cli::jobs;
 use crate::controller::{Pod, attempts};
 use crate::store::attempt::{Attempt, State};
@@ -40,26 +40,15 @@ pub struct LiveJob {
     pods: HashMap<String, LivePod>,
 }
 
-/// Someone who may read only the store can do without this.
-async fn if_allowed<T>(what: &str, call: impl Future<Output = kube::Result<T>>) -> anyhow::Result<Option<T>> {
-    let allowed = async {
-        match call.await {
-            Err(kube::Error::Api(status)) if status.code == 403 => Ok(None),
-            outcome => outcome.map(Some),
-        }
-    };
-    ask(what, allowed).await
-}
-
 impl LiveJob {
-    /// It is the bag of this name, or else the Job, with its pods.
+    /// It is the bag of this name, or else the Job, with its pods. Someone who may read only the store sees neither.
     pub async fn find(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Option<Self>> {
         let bags = Api::<BagOfTasksJob>::namespaced(client.clone(), namespace);
-        let mut job = if let Some(bag) = if_allowed("get the job", bags.get_opt(name)).await?.flatten() {
+        let mut job = if let Some(bag) = ask("get the job", if_allowed(bags.get_opt(name))).await?.flatten() {
             Self::of_bag(bag)?
         } else if let Some(record) = jobs::record_of(client, namespace, name).await? {
             let plain =
-                if_allowed("get the Job", Api::<Job>::namespaced(client.clone(), namespace).get_opt(name)).await?;
+                ask("get the Job", if_allowed(Api::<Job>::namespaced(client.clone(), namespace).get_opt(name))).await?;
             let container =
                 plain.flatten().and_then(|job| Some(job.spec?.template.spec?.containers.first()?.name.clone()));
             let status = record.status.unwrap_or_default();
@@ -70,7 +59,7 @@ impl LiveJob {
             return Ok(None);
         };
         let (pods, of_job) = (Api::<Pod>::namespaced(client.clone(), namespace), format!("{JOB_LABEL}={name}"));
-        let listed = if_allowed("list its pods", pods.list(&ListParams::default().labels(&of_job))).await?;
+        let listed = ask("list its pods", if_allowed(pods.list(&ListParams::default().labels(&of_job)))).await?;
         listed.into_iter().flatten().for_each(|pod| job.add(&pod));
         Ok(Some(job))
     }

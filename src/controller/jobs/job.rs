@@ -5,7 +5,7 @@ use std::sync::Arc;
 use kube::ResourceExt;
 
 use super::gate::{Blocker, Gate, Refusals};
-use super::kind::{Kind, Progress, Shown};
+use super::kind::{Ending, Kind, Progress, Shown};
 use super::outbox::{Milestones, Outbox};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
@@ -377,7 +377,8 @@ impl Job {
             fatal: tasks.fatal(),
             last_result: tasks.last_result(),
         };
-        let Some(ending) = job.kind().ending(&progress, step) else { return };
+        let ending = job.kind().ending(&progress, step).or_else(|| Ending::of_cancellation(&progress, step.now));
+        let Some(ending) = ending else { return };
         let are_failed = job.conventions().counts_lost_pods && !ending.is_complete;
         let cut_short = pods.iter().filter(|(_, pod)| are_failed && pod.is_wanted()).count() as u32;
         let completed_at = (ending.is_complete && !job.is_edited() && job.spec().has_deadline()).then_some(ending.at);

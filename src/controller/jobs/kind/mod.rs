@@ -19,6 +19,8 @@ use crate::controller::replies::Failure;
 use crate::controller::step::Step;
 use crate::planner::Millis;
 
+const CANCELLED: &str = "Cancelled";
+
 /// The defaults suit a kind whose object holds its own record, and whose rules are all in the spec.
 pub trait Kind: Send {
     fn conventions(&self) -> Conventions;
@@ -158,6 +160,16 @@ pub struct Ending {
 }
 
 impl Ending {
+    /// Every kind ends so if its user says, unless it is over anyway.
+    pub fn of_cancellation(progress: &Progress, now: Millis) -> Option<Self> {
+        let ([_, _, succeeded, _], total) = (progress.counts, progress.total);
+        let message = || format!("It was cancelled, with {succeeded} of {total} tasks done.");
+        progress.spec.cancel.then(|| Self::new(CANCELLED, message(), now))
+    }
+
+    pub fn is_cancellation(&self) -> bool {
+        self.reason == CANCELLED
+    }
     fn new(reason: &str, message: String, at: Millis) -> Self {
         Self { is_complete: reason == "Completed", reason: reason.into(), message, at }
     }

@@ -2,7 +2,7 @@
 
 use fixedbitset::FixedBitSet;
 
-use super::{Facts, ForRent, late_cause, outcome_of, verdict};
+use super::{Facts, ForRent, in_hindsight, late_cause, outcome_of, verdict};
 use crate::api::job::JobStatus;
 use crate::api::{Condition, indexes, money, whole_seconds};
 use crate::controller::jobs::pods::Batches;
@@ -45,6 +45,9 @@ pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) ->
             new.message = format!("{advice}{finish}");
         }
         _ => {}
+    }
+    if let Some(condition) = on_track.as_mut().filter(|_| now > job.deadline()) {
+        condition.message = in_hindsight(std::mem::take(&mut condition.message));
     }
     let (outcome, cause) = (outcome_of(facts), cause_of_risk(facts, on_track.as_ref(), &stored.late_cause));
     let ended = tasks.ending().map(|ending| {

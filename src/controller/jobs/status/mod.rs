@@ -45,6 +45,7 @@ impl Facts<'_> {
 
 pub fn outcome_of(Facts { job, tasks, .. }: &Facts) -> Option<Outcome> {
     tasks.ending().map(|ending| match ending.at > job.deadline() {
+        _ if ending.is_cancellation() => Outcome::Cancelled,
         _ if !ending.is_complete => Outcome::Failed,
         _ if !job.spec().has_deadline() => Outcome::Completed,
         true => Outcome::Late,
@@ -52,13 +53,19 @@ pub fn outcome_of(Facts { job, tasks, .. }: &Facts) -> Option<Outcome> {
     })
 }
 
+/// Advice on a cap is of no use once the deadline has passed, but still explains the miss.
+fn in_hindsight(advice: String) -> String {
+    advice.replace("would meet the deadline", "would have met the deadline")
+}
+
 /// `said` is what was said while the job ran.
 pub fn late_cause(outcome: Option<Outcome>, said: Option<String>) -> Option<String> {
     let unforeseen = "Behind: Its last tasks took longer than was planned for, or no controller was running.";
     match outcome {
         Some(Outcome::OnTime | Outcome::Completed) => None,
-        Some(Outcome::Late) => said.or(Some(unforeseen.into())),
-        _ => said,
+        Some(Outcome::Late) => said.map(in_hindsight).or(Some(unforeseen.into())),
+        Some(_) => said.map(in_hindsight),
+        None => said,
     }
 }
 

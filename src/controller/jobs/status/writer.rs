@@ -83,7 +83,7 @@ impl StatusWriter {
         if self.stored.finish_time.is_some() && self.stored.observed_generation == job.generation() && is_recorded() {
             return;
         }
-        if !tasks.has_ended() && self.stored.state.as_deref() == Some("OnTrack") {
+        if !tasks.has_ended() && matches!(self.stored.state.as_deref(), Some("OnTrack" | "OverBudget")) {
             step.is_due(job.deadline() + 1);
         }
         if !self.is_hurried && tasks.await_storing() {
@@ -137,12 +137,13 @@ impl StatusWriter {
         let Some(headline) = self.stored.conditions.last() else { return };
         if let Some(ending) = tasks.stored_ending() {
             let outcome = match ending.at > job.deadline() {
+                _ if ending.is_cancellation() => "cancelled",
                 _ if !ending.is_complete => "failed",
                 true => "late",
                 false => "on_time",
             };
             step.report(Report::Counted(Count::JobFinished { namespace: job.namespace().into(), outcome }));
-            if !ending.is_complete {
+            if outcome == "failed" {
                 step.report(Report::Counted(Count::JobFailed {
                     namespace: job.namespace().into(),
                     name: job.name().into(),
@@ -151,7 +152,7 @@ impl StatusWriter {
         }
         step.emit(Effect::Event(Event {
             about: job.reference().clone(),
-            is_warning: !matches!(headline.reason.as_str(), "OnTrack" | "Completed" | "Suspended"),
+            is_warning: !matches!(headline.reason.as_str(), "OnTrack" | "Completed" | "Suspended" | "Cancelled"),
             reason: headline.reason.clone(),
             message: headline.message.clone(),
         }));

@@ -86,9 +86,11 @@ fn judge_rows(case: Case, verdict: &mut Verdict) {
         let is_deleted = life.is_abandoned || case.has_struck(&[JobDeleted], &Victim::Job(at));
         let outcomes: &[&str] = match life.ending().map(|ending| &*ending.state) {
             Some("Completed") => &["OnTime", "Late", "Completed"],
+            Some("Cancelled") => &["Cancelled"],
             Some(_) => &["Failed"],
             // Its end may have reached the store, and not its status.
-            None => &["Deleted", "OnTime", "Late", "Completed", "Failed"][..if is_deleted { 5 } else { 1 }],
+            None if is_deleted => &["Deleted", "OnTime", "Late", "Completed", "Failed", "Cancelled"],
+            None => &["Deleted"],
         };
         let is_whole = rows.iter().all(|row| row.is_closed) && rows.iter().any(|row| outcomes.contains(&&*row.outcome));
         verdict.require(Check::RowsAddUp, is_whole && (rent - case.charged(at)).abs() < 1e-6, || {

@@ -35,7 +35,7 @@ pub fn judge(case: Case, verdict: &mut Verdict) {
 fn is_judged(case: Case, at: usize, job: &Job, life: &JobLife) -> bool {
     let has_failed =
         life.ending().is_some_and(|end| !["Completed", "DeadlineExceeded", "TasksFailed"].contains(&&*end.state));
-    let is_withdrawn = case.has_struck(&[JobDeleted], &Victim::Job(at));
+    let is_withdrawn = case.has_struck(&[JobDeleted, JobCancelled], &Victim::Job(at));
     // Suspension sets that timer back.
     let has_no_fixed_deadline = job.has(ActiveDeadline) && case.has_struck(&[JobSuspended], &Victim::Job(at));
     let meets = |(other, it, its): (usize, &Job, &JobLife)| {

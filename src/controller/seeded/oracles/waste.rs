@@ -78,7 +78,8 @@ fn feared(job: &Job, task: u32, time: Time) -> Time {
 fn lost_to_mishaps(case: Case) -> f64 {
     let loss = |(at, vm): (usize, &VmLife)| {
         let kinds = [VmLost, VmNeverJoins, BadVm, NodeDrained, RecordDeleted];
-        let stops = [RentStopped, BudgetCut, JobSuspended, JobDeleted, JobShrunk, RegistryDown, AdmissionDown];
+        let stops =
+            [RentStopped, BudgetCut, JobSuspended, JobDeleted, JobCancelled, JobShrunk, RegistryDown, AdmissionDown];
         let is_spoiled = case.has_struck(&kinds, &Victim::Node(vm.name.clone()))
             || case.history.struck(&stops).any(|struck| struck.from < vm.ended && struck.until >= vm.launched)
             || case.history.attempts.iter().any(|it| it.hangs && case.history.pods[it.pod].vm == Some(at));

@@ -61,7 +61,7 @@ ingredients! {
     STORE_MISHAPS:
         StoreDown, StoreSlow, StoreFull;
     USER_MISHAPS:
-        DeadlineMoved, JobSuspended, JobDeleted, JobShrunk, BudgetCut,
+        DeadlineMoved, JobSuspended, JobDeleted, JobCancelled, JobShrunk, BudgetCut,
         /// Someone runs `burstline drain`.
         RentStopped,
         RecordDeleted;

@@ -69,7 +69,7 @@ fn candidates(mishap: &Mishap, cx: &Context) -> Vec<Victim> {
                 .map(|(at, _)| Victim::Pod(at))
                 .collect()
         }
-        TasksSlowDown | TasksSpeedUp | JobSuspended | JobDeleted => jobs(&|_| true),
+        TasksSlowDown | TasksSpeedUp | JobSuspended | JobDeleted | JobCancelled => jobs(&|_| true),
         DeadlineMoved => jobs(&|job| !cx.scenario.jobs[job].features.has_any(&[NoDeadline, ActiveDeadline])),
         JobShrunk => jobs(&|job| users::is_elastic(job, cx)),
         NoCapacity | CloudQuota => (0..cx.scenario.vm_types.len()).map(Victim::VmType).chain([Victim::All]).collect(),
@@ -114,6 +114,7 @@ fn strike_job(mishap: &Mishap, job: usize, cx: &mut Context) {
         DeadlineMoved => users::move_deadline(job, mishap.dice.of("factor").pick(&[0.5, 0.7, 2.0]), cx),
         JobSuspended => users::suspend(job, true, cx),
         JobDeleted => users::delete(job, cx),
+        JobCancelled => users::cancel(job, cx),
         JobShrunk => users::shrink(job, cx),
         _ => {}
     }

@@ -57,6 +57,14 @@ pub fn shrink(job: usize, cx: &mut Context) {
     edit(job, json!({"spec": {"completions": total, "parallelism": total}}), cx);
 }
 
+pub fn cancel(job: usize, cx: &mut Context) {
+    let patch = match cx.scenario.jobs[job].has(PlainJob) {
+        true => json!({"metadata": {"annotations": {"burstline.dev/cancel": "true"}}}),
+        false => json!({"spec": {"cancel": true}}),
+    };
+    cx.store.edit(&cx.job_key(job), |object| merge(object, patch));
+}
+
 pub fn delete(job: usize, cx: &mut Context) {
     cx.store.delete(&cx.job_key(job), &Value::Null, cx.now).unwrap();
 }
