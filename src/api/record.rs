@@ -84,6 +84,8 @@ pub struct Tally {
     pub lost_results: u32,
     /// Whether the job has ended, and the store has all of it.
     pub is_complete: bool,
+    /// A checksum of the labels that its row had then.
+    pub labels: i32,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::connection::{self, Connection};
-use super::output::{ListFormat, Listing, Table, or_dash, plain, price, print};
+use super::output::{ListFormat, Listing, Table, note, or_dash, plain, price, print};
 use super::reader::Reader;
 use super::values;
 use crate::api::job::Outcome;
@@ -37,6 +37,8 @@ const FIELDS: &[&str] = &[
     "whyLate",
     "lostLogs",
     "lostResults",
+    "message",
+    "rent",
 ];
 
 #[derive(Args)]
@@ -85,7 +87,7 @@ fn object(row: &Row) -> Value {
 }
 
 fn explanation(row: &Row) -> String {
-    let (Row { job, story, rent }, mut text) = (row, String::new());
+    let (Row { job, story, rent, .. }, mut text) = (row, String::new());
     let mut line =
         |name: &str, value: Option<String>| text.extend(value.map(|value| format!("{name:<12}{}\n", plain(&value))));
     line("Job", Some(format!("{}/{}, a {} with the UID {}", job.namespace, job.name, story.kind, job.uid)));
@@ -139,7 +141,7 @@ impl History {
 
     fn cells(&self, row: &Row) -> Vec<String> {
         let Row { job, story, .. } = row;
-        let time = |time: Option<Timestamp>| or_dash(time.map(|time| time.strftime("%F %RZ").to_string()));
+        let time = |time: Option<Timestamp>| or_dash(time.map(|time| time.strftime("%F %TZ").to_string()));
         let reason =
             story.why_late.as_ref().and_then(|why| why.split_once(':')).map(|(reason, _)| format!(" ({reason})"));
         vec![
@@ -174,6 +176,9 @@ impl History {
             count > 0 || self.job.is_none(),
             "the history has no such job; `burstline history` lists those that it has"
         );
+        if count == 0 && self.output == ListFormat::Text {
+            note("no job matches");
+        }
         if explains { Ok(()) } else { listing.finish() }
     }
 }

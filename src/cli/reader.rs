@@ -158,7 +158,7 @@ impl Reader {
             for row in page.rows {
                 match open.remove(&row.job.uid) {
                     _ if is_open => drop(open.insert(row.job.uid.clone(), row)),
-                    other => take(other.filter(|other| other.is_fuller_than(&row)).unwrap_or(row))?,
+                    other => take(other.into_iter().fold(row, Row::join))?,
                 }
             }
             next = page.next;

@@ -17,6 +17,7 @@ mod effects;
 mod executor;
 mod jobs;
 mod leader;
+pub mod log_stream;
 mod metrics;
 mod pod;
 mod readers;

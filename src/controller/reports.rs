@@ -45,8 +45,10 @@ pub enum Report {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RunStage {
-    /// How it ends is still to come.
-    Stopping,
+    /// It is still running. How it ends will be told later, if its job is not gone.
+    Stopping {
+        is_job_gone: bool,
+    },
     Ended,
     /// It has ended, and its log is out of reach for this cause.
     Gone(&'static str),

@@ -20,6 +20,9 @@ pub struct Row {
     pub story: Story,
     #[serde(default)]
     pub rent: Vec<Rent>,
+    /// This copy was made then.
+    #[serde(default)]
+    pub updated: Timestamp,
 }
 
 /// This is all that a job says of itself.
@@ -51,7 +54,7 @@ impl Story {
     pub fn end_by_deletion(&mut self, now: Millis) {
         if self.outcome.is_none() {
             (self.outcome, self.finish) = (Some(Outcome::Deleted), Some(timestamp(now / 1000 * 1000)));
-            self.message = Some("It was deleted before it ended.".into());
+            self.message = Some("It had not ended.".into());
         }
     }
 }
@@ -70,6 +73,10 @@ pub struct Rent {
 }
 
 impl Row {
+    pub fn new(job: JobKey) -> Self {
+        Self { job, story: Story::default(), rent: Vec::new(), updated: Timestamp::default() }
+    }
+
     pub fn cost(&self) -> f64 {
         money(self.story.cost.max(self.rent.iter().map(|rent| rent.cost).sum()))
     }
@@ -120,8 +127,8 @@ impl Row {
         self
     }
 
-    /// A kill can leave two copies of a row, and the one that was made afresh lacks the rent.
-    pub fn is_fuller_than(&self, other: &Self) -> bool {
+    /// A kill or a late label leaves another copy of a row. That has the newest labels, and may lack the rent.
+    pub fn join(self, other: Self) -> Self {
         let fullness = |row: &Self| {
             let seconds: f64 = row.rent.iter().map(|rent| rent.vm_seconds).sum();
             (
@@ -130,6 +137,10 @@ impl Row {
                 row.story.why_rented.is_some(),
             )
         };
-        fullness(self) > fullness(other)
+        let (mut fuller, rest) = if fullness(&other) > fullness(&self) { (other, self) } else { (self, other) };
+        if rest.updated > fuller.updated && !rest.story.kind.is_empty() {
+            (fuller.story.labels, fuller.updated) = (rest.story.labels, rest.updated);
+        }
+        fuller
     }
 }

@@ -1,7 +1,6 @@
 //! Writes and reads jobs' rows. One that can still change is an object of its own, and the others are packed by the hour.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectMeta;
@@ -76,11 +75,9 @@ async fn read_packs(bucket: &Bucket, objects: Vec<ObjectMeta>) -> Result<(Vec<Ro
             continue;
         };
         for row in found {
-            match rows.entry((row.job.created, row.job.uid.clone())) {
-                Entry::Vacant(place) => drop(place.insert(row)),
-                Entry::Occupied(mut known) if row.is_fuller_than(known.get()) => drop(known.insert(row)),
-                Entry::Occupied(_) => {}
-            }
+            let key = (row.job.created, row.job.uid.clone());
+            let row = rows.remove(&key).into_iter().fold(row, Row::join);
+            rows.insert(key, row);
         }
     }
     Ok((rows.into_values().collect(), damaged))

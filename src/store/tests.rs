@@ -195,7 +195,7 @@ fn charge(vm: &str, month: &str, cost: f64) -> Rent {
 
 fn row(uid: &str, created: Millis, charges: &[Rent]) -> Row {
     let story = Story { outcome: Some(Outcome::OnTime), ..Story::default() };
-    let mut row = Row { job: job("bag", uid, created), story, rent: Vec::new() };
+    let mut row = Row { story, ..Row::new(job("bag", uid, created)) };
     charges.iter().for_each(|charge| _ = row.take_charge(charge.clone()));
     row
 }

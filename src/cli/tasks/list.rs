@@ -12,7 +12,7 @@ use crate::store::query::{Found, Logs};
 const HEADERS: &[&str] = &["TASK", "ITEM", "STATE", "EXIT", "ATTEMPTS", "HOST", "TOOK", "MESSAGE"];
 const FIELDS: &[&str] = &[
     "task", "item", "state", "exitCode", "reason", "attempts", "host", "vmType", "started", "finished", "message",
-    "logLost",
+    "logLost", "pod",
 ];
 const LONGEST_CELL: usize = 60;
 

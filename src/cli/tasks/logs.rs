@@ -23,8 +23,8 @@ const MOST_NOTES: u32 = 5;
 pub struct Logs {
     #[command(flatten)]
     which: Which,
-    /// The task's number; by default, all tasks in order
-    #[arg(value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
+    /// The task's number, from 0; by default, all tasks in order
+    #[arg(value_parser = task_number)]
     task: Option<u32>,
     /// Wait for the task to begin, and print its lines as they come
     #[arg(short, long, requires = "task", conflicts_with_all = ["attempt", "previous", "all_attempts"])]
@@ -44,6 +44,13 @@ pub struct Logs {
     /// Begin each line with its task's number
     #[arg(long)]
     prefix: bool,
+}
+
+fn task_number(text: &str) -> Result<u32, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|number| *number < u32::MAX)
+        .ok_or("must be a task's number, as `burstline tasks JOB` shows")
 }
 
 /// It keeps each task's lines apart from the next one's.
@@ -137,7 +144,7 @@ impl Logs {
     /// It gives the positions of the attempts to show.
     fn chosen(&self, task: &Task) -> anyhow::Result<Vec<usize>> {
         let count = task.attempts.len();
-        let no_such = || format!("task {} has had {count} attempt(s)", task.number);
+        let no_such = || format!("task {} has no such attempt; it has had {count}", task.number);
         Ok(match self.attempt {
             _ if self.all_attempts => (0..count).collect(),
             _ if self.previous => vec![count.checked_sub(2).with_context(no_such)?],
@@ -169,7 +176,7 @@ impl Logs {
         }
         match self.task {
             Some(task) if shown == 0 => {
-                bail!("{} has no task {task}, or the store has no result of it", self.which.job)
+                bail!("{0} has no task {task}; `burstline tasks {0}` lists those that are known", self.which.job)
             }
             None if shown == 0 && self.failed => note("no task has failed for good"),
             None if unfinished > 0 => note(&format!("{unfinished} of {shown} tasks have not finished")),

@@ -1,22 +1,17 @@
 //! A task's log from a pod that still exists.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures::AsyncBufReadExt;
 use k8s_openapi::api::core::v1::Pod;
 use kube::Api;
 use kube::api::LogParams;
-use tokio::time::{Instant, timeout_at};
 
 use super::live::LivePod;
 use crate::cli::connection::ask;
+use crate::controller::log_stream;
 use crate::store::attempt::Attempt;
 use crate::store::clip::{Collector, Unmarker};
-
-/// A task's last lines on one stream can come after the next task's first on the other.
-const STRAGGLERS: Duration = Duration::from_secs(1);
 
 pub struct PodLogs {
     pods: Api<Pod>,
@@ -34,20 +29,13 @@ impl PodLogs {
         &self,
         (attempt, pod): (&Attempt, &LivePod),
         follow: bool,
-        mut take: impl FnMut(&[u8]) -> anyhow::Result<bool>,
+        take: impl FnMut(&[u8]) -> anyhow::Result<bool>,
     ) -> anyhow::Result<()> {
         let params = LogParams { container: Some(pod.container.clone()), follow, ..LogParams::default() };
-        let mut stream = std::pin::pin!(ask("read the pod's log", self.pods.log_stream(&attempt.pod, &params)).await?);
-        let mut end = Instant::now() + Duration::from_secs(365 * 24 * 3600);
-        while let Ok(chunk) = timeout_at(end, stream.fill_buf()).await
-            && let chunk @ [_, ..] = chunk?
-            && Instant::now() < end
-        {
-            let (length, has_enough) = (chunk.len(), take(chunk)?);
-            stream.consume_unpin(length);
-            end = if has_enough { end.min(Instant::now() + STRAGGLERS) } else { end };
-        }
-        Ok(())
+        let stream = ask("read the pod's log", self.pods.log_stream(&attempt.pod, &params)).await?;
+        let pods = Api::namespaced(self.pods.clone().into_client(), self.pods.namespace().unwrap_or_default());
+        let end = log_stream::end_of(pods, &attempt.pod, &attempt.pod_uid);
+        log_stream::read(stream, async { if follow { end.await } else { std::future::pending().await } }, take).await
     }
 
     /// It is cut as the store would cut it.

@@ -108,7 +108,8 @@ impl Source {
         let Ok(reader) = &mut self.store else { return Ok(TaskPage::default()) };
         match reader.tasks(&TaskQuery { job: self.job.clone(), uid: self.uid.clone(), tasks, logs }).await {
             Ok(TaskPage { uid: None, .. }) if self.live.is_none() => {
-                bail!("there is no job {} in this namespace, and the store has no results of one", self.job)
+                let uid = self.uid.as_ref().map(|uid| format!(" with the UID {uid}")).unwrap_or_default();
+                bail!("there is no job {}{uid} in this namespace, and the store has no results of one", self.job)
             }
             Ok(page) => {
                 // A namesake that begins meanwhile must not take over.

@@ -43,7 +43,8 @@ struct Pending {
     /// The oldest is read first.
     since: Millis,
     backoff: Backoff,
-    /// The call in flight follows the log.
+    /// The call in flight was made while the pod was still running, and perhaps follows its log.
+    is_early: bool,
     is_following: bool,
     logs: Option<FetchedLogs>,
     fault: Option<String>,
@@ -54,6 +55,10 @@ struct Pending {
 impl Pending {
     fn slots(&self) -> usize {
         if self.run.source.tasks.len() > 1 { SLOTS_PER_BATCH } else { 1 }
+    }
+
+    fn is_running(&self) -> bool {
+        matches!(self.run.stage, RunStage::Stopping { .. })
     }
 
     fn log_bytes(&self) -> usize {
@@ -120,8 +125,16 @@ impl Logs {
         self.result_bytes += weight_of(&run);
         let Some(pending) = self.pods.get_mut(&run.uid) else {
             let (backoff, uid) = (Backoff::default(), run.uid.clone());
-            let pending =
-                Pending { run, since: now, backoff, is_following: false, logs: None, fault: None, done_at: None };
+            let pending = Pending {
+                run,
+                since: now,
+                backoff,
+                is_early: false,
+                is_following: false,
+                logs: None,
+                fault: None,
+                done_at: None,
+            };
             self.pods.insert(uid, pending);
             return;
         };
@@ -132,10 +145,11 @@ impl Logs {
 
     pub fn take_reply(&mut self, pod: &str, fetched: Result<FetchedLogs, Failure>, step: &mut Step) {
         let Some(pending) = self.pods.get_mut(pod) else { return };
-        let is_outdated = pending.is_following && pending.run.stage == RunStage::Ended;
+        let is_outdated = pending.is_early && pending.run.stage == RunStage::Ended;
         let is_done = match fetched {
-            Ok(logs) => {
+            Ok(mut logs) => {
                 pending.backoff.succeed(0);
+                logs.is_whole &= pending.is_following || !pending.is_early;
                 pending.logs.insert(logs).is_whole || !is_outdated
             }
             Err(failure) => {
@@ -151,8 +165,10 @@ impl Logs {
     pub fn take_finished(&mut self, step: &mut Step) -> Vec<Finished> {
         let is_finished = |_: &String, pending: &mut Pending| match pending.run.stage {
             _ if pending.backoff.is_busy() => false,
-            RunStage::Stopping => pending.done_at.is_some_and(|time| step.is_due(time + END_PATIENCE)),
-            RunStage::Ended => pending.done_at.is_some(),
+            RunStage::Stopping { is_job_gone: false } => {
+                pending.done_at.is_some_and(|time| step.is_due(time + END_PATIENCE))
+            }
+            RunStage::Stopping { .. } | RunStage::Ended => pending.done_at.is_some(),
             RunStage::Gone(_) => true,
         };
         let finished: Vec<Pending> = self.pods.extract_if(.., is_finished).map(|(_, pending)| pending).collect();
@@ -169,22 +185,23 @@ impl Logs {
         // Those in flight are counted first. A log on a stopping pod or on a VM will not be there for long.
         turns.sort_by_key(|pending| {
             let is_on_vm = pending.run.attempts.first().is_some_and(|attempt| attempt.vm_type.is_some());
-            (!pending.backoff.is_busy(), pending.run.stage != RunStage::Stopping, !is_on_vm, pending.since)
+            (!pending.backoff.is_busy(), !pending.is_running(), !is_on_vm, pending.since)
         });
         let (mut taken, mut for_stopping, mut by_node) = (0, 0, HashMap::<String, usize>::new());
         for pending in turns {
-            let (slots, follows) = (pending.slots(), pending.run.stage == RunStage::Stopping);
+            let slots = pending.slots();
             if !pending.backoff.is_busy() {
                 if taken + slots > SLOTS {
                     return;
                 }
                 let is_crowded = by_node.get(&pending.run.node).is_some_and(|taken| taken + slots > SLOTS_PER_NODE);
-                let has_room = if follows { for_stopping + slots <= SLOTS_FOR_STOPPING } else { !is_crowded };
-                if !has_room || !pending.backoff.is_free(step) {
+                // With no slot to follow it in, what a pod has printed so far is still worth having.
+                let follows = pending.is_running() && for_stopping + slots <= SLOTS_FOR_STOPPING;
+                if (is_crowded && !follows) || !pending.backoff.is_free(step) {
                     continue;
                 }
                 pending.backoff.begin();
-                pending.is_following = follows;
+                (pending.is_early, pending.is_following) = (pending.is_running(), follows);
                 let (pod, source) = (pending.run.uid.clone(), pending.run.source.clone());
                 step.emit(Effect::Archive(ArchiveCall::ReadLogs { pod, source, follows }));
             }

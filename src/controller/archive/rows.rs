@@ -84,7 +84,7 @@ impl Rows {
     }
 
     pub fn tell(&mut self, job: JobKey, mut story: Story, is_settled: bool) {
-        let fresh = || Open::new(Row { job: job.clone(), story: Story::default(), rent: Vec::new() });
+        let fresh = || Open::new(Row::new(job.clone()));
         let open = self.open.entry(job.uid.clone()).or_insert_with(fresh);
         story.why_rented = open.row.story.why_rented.clone().or(story.why_rented);
         if open.row.story != story {
@@ -114,7 +114,7 @@ impl Rows {
             let open = self.open.entry(charge.uid.clone()).or_insert_with(|| {
                 let (namespace, name, uid) = (charge.namespace.clone(), charge.job.clone(), charge.uid.clone());
                 let job = JobKey { namespace, name, created: timestamp(now / 1000 * 1000), uid };
-                Open::new(Row { job, story: Story::default(), rent: Vec::new() })
+                Open::new(Row::new(job))
             });
             if open.taken.get(bill.vm) == Some(&bill.billed_seconds) {
                 continue;
@@ -158,7 +158,8 @@ impl Rows {
         for (is_closed, uid, open) in due.take(LARGEST_WRITE) {
             (open.is_dirty, open.rests_until) = (false, step.now + CHARGE_PAUSE);
             self.sent.push(Sent { uid: uid.clone(), has_outcome: open.row.story.outcome.is_some(), is_closed });
-            if is_closed { &mut closed } else { &mut rows }.push(open.row.clone());
+            if is_closed { &mut closed } else { &mut rows }
+                .push(Row { updated: timestamp(step.now), ..open.row.clone() });
         }
         step.emit(Effect::Archive(ArchiveCall::WriteRows { open: rows, closed, now: step.now }));
     }

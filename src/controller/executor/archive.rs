@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use futures::AsyncBufReadExt;
 use k8s_openapi::api::core::v1::Pod;
 use kube::Api;
 use kube::api::LogParams;
@@ -12,6 +11,7 @@ use tracing::warn;
 use super::Executor;
 use super::limiter::Queue;
 use crate::controller::effects::{ArchiveCall, Chore, LogSource};
+use crate::controller::log_stream;
 use crate::controller::replies::{ArchiveReply, Failure, FetchedLogs};
 use crate::store::clip::Collector;
 use crate::store::{Bucket, Error, results, rows};
@@ -24,7 +24,8 @@ pub async fn call(executor: &Executor, call: ArchiveCall) -> ArchiveReply {
     let bucket = bucket.ok_or_else(|| Error::Failed("no longer the leader".into()));
     match call {
         ArchiveCall::ReadLogs { pod, source, follows } => {
-            ArchiveReply::LogsRead(pod, read_logs(executor, source, follows).await)
+            let read = read_logs(executor, &pod, source, follows).await;
+            ArchiveReply::LogsRead(pod, read)
         }
         ArchiveCall::AddResults { job, entries, now } => {
             let added = async { results::add(bucket?, &job, &entries, now).await }.await;
@@ -50,19 +51,17 @@ async fn carry_out(bucket: &Bucket, chore: Chore) -> Result<(), Error> {
     }
 }
 
-async fn read_logs(executor: &Executor, source: LogSource, follows: bool) -> Result<FetchedLogs, Failure> {
+async fn read_logs(executor: &Executor, uid: &str, source: LogSource, follows: bool) -> Result<FetchedLogs, Failure> {
     let pods = Api::<Pod>::namespaced(executor.client.clone(), &source.namespace);
     let params = LogParams { container: Some(source.container), follow: follows, ..LogParams::default() };
-    let mut stream = std::pin::pin!(executor.limiter.call(Queue::Logs, pods.log_stream(&source.pod, &params)).await?);
+    let stream = executor.limiter.call(Queue::Logs, pods.log_stream(&source.pod, &params)).await?;
     let mut collector = Collector::new(source.tasks, source.is_marked);
-    let read = async {
-        while let chunk @ [_, ..] = stream.fill_buf().await? {
-            collector.push(chunk);
-            let length = chunk.len();
-            stream.consume_unpin(length);
-        }
-        Ok(())
-    };
+    let end = log_stream::end_of(Api::namespaced(executor.client.clone(), &source.namespace), &source.pod, uid);
+    let end = async { if follows { end.await } else { std::future::pending().await } };
+    let read = log_stream::read(stream, end, |chunk| {
+        collector.push(chunk);
+        Ok(false)
+    });
     match timeout(LONGEST_READ, read).await.unwrap_or_else(|elapsed| Err(std::io::Error::from(elapsed))) {
         Err(error) if !follows => Err(Failure { code: Some(502), message: format!("the log broke off: {error}") }),
         read => Ok(FetchedLogs { by_task: collector.finish(), is_whole: read.is_ok() }),

@@ -6,7 +6,7 @@ use kube::ResourceExt;
 
 use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Ending, Kind, Progress, Shown};
-use super::outbox::{Milestones, Outbox};
+use super::outbox::{Milestones, Outbox, checksum};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
 use super::pods::{
@@ -21,6 +21,7 @@ use super::{LauncherImage, for_policy, story};
 use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
 use crate::api::plain_job::status::PlainStatus;
 use crate::api::quantity::Layout;
+use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
 use crate::api::{Condition, Invalid};
 use crate::controller::catalog::Catalog;
@@ -90,9 +91,19 @@ impl Job {
     }
 
     /// There is a store.
-    pub(super) fn begin_archiving(&mut self, object: &BagOfTasksJob) {
-        let is_complete = self.tasks.record().archive.is_some_and(|tally| tally.is_complete);
-        self.outbox = (!is_complete).then(|| Box::new(Outbox::new(object.labels())));
+    pub(super) fn begin_archiving(&mut self, labels: &Labels) {
+        let is_current =
+            self.tasks.record().archive.is_some_and(|tally| tally.is_complete && tally.labels == checksum(labels));
+        self.outbox = (!is_current).then(|| Box::new(Outbox::new(labels)));
+    }
+
+    /// People label a job after it has ended too, and its bill must follow.
+    pub(super) fn label_row(&mut self, labels: &Labels) {
+        match &mut self.outbox {
+            Some(outbox) => outbox.take_labels(labels),
+            None if self.tasks.record().archive.is_some_and(|tally| tally.is_complete) => self.begin_archiving(labels),
+            None => {}
+        }
     }
 
     pub fn is_being_archived(&self) -> bool {
@@ -219,7 +230,7 @@ impl Job {
     }
 
     pub(super) fn take_labels(&mut self, object: &BagOfTasksJob) {
-        self.outbox.iter_mut().for_each(|outbox| outbox.take_labels(object.labels()));
+        self.label_row(object.labels());
         self.submission.take_labels(object, self.tasks.list().groups().longest_declared());
     }
 
@@ -344,8 +355,8 @@ impl Job {
 
     pub(super) fn note_end_archived(&mut self, is_closed: bool) {
         self.outbox.iter_mut().for_each(|outbox| outbox.note_end_stored());
-        if self.outbox.take_if(|_| is_closed).is_some() {
-            self.tasks.note_archived();
+        if let Some(outbox) = self.outbox.take_if(|outbox| is_closed && !outbox.has_news()) {
+            self.tasks.note_archived(checksum(outbox.labels()));
         }
     }
 

@@ -37,6 +37,12 @@ pub struct Outbox {
     is_end_stored: bool,
 }
 
+pub fn checksum(labels: &Labels) -> i32 {
+    let mut sum = flate2::Crc::new();
+    labels.iter().take(MOST_LABELS).for_each(|(key, value)| sum.update(format!("{key}={value},").as_bytes()));
+    sum.sum().cast_signed()
+}
+
 impl Outbox {
     pub fn new(labels: &Labels) -> Self {
         let mut outbox = Self {
@@ -99,6 +105,11 @@ impl Outbox {
     pub fn holds_end(&mut self, step: &mut Step) -> bool {
         let since = *self.ended_at.get_or_insert(step.now);
         !(self.is_end_stored && self.is_empty() || step.is_due(since + PATIENCE))
+    }
+
+    /// The row has yet to be told of an edit.
+    pub fn has_news(&self) -> bool {
+        self.told.is_none()
     }
 
     pub fn note_end_stored(&mut self) {

@@ -112,7 +112,10 @@ fn greet(object: &PlainJob, step: &mut Step) {
 }
 
 fn update(job: &mut Job, object: &PlainJob, step: &mut Step) -> Result<(), Invalid> {
-    if !job.observe_shown(object.resource_version(), &object.status) || job.has_ended() {
+    if !job.observe_shown(object.resource_version(), &object.status) {
+        return Ok(());
+    } else if job.has_ended() {
+        job.label_row(object.labels());
         return Ok(());
     }
     let bag = object.as_bag()?;

@@ -93,7 +93,7 @@ impl Registry {
             return false;
         }
         if self.has_store {
-            job.begin_archiving(object);
+            job.begin_archiving(object.labels());
         }
         job.shed();
         let usage = usage_of(&job);

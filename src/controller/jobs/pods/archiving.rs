@@ -93,6 +93,12 @@ pub fn follow_stopping_pods(parts: &mut Parts, is_gone: bool, step: &mut Step) {
     let is_stopping = |pod: &TaskPod| *pod.progress() == Progress::Running && (is_gone || pod.stage() != Stage::Wanted);
     let stopping: Vec<_> = parts.pods.iter().filter(|(key, pod)| is_stopping(pod) && outbox.follow(*key)).collect();
     for pod in stopping {
-        step.report(Report::PodRan(Box::new(run_of(parts, pod, Err("Deleted"), RunStage::Stopping, step.now))));
+        step.report(Report::PodRan(Box::new(run_of(
+            parts,
+            pod,
+            Err("Deleted"),
+            RunStage::Stopping { is_job_gone: is_gone },
+            step.now,
+        ))));
     }
 }

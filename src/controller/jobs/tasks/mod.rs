@@ -326,8 +326,9 @@ impl Tasks {
     }
 
     /// The store has all of the job, so no later leader needs to look at its pods.
-    pub fn note_archived(&mut self) {
-        self.record.archive.get_or_insert_default().is_complete = true;
+    pub fn note_archived(&mut self, labels: i32) {
+        let tally = self.record.archive.get_or_insert_default();
+        (tally.is_complete, tally.labels) = (true, labels);
     }
 
     /// The charges of VMs whose records are gone are summed.
