@@ -445,3 +445,27 @@ fn quotes_and_replays_know_that_short_tasks_share_pods() {
     let (status, _, error) = burstline(&[&["plan", "-f", "-"], &FLEET], job.replace("maxCost: 1", "tasksPerPod: 0"));
     assert!(status == 1 && error.contains("must be Auto, or a number"), "{error}");
 }
+
+#[test]
+fn json_documents_between_dashes_are_read_as_kubectl_reads_them() {
+    let job: Value = serde_saphyr::from_str(JOB).unwrap();
+    let other = job.to_string().replace("frames", "others");
+    for input in
+        [format!("{job}\n---\n{other}\n"), format!("{job:#}\n# A remark.\n---\n{}", JOB.replace("frames", "others"))]
+    {
+        assert_eq!(results(&[&["simulate", "-f", "-"], &FLEET], input)["jobs"], 2);
+    }
+}
+
+#[test]
+fn submit_refuses_an_item_only_where_a_shell_would_run_it_and_notes_what_may_be_a_slip() {
+    let submit = |command: &[&str], items: &str| {
+        burstline(&[&["submit", "--image=x", "--deadline=1h", "--dry-run", "--"], command], items)
+    };
+    assert_eq!(submit(&["bash", "convert.sh", "-scale", "{}"], "a").0, 0);
+    assert!(submit(&["bash", "-c", "-o", "pipefail", "cat {}"], "a").2.contains("as code"));
+    for (command, items, note) in [("{1}", "a", "give --table"), ("{}", "a \n", "space at its end")] {
+        let (status, _, error) = submit(&["echo", command], items);
+        assert!(status == 0 && error.contains(note), "{error}");
+    }
+}

@@ -77,6 +77,14 @@ async fn costs_by_label_add_up_to_the_ledger_through_a_deletion_a_ttl_and_a_kill
         "{bill}"
     );
 
+    // A label that comes after a job's end still reaches its row, which keeps its rent.
+    cluster.kubectl(&["label", "bot", "kept", "late=yes"]).await;
+    let relabelled = until("the label", async || {
+        Some(cluster.burstline_json(&["history", "-l", "late"]).await[0].take()).filter(Value::is_object)
+    })
+    .await;
+    assert_close(number(&relabelled["rent"][0]["cost"]), charged("kept"));
+
     // Without the store, what the deleted jobs cost is a line of its own.
     drop(controller);
     let _controller = cluster.controller(&[]).await;

@@ -9,6 +9,7 @@ mod chart_pods;
 mod check;
 mod cluster_api;
 mod conformance;
+mod control;
 mod differential;
 #[cfg(feature = "ec2")]
 mod ec2;

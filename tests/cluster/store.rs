@@ -108,6 +108,17 @@ async fn failed_and_waiting_tasks_are_shown_and_without_a_store_the_commands_say
     );
     assert_eq!(cluster.burstline_json(&["tasks", "slow", "--state", "running"]).await.as_array().unwrap().len(), 1);
     assert_eq!(cluster.burstline(&["logs", "slow", "0"]).await, LINE);
+    let follower = cluster.run("burstline", &["logs", "slow", "0", "-f"], "");
+    let (followed, _) = tokio::join!(follower, async {
+        pause(3.0).await;
+        cluster.delete(JOBS, "slow").await
+    });
+    assert_eq!(stdout(followed), LINE);
+    eventually("the stopped task", async || {
+        cluster.run("burstline", &["logs", "slow", "0"], "").await.status.success()
+    })
+    .await;
+    assert_eq!(tasks(&cluster, "slow").await[0]["state"], "Stopped");
     // A job from before the store gets its row, and the results of the pods that it had left.
     assert_eq!(cluster.burstline_json(&["history", "before"]).await[0]["outcome"], "OnTime");
 }
