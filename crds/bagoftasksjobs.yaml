@@ -63,15 +63,19 @@ spec:
                 x-kubernetes-validations:
                 - message: cannot change on a live job; make a new job
                   rule: self == oldSelf
+              cancel:
+                description: Stops the job for good. Its results and its cost are kept.
+                type: boolean
               deadline:
-                description: "When the last task must have finished: a duration after the job's creation, such as 6h or 1d12h, or an RFC 3339 time. It can be edited."
-                maxLength: 40
+                description: "When the last task must have finished: a duration after the job's creation, such as 6h or 1d12h; an RFC 3339 time; or the next time of day, such as 08:00 Europe/London or Mon 08:00 UTC. It can be edited."
+                maxLength: 64
                 type: string
                 x-kubernetes-validations:
                 - message: >-
                     must be a positive duration such as 6h or 2d, of at most 10 years, or an RFC
-                    3339 time such as 2030-01-31T18:00:00Z
-                  rule: "self.contains(':') ? timestamp(self) > timestamp(0) : self.matches('^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$') && self.matches('[1-9]') && (self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))"
+                    3339 time such as 2030-01-31T18:00:00Z, or a time of day with its zone, such as
+                    08:00 Europe/London
+                  rule: "self.contains(':') ? (self.matches('^([A-Za-z]{3,9} +)?([01]?[0-9]|2[0-3]):[0-5][0-9]( +[A-Za-z]{3,9})? +[A-Za-z][-+/_A-Za-z0-9]+$') && !self.matches('(?i) (mon|tue|wed|thu|fri|sat|sun)[a-z]*$')) || timestamp(self) > timestamp(0) : self.matches('^([0-9]*[.]?[0-9]+(ns|us|µs|ms|s|m|h|d))+$') && self.matches('[1-9]') && (self.contains('d') ? !self.matches('(^|[a-z])[0-9]{5}') : duration(self) <= duration('87600h'))"
               maxCost:
                 description: >-
                   The most that the job may spend on VMs. 0 keeps it on own nodes. It can be
@@ -4043,6 +4047,8 @@ spec:
                 == 1)) && (!has(oldSelf.tasksPerPod) || (type(oldSelf.tasksPerPod) == int &&
                 oldSelf.tasksPerPod == 1))) || (has(self.tasksPerPod) && has(oldSelf.tasksPerPod) &&
                 self.tasksPerPod == oldSelf.tasksPerPod)
+            - message: a cancelled job cannot go on; use burstline retry --unfinished
+              rule: "!has(oldSelf.cancel) || !oldSelf.cancel || (has(self.cancel) && self.cancel)"
           status:
             description: How the job stands. Written by the controller.
             nullable: true
@@ -4166,7 +4172,9 @@ spec:
                       type: array
                     lastWords:
                       default: ""
-                      description: The end of the first one's termination message, or of its log.
+                      description: >-
+                        The end of the first one's termination message, or of its log. Those of the
+                        others are alike.
                       type: string
                     reason:
                       default: ""
@@ -4191,7 +4199,7 @@ spec:
                 nullable: true
                 type: integer
               outcome:
-                description: "How it ended: OnTime, Late, Failed, or Completed if it had no deadline."
+                description: "How it ended: OnTime, Late, Failed, Cancelled, or Completed if it had no deadline."
                 nullable: true
                 type: string
               progress:
@@ -4220,6 +4228,11 @@ spec:
                         default: false
                         description: Whether the job has ended, and the store has all of it.
                         type: boolean
+                      labels:
+                        default: 0
+                        description: A checksum of the labels that its row had then.
+                        format: int32
+                        type: integer
                       lostLogs:
                         default: 0
                         description: The attempts whose logs could not be stored.

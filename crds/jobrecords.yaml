@@ -179,7 +179,9 @@ spec:
                       type: array
                     lastWords:
                       default: ""
-                      description: The end of the first one's termination message, or of its log.
+                      description: >-
+                        The end of the first one's termination message, or of its log. Those of the
+                        others are alike.
                       type: string
                     reason:
                       default: ""
@@ -204,7 +206,7 @@ spec:
                 nullable: true
                 type: integer
               outcome:
-                description: "How it ended: OnTime, Late, Failed, or Completed if it had no deadline."
+                description: "How it ended: OnTime, Late, Failed, Cancelled, or Completed if it had no deadline."
                 nullable: true
                 type: string
               progress:
@@ -233,6 +235,11 @@ spec:
                         default: false
                         description: Whether the job has ended, and the store has all of it.
                         type: boolean
+                      labels:
+                        default: 0
+                        description: A checksum of the labels that its row had then.
+                        format: int32
+                        type: integer
                       lostLogs:
                         default: 0
                         description: The attempts whose logs could not be stored.
