@@ -21,7 +21,7 @@ ctr -n k8s.io task kill --signal KILL "${container#*//}"
 is "" status shared finishTime || die "the job ended before the kill"
 for job in shared single; do await "the job $job" is TasksFailed status "$job" state; done
 [[ $(leader) != "$before" ]] || die "the kill did not replace the leader"
-kubectl delete bot shared single --cascade foreground
+kubectl delete bot shared single
 await "their pods to go" is 0 count pods -l 'burstline.dev/job in (shared, single)'
 
 for job in shared:290 single:10; do

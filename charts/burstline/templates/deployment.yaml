@@ -22,7 +22,7 @@ spec:
       {{- $pod := include "burstline.pod" . | fromYaml }}
       {{- /* The image's user must be able to write to a new volume. OpenShift assigns a group itself. */}}
       {{- if and $volume (not (.Capabilities.APIVersions.Has "security.openshift.io/v1")) }}
-      {{- $_ := merge $pod.securityContext (dict "fsGroup" 65532 "fsGroupChangePolicy" "OnRootMismatch") }}
+      {{- $_ := merge $pod.securityContext (dict "fsGroup" 65532) }}
       {{- end }}
       {{- toYaml $pod | nindent 6 }}
       {{- include "burstline.priority" . | nindent 6 }}
