@@ -10,7 +10,7 @@ use super::outbox::{Milestones, Outbox, checksum};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
 use super::pods::{
-    Backlog, Batches, Parts, Pods, StartQueue, archiving, cleanup, evidence, pending, silence, stopping,
+    Backlog, Batches, Parts, Pods, StartQueue, TaskPod, archiving, cleanup, evidence, pending, silence, stopping,
 };
 use super::prospects::Prospects;
 use super::shape::Shape;
@@ -20,6 +20,7 @@ use super::tasks::{TaskList, Tasks};
 use super::{LauncherImage, for_policy, story};
 use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
 use crate::api::plain_job::status::PlainStatus;
+use crate::api::profile::Profile;
 use crate::api::quantity::Layout;
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
@@ -257,6 +258,7 @@ impl Job {
             self.submission.name_workload(object, longest);
         }
         for (key, pod) in self.pods.reshape(&list) {
+            self.disown(&pod, step);
             let pod = AsSeen { version: None, ..pod.as_seen(self.submission.pod_name(key)) };
             self.submission.call(JobCall::DeletePod { key, pod, is_live: true }, step);
         }
@@ -340,7 +342,17 @@ impl Job {
         self.outbox = Some(outbox);
     }
 
+    /// Until it has stopped, the pod is another workload.
+    fn disown(&self, pod: &TaskPod, step: &mut Step) {
+        if let Some((uid, node)) = pod.uid().zip(pod.node()).filter(|_| pod.is_live()) {
+            let pod = Profile { requests: self.shape.demand().clone(), ..self.shape.profile().pod.clone() };
+            step.report(Report::PodDisowned { uid: uid.clone(), node: node.into(), pod: Box::new(pod) });
+        }
+    }
+
+    /// The garbage collector deletes its pods.
     pub(super) fn note_gone(&mut self, step: &mut Step) {
+        self.pods.iter().for_each(|(_, pod)| self.disown(pod, step));
         archiving::follow_stopping_pods(&mut self.parts(), true, step);
         self.tell_story(true, step);
     }

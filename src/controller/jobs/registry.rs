@@ -7,11 +7,9 @@ use kube::{Resource, ResourceExt};
 use super::intake::{Intake, Usage};
 use super::job::Job;
 use crate::api::job::BagOfTasksJob;
-use crate::api::profile::Profile;
 use crate::controller::change::Change;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Pod;
-use crate::controller::reports::Report;
 use crate::controller::step::Step;
 use crate::policy::JobId;
 
@@ -144,11 +142,6 @@ impl Registry {
             job.note_gone(step);
             self.intake.recount(job.namespace(), usage, Usage::default());
             self.by_stem.remove(&stem_of(&job));
-            // The garbage collector deletes its pods. Until then they are another workload.
-            for (uid, node) in job.facts().pods.live().filter_map(|(_, pod)| pod.uid().zip(pod.node())) {
-                let pod = Profile { requests: job.shape().demand().clone(), ..job.shape().profile().pod.clone() };
-                step.report(Report::PodDisowned { uid: uid.clone(), node: node.into(), pod: Box::new(pod) });
-            }
         }
     }
 }

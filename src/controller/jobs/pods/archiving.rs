@@ -22,9 +22,7 @@ fn run_of(
 ) -> PodRun {
     let (job, list, container) = (parts.job, parts.tasks.list(), parts.job.task_container());
     let positions = std::iter::once(key.0).chain(known.later_tasks().iter().cloned().flatten());
-    // A job that had ended when this leader found it has no batches.
-    let listed = pod.ok().filter(|pod| pod.tasks().is_some() && parts.batches.is_none()).map(attempts::tasks_in);
-    let tasks = listed.unwrap_or_else(|| positions.map(|task| list.numbering().of(task)).collect());
+    let tasks: Vec<u32> = positions.map(|task| list.numbering().of(task)).collect();
     let (name, uid) = (job.pod_name(key), known.uid().cloned().unwrap_or_default());
     let mut attempts = match pod {
         Ok(pod) => attempts::of(pod, container, &tasks, attempts::state_of(known.progress()).max(State::Stopped)),
@@ -46,7 +44,7 @@ fn run_of(
         attempt.finished.get_or_insert(timestamp(now / 1000 * 1000));
     }
     let container = pod.map_or(container, |pod| pod.container_with_log(container)).into();
-    let is_marked = pod.map_or(parts.batches.is_some(), |pod| pod.tasks().is_some());
+    let is_marked = job.spec().tasks_per_pod.as_ref().is_some_and(|per_pod| matches!(per_pod.read(), Ok(Some(_))));
     let source = LogSource { namespace: job.namespace().into(), pod: name, container, tasks, is_marked };
     PodRun { job: job.key(), key, uid, node: known.node().unwrap_or_default().into(), source, attempts, stage }
 }

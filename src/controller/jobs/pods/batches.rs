@@ -9,10 +9,9 @@ use fixedbitset::FixedBitSet;
 use super::backlog::Backlog;
 use super::launcher_image::LauncherImage;
 use super::task_pod::TaskPod;
-use crate::api::indexes;
 use crate::api::job::JobSpec;
 use crate::api::record::Pace;
-use crate::api::tasks::MOST_TASKS;
+use crate::controller::attempts;
 use crate::controller::jobs::gate::Refusals;
 use crate::controller::jobs::tasks::{TaskList, Tasks};
 use crate::controller::pod::Pod;
@@ -33,6 +32,12 @@ pub struct Batches {
     /// These tasks are settled, or follow the first in a pod whose end is not stored yet.
     taken: FixedBitSet,
     mean_size: f64,
+}
+
+/// These are the tasks that a pod says it has, from the one that it is named for.
+pub fn batch_of(first: u32, pod: &Pod, list: &TaskList) -> Vec<u32> {
+    let later = attempts::tasks_in(pod).into_iter().filter_map(|number| list.numbering().position_of(number));
+    std::iter::once(first).chain(later.filter(|task| *task > first && pod.tasks().is_some())).collect()
 }
 
 impl Batches {
@@ -75,10 +80,7 @@ impl Batches {
 
     /// A pod that an earlier call or leader made may have other tasks than this one meant it to.
     pub fn adopt(&mut self, known: &mut TaskPod, first: u32, pod: &Pod, list: &TaskList) {
-        let listed = pod.tasks().and_then(|numbers| indexes::parse(numbers, 2 * MOST_TASKS));
-        let numbers = listed.into_iter().flatten().flatten().take(policy::MOST_PER_POD as usize);
-        let later = numbers.filter_map(|number| list.numbering().position_of(number)).filter(|task| *task > first);
-        self.assign(known, &Vec::from_iter(std::iter::once(first).chain(later)), list);
+        self.assign(known, &batch_of(first, pod, list), list);
     }
 
     pub fn mark_taken(&mut self, Backlog { tasks, pods }: &Backlog) {

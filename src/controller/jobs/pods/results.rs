@@ -2,6 +2,7 @@
 
 use kube::ResourceExt;
 
+use super::batches::batch_of;
 use super::task_pod::{TaskPod, Transition};
 use super::{Parts, archiving, batch_results, evidence};
 use crate::controller::cluster::KnownNode;
@@ -50,6 +51,9 @@ pub fn observe(parts: &mut Parts, key: PodKey, pod: &Pod, source: Source, step: 
     }
     if let Some(batches) = parts.batches.as_mut().filter(|_| known.uid().is_none()) {
         batches.adopt(known, key.0, pod, parts.tasks.list());
+    } else if is_new && parts.tasks.has_ended() && parts.outbox.is_some() {
+        // A job that had ended when this leader found it has no batches, and yet the store needs all of a pod's tasks.
+        known.assign(&batch_of(key.0, pod, parts.tasks.list())[1..], 0);
     }
     let progress = known.observe(pod, !matches!(source, Source::OwnWrite), is_new, parts.job.conventions());
     let Some(transition) = progress.and_then(|progress| known.advance(progress, is_new, now)) else { return };

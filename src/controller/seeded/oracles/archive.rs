@@ -41,7 +41,11 @@ fn judge_results(case: Case, verdict: &mut Verdict) {
             format!("the store says that task {} succeeded in {}", kept.task, kept.pod)
         });
         let own = format!("task {} in {}\n", kept.task, kept.pod);
-        let is_own = kept.log.as_ref().is_none_or(|log| *log == own || (log.is_empty() && !kept.has_succeeded));
+        // A pod that is stopped may not have begun, and its log may not be read to the end, which it then says.
+        let is_cut_short = |log: &str| {
+            ["", &own].contains(&log.trim_end_matches("\n[burstline could not read the rest of this log]\n"))
+        };
+        let is_own = kept.log.as_ref().is_none_or(|log| *log == own || (is_cut_short(log) && !kept.has_succeeded));
         verdict.require(Check::LogsKept, is_own, || format!("the log of {own:?} is {:?}", kept.log));
     }
     for (at, job, life) in case.jobs() {
