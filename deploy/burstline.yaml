@@ -4106,7 +4106,8 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: cannot change on a live job; make a new job
-                  rule: self == oldSelf
+                  rule: self == oldSelf || (oldSelf != oldSelf && self.spec.containers
+                    == oldSelf.spec.containers)
               ttlSecondsAfterFinished:
                 description: Deletes the job this long after it has finished. Without
                   it, the job stays.

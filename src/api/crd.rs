@@ -166,8 +166,12 @@ fn job_rules(root: &mut Value) {
     duration_rule(field(spec, "tasks.*.runtime"), false);
     strip_nested_docs(field(spec, "tasks.*.env"));
     strip_nested_docs(field(spec, "template"));
-    for name in ["tasks", "template", "backoffLimitPerTask"] {
-        rule(field(spec, name), "self == oldSelf", "cannot change on a live job; make a new job");
+    // To Kubernetes 1.31, a template that holds a null differs even from itself, and no status could be written.
+    let same_template = "self == oldSelf || (oldSelf != oldSelf && self.spec.containers == oldSelf.spec.containers)";
+    for (name, is_same) in
+        [("tasks", "self == oldSelf"), ("template", same_template), ("backoffLimitPerTask", "self == oldSelf")]
+    {
+        rule(field(spec, name), is_same, "cannot change on a live job; make a new job");
     }
     field(spec, "template")["required"] = json!(["spec"]);
     let pod = field(spec, "template.spec");

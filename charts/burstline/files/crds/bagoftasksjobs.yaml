@@ -4020,7 +4020,9 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: cannot change on a live job; make a new job
-                  rule: self == oldSelf
+                  rule: >-
+                    self == oldSelf || (oldSelf != oldSelf && self.spec.containers ==
+                    oldSelf.spec.containers)
               ttlSecondsAfterFinished:
                 description: Deletes the job this long after it has finished. Without it, the job stays.
                 format: int32
