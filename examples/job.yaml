@@ -15,7 +15,7 @@ spec:
   # Without this rule, each evicted pod counts against backoffLimit, so one kubectl drain can fail the Job.
   podFailurePolicy:
     rules:
-      - {action: Ignore, onPodConditions: [{type: DisruptionTarget}]}
+      - {action: Ignore, onPodConditions: [{type: DisruptionTarget, status: "True"}]}
   template:
     spec:
       restartPolicy: Never

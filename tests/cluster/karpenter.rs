@@ -186,7 +186,8 @@ async fn karpenter_rents_nothing_for_a_task_that_the_scheduler_turns_down() {
 async fn a_spot_interruption_leaves_a_task_its_grace_and_a_job_that_ignores_disruptions_its_retries() {
     let cloud = beside_a_node_pool().await;
     let (cluster, karpenter) = (&cloud.cluster, cloud.karpenter.as_ref().unwrap());
-    let ignoring = json!({"rules": [{"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget"}]}]});
+    let ignoring =
+        json!({"rules": [{"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}]}]});
     // The controller deletes a pod whose grace fits in the notice, and Karpenter at once deletes one whose grace does not.
     let cases = [
         ("fits", 90, &ignoring, 90..=90),

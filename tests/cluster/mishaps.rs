@@ -116,7 +116,11 @@ async fn a_task_gets_more_memory_although_admission_puts_a_proxy_before_it() {
         "mutations": [{"patchType": "JSONPatch", "jsonPatch": {"expression": proxy}}],
     }});
     let binding = admission("MutatingAdmissionPolicyBinding", json!({"spec": {"policyName": "test"}}));
-    let cluster = Cluster::with(&[node("own", 4), admission("MutatingAdmissionPolicy", policy), binding]).await;
+    let cluster = Cluster::with(&[node("own", 4)]).await;
+    if cluster.lacks(36, "MutatingAdmissionPolicy").await {
+        return;
+    }
+    cluster.apply(&[admission("MutatingAdmissionPolicy", policy), binding]).await;
     let _controller = cluster.controller(&[]).await;
     let task = json!({"name": "task", "image": "none", "resources": {"requests": {"memory": "1Gi"}}});
     let trial = json!({"metadata": {"name": "trial"}, "spec": {"containers": [task]}});

@@ -66,7 +66,13 @@ async fn outcome(cluster: &Cluster, name: &str, spec: Value, script: Script) -> 
     let running = async || cluster.list(&format!("{PODS}?{selector}")).await;
     let width = number(&created["spec"]["parallelism"]).min(created["spec"]["completions"].as_f64().unwrap_or(9.0));
     let suspend = async |to: bool| cluster.patch(PLAIN, name, json!({"spec": {"suspend": to}})).await;
-    for _ in (0..2).filter(|_| created["spec"]["suspend"] == true) {
+    let is_theirs = created["spec"]["managedBy"].is_null() && created["spec"]["suspend"] == true;
+    let times = if is_theirs && cluster.lacks(32, "way to resume its own Jobs twice beside JobManagedBy").await {
+        1
+    } else {
+        2
+    };
+    for _ in (0..times).filter(|_| created["spec"]["suspend"] == true) {
         suspend(true).await;
         let has_no_pods = async || cluster.list(&format!("{PODS}?labelSelector=job-name%3D{name}")).await.is_empty();
         eventually("the suspension", async || holds(&status().await, "Suspended") && has_no_pods().await).await;
@@ -113,7 +119,7 @@ fn cases() -> Vec<(&'static str, Value, Script, &'static str)> {
     let per_index = |limit: u32, spec| indexed(merged(json!({"backoffLimitPerIndex": limit}), spec));
     let succeeding = |rule: Value| indexed(json!({"successPolicy": {"rules": [rule]}}));
     let on_failure = json!({"backoffLimit": 2, "template": {"spec": {"restartPolicy": "OnFailure"}}});
-    let ignoring = on(json!({"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget"}]}));
+    let ignoring = on(json!({"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget", "status": "True"}]}));
     let evicted_once: Script = |_, tried| if tried == 0 { Evict } else { Exit(0) };
     let second_fails: Script = |index, _| Exit(if index == 1 { 42 } else { 0 });
     let second_ends: Script = |index, _| if index == 1 { Exit(0) } else { Stay };
