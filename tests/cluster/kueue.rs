@@ -17,6 +17,12 @@ async fn start_kueue(cluster: &Cluster) -> Process {
     let crds = format!("{}/config/components/crd/bases", from_lib(module, "MODULE"));
     cluster.kubectl(&["apply", "--server-side", "-f", &crds]).await;
     cluster.await_crds().await;
+    // Kueue starts only once it has put its certificate into these. With one version in use, nothing is converted.
+    let port = free_port();
+    let webhook =
+        json!({"conversionReviewVersions": ["v1"], "clientConfig": {"url": format!("https://127.0.0.1:{port}")}});
+    let conversion = json!({"spec": {"conversion": {"strategy": "Webhook", "webhook": webhook}}}).to_string();
+    cluster.kubectl(&["patch", "--type=merge", "-f", &crds, "-p", &conversion]).await;
     cluster.kubectl(&["create", "namespace", "kueue-system"]).await;
     cluster.kubectl(&["create", "secret", "generic", "kueue-webhook-server-cert", "-n", "kueue-system"]).await;
 
@@ -24,7 +30,7 @@ async fn start_kueue(cluster: &Cluster) -> Process {
     let settings = json!({
         "apiVersion": "config.kueue.x-k8s.io/v1beta2", "kind": "Configuration",
         "health": {"healthProbeBindAddress": format!("127.0.0.1:{}", free_port())}, "metrics": {"bindAddress": "0"},
-        "webhook": {"host": "127.0.0.1", "port": free_port(), "certDir": folder}, "leaderElection": {"leaderElect": false},
+        "webhook": {"host": "127.0.0.1", "port": port, "certDir": folder}, "leaderElection": {"leaderElect": false},
         "integrations": {"frameworks": ["batch/job"]}, "waitForPodsReady": {"timeout": "20s"},
         "featureGates": {"VisibilityOnDemand": false, "MultiKueue": false},
     });
