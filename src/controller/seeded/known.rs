@@ -1,7 +1,7 @@
 //! The faults that the world is known to find, by cause. One that is mended leaves the list.
 
 use super::oracles::verdict::Check::{self, *};
-use super::scenario::ingredient::Ingredient;
+use super::scenario::ingredient::Ingredient::{self, *};
 
 pub struct Known {
     pub fault: &'static str,
@@ -13,8 +13,33 @@ pub struct Known {
 }
 
 pub const KNOWN: &[Known] = &[
-    Known { fault: "A projection is far too late", causes: &[], checks: &[NotTooLate], rate: 60 },
-    Known { fault: "A projection is far too early", causes: &[], checks: &[NotTooEarly], rate: 15 },
-    Known { fault: "Margins buy more VMs than a job needs", causes: &[], checks: &[NoWaste, OwnNodesFirst], rate: 15 },
-    Known { fault: "A job is late that could be on time", causes: &[], checks: &[OnTime], rate: 15 },
+    Known { fault: "A projection is far too late", causes: &[], checks: &[NotTooLate], rate: 35 },
+    Known { fault: "A projection is far too early", causes: &[], checks: &[NotTooEarly], rate: 6 },
+    Known { fault: "Margins buy more VMs than a job needs", causes: &[], checks: &[NoWaste, OwnNodesFirst], rate: 17 },
+    Known { fault: "A job is late that could be on time", causes: &[], checks: &[OnTime], rate: 10 },
+    Known {
+        fault: "Failures on a bad node count against a task",
+        causes: &[BadNode],
+        checks: &[FairFailures],
+        rate: 3,
+    },
+    Known { fault: "A log is lost while the store is full", causes: &[StoreFull], checks: &[LogsKept], rate: 3 },
+    Known {
+        fault: "A whole log of a shared pod is marked as cut",
+        causes: &[TasksPerPod],
+        checks: &[LogsKept],
+        rate: 3,
+    },
+    Known {
+        fault: "A task starts on a VM and is stopped",
+        causes: &[Budget, FailWhenLate],
+        checks: &[NoCutOff],
+        rate: 2,
+    },
+    Known {
+        fault: "A job blames capacity while rent is stopped",
+        causes: &[RentStopped],
+        checks: &[TrueReason],
+        rate: 1,
+    },
 ];
