@@ -26,6 +26,9 @@ async fn costs_by_label_add_up_to_the_ledger_through_a_deletion_a_ttl_and_a_kill
         ])
         .await;
     cluster.status_when("deleted", |status| number(&status["cost"]) > 0.0 && status["active"] == 1).await;
+    // A pod that was still gated at the kill would stay so until the garbage collector has discovered its job's kind.
+    let running = format!("{PODS}?labelSelector=burstline.dev/job%3Ddeleted&fieldSelector=status.phase%3DRunning");
+    eventually("its pod to run", async || !cluster.list(&running).await.is_empty()).await;
     drop(controller);
     cluster.delete(JOBS, "deleted").await;
     let controller = cluster.controller(&flags).await;
