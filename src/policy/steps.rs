@@ -1,0 +1,178 @@
+//! Jobs that come after others. To a plan, such a job has no task waiting, and those before it are due earlier.
+//!
+//! A later job is left only the time that it needs with VMs. Own nodes work on the earlier one at once, whenever it is
+//! due, so more would save no rent.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use super::budgets::Budgets;
+use super::forecast::Forecasts;
+use super::hosts::JobId;
+use super::lengths::Lengths;
+use super::market::Markets;
+use super::outlook::Outlook;
+use super::risk::Risk;
+use super::snapshot::Snapshot;
+use super::waiting::Waiting;
+use crate::planner::{Millis, NEVER};
+
+#[derive(Default)]
+pub struct Steps {
+    /// The jobs that come before or after others, each behind all that it waits for.
+    in_order: Vec<(JobId, Lengths)>,
+    /// When a job must end for those after it, where that is before its deadline.
+    handovers: BTreeMap<JobId, Millis>,
+}
+
+/// The longest way through the jobs that one waits for.
+#[derive(Clone, Copy, Default)]
+struct Way {
+    /// From now, for the tasks that have yet to start.
+    at_best: Millis,
+    bare: Millis,
+    safe: Millis,
+}
+
+impl Way {
+    fn or_longer(self, other: Self) -> Self {
+        Self {
+            at_best: self.at_best.max(other.at_best),
+            bare: self.bare.max(other.bare),
+            safe: self.safe.max(other.safe),
+        }
+    }
+
+    fn through(self, job: &Lengths, has_waiting: bool) -> Self {
+        let sum = |so_far: Millis, more: Millis| (so_far + more).min(NEVER);
+        let at_best = sum(self.at_best, if has_waiting { job.at_best } else { 0 });
+        Self { at_best, bare: sum(self.bare, job.bare), safe: sum(self.safe, job.safe) }
+    }
+
+    /// The part of a `window` that is left to the job at its end. Where time is short, all give up the same share of
+    /// their margins, and then of their run times, which may be too long.
+    fn leaves(self, job: &Lengths, window: Millis) -> Millis {
+        let (bare, safe) = (self.bare + job.bare, self.safe + job.safe);
+        let share =
+            |part: Millis, has: Millis, whole: Millis| (part as f64 * has as f64 / whole.max(1) as f64) as Millis;
+        match window {
+            _ if window >= safe => job.safe,
+            _ if window >= bare => job.bare + share(job.safe - job.bare, window - bare, safe - bare),
+            _ => share(job.bare, window, bare).max(job.at_best),
+        }
+    }
+}
+
+fn earlier(snapshot: &Snapshot, id: JobId) -> impl Iterator<Item = JobId> {
+    let after = snapshot.jobs.get(&id).into_iter().flat_map(|job| &job.after);
+    after.copied().filter(|other| snapshot.jobs.contains_key(other))
+}
+
+/// Jobs in a circle are left out, and so are those after them.
+fn in_order(snapshot: &Snapshot) -> Vec<JobId> {
+    let (mut followers, mut awaited) = (BTreeMap::<JobId, Vec<JobId>>::new(), BTreeMap::<JobId, usize>::new());
+    for (id, _) in snapshot.jobs.iter().filter(|(_, job)| !job.after.is_empty()) {
+        *awaited.entry(*id).or_default() += earlier(snapshot, *id).count();
+        for other in earlier(snapshot, *id) {
+            followers.entry(other).or_default().push(*id);
+            awaited.entry(other).or_default();
+        }
+    }
+    let (mut order, mut next) = (Vec::from_iter(awaited.iter().filter(|(_, left)| **left == 0).map(|(id, _)| *id)), 0);
+    while let Some(id) = order.get(next) {
+        for follower in followers.get(id).into_iter().flatten() {
+            let left = awaited.entry(*follower).or_default();
+            *left -= 1;
+            order.extend((*left == 0).then_some(follower));
+        }
+        next += 1;
+    }
+    order
+}
+
+impl Steps {
+    pub fn new(snapshot: &Snapshot, forecasts: &Forecasts, now: Millis) -> Self {
+        let (order, mut steps) = (in_order(snapshot), Self::default());
+        if order.is_empty() {
+            return steps;
+        }
+        let (budgets, mut markets) = (Budgets::new(snapshot), Markets::new(snapshot));
+        let (mut up_to, mut past) = (BTreeMap::new(), BTreeMap::<JobId, Way>::new());
+        for id in order {
+            let job = &snapshot.jobs[&id];
+            let lengths = Lengths::of(snapshot, (job, forecasts.of(id)), &mut markets, budgets.left(id), now);
+            let way = earlier(snapshot, id).map(|other| past[&other]).fold(Way::default(), Way::or_longer);
+            up_to.insert(id, way);
+            past.insert(id, way.through(&lengths, job.waiting_tasks() > 0));
+            steps.in_order.push((id, lengths));
+        }
+        for (id, lengths) in steps.in_order.iter().rev() {
+            let (job, way) = (&snapshot.jobs[id], up_to[id]);
+            let due = steps.handovers.get(id).copied().unwrap_or(job.deadline);
+            // No one hurries for a job that will be late whatever they do.
+            if now + way.at_best + lengths.at_best > due {
+                continue;
+            }
+            let from =
+                earlier(snapshot, *id).map(|other| snapshot.jobs[&other].submitted).fold(job.submitted, Millis::max);
+            let handover = due - way.leaves(lengths, due - from);
+            for other in earlier(snapshot, *id).filter(|other| handover < snapshot.jobs[other].deadline) {
+                let known = steps.handovers.entry(other).or_insert(handover);
+                *known = handover.min(*known);
+            }
+        }
+        steps
+    }
+
+    /// The snapshot as plans and dispatch are to see it.
+    pub fn arrange<'a>(&self, snapshot: &'a Snapshot) -> Cow<'a, Snapshot> {
+        let mut arranged = Cow::Borrowed(snapshot);
+        let is_held = |id: &JobId| snapshot.jobs.get(id).is_some_and(|job| !job.after.is_empty());
+        let held: Vec<JobId> = match &snapshot.news {
+            Some(news) => self.in_order.iter().map(|(id, _)| id).chain(&news.jobs).copied().filter(is_held).collect(),
+            None => snapshot.jobs.keys().copied().filter(is_held).collect(),
+        };
+        for id in held {
+            arranged
+                .to_mut()
+                .jobs
+                .entry(id)
+                .and_modify(|job| job.waiting = Waiting::new(&job.groups, vec![0; job.groups.len()]));
+        }
+        for (id, handover) in &self.handovers {
+            arranged.to_mut().jobs.entry(*id).and_modify(|job| job.deadline = job.deadline.min(*handover));
+        }
+        arranged
+    }
+
+    /// It judges earlier jobs by their own deadlines, and gives later ones the outlooks that follow from theirs.
+    pub fn amend(&self, snapshot: &Snapshot, outlooks: &mut BTreeMap<JobId, Outlook>, now: Millis) {
+        for (id, lengths) in &self.in_order {
+            let job = &snapshot.jobs[id];
+            let start =
+                earlier(snapshot, *id).try_fold(now, |last, other| Some(last.max(outlooks.get(&other)?.finish?)));
+            let Some(outlook) = outlooks.get_mut(id) else { continue };
+            if !job.after.is_empty() && job.waiting_tasks() > 0 {
+                let due = self.handovers.get(id).copied().unwrap_or(job.deadline);
+                let (time, rent) =
+                    start.map_or((NEVER, 0.0), |start| course(lengths, due - start, job.deadline - start));
+                outlook.finish = start.filter(|_| time < NEVER).map(|start| start + time);
+                outlook.cost = job.max_cost.map_or(job.cost + rent, |cap| cap.min(job.cost + rent).max(job.cost));
+                outlook.risk = Some(if lengths.bare < NEVER { Risk::StartsTooLate } else { Risk::NothingFits });
+            }
+            let is_judged_here = !job.after.is_empty() || self.handovers.contains_key(id);
+            if is_judged_here && outlook.finish.is_some_and(|finish| finish <= job.deadline) {
+                outlook.risk = outlook.risk.filter(|_| job.after.is_empty() && job.hope.earliest_finish().is_some());
+            }
+        }
+    }
+}
+
+/// How long a job takes and what it rents, if it aims to end within `window` and is of no use after `most`.
+fn course(lengths: &Lengths, window: Millis, most: Millis) -> (Millis, f64) {
+    let aim = (window - (lengths.safe - lengths.bare)).max(lengths.bare);
+    if lengths.on_own_nodes <= aim || (lengths.at_best > most && lengths.on_own_nodes < NEVER) {
+        return (lengths.on_own_nodes, 0.0);
+    }
+    (aim, lengths.rent * (1.0 - aim as f64 / lengths.on_own_nodes as f64))
+}
