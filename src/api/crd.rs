@@ -3,6 +3,7 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
+use super::after::{JOB_NAME, MOST_AFTER};
 use super::burst_vm::BurstVm;
 use super::job::BagOfTasksJob;
 use super::plain_job::record::JobRecord;
@@ -160,6 +161,9 @@ fn job_rules(root: &mut Value) {
         "!has(oldSelf.cancel) || !oldSelf.cancel || (has(self.cancel) && self.cancel)",
         "a cancelled job cannot go on; use burstline retry --unfinished",
     );
+    field(spec, "after")["maxItems"] = MOST_AFTER.into();
+    let earlier = field(spec, "after.*");
+    (earlier["pattern"], earlier["maxLength"]) = (JOB_NAME.into(), 63.into());
     field(spec, "maxMemory")["pattern"] = QUANTITY.into();
     let one_match = "has(self.onExitCodes) != (has(self.onPodConditions) && self.onPodConditions.size() > 0)";
     rule(field(spec, "podFailurePolicy.rules.*"), one_match, "must have either onExitCodes or onPodConditions");

@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use jiff::Timestamp;
@@ -6,6 +7,7 @@ use kube::{CustomResource, Resource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::after::{self, AFTER};
 use super::compact::Compact;
 use super::failure_policy::PodFailurePolicy;
 use super::failures::FailureGroup;
@@ -13,12 +15,13 @@ use super::indexes::Numbering;
 use super::job_rules::JobRules;
 use super::needs::PodNeeds;
 use super::per_pod::{TasksPerPod, check_template};
+use super::preemption::{self, LostWork};
 use super::quantity::Quantity;
 use super::record::StoredRecord;
 use super::tasks::{self, Tasks};
 use super::{Condition, Invalid, WORKLOAD_LABEL, deadline};
-use crate::planner::Millis;
-use crate::policy::{Groups, Limit, PerPod, Scope, Workload};
+use crate::planner::{DAY, Millis, SECOND};
+use crate::policy::{Groups, Limit, PerPod, Scope, Workload, time_to_stop};
 
 /// Each pod carries a copy of the template, and of its group's overrides.
 const LARGEST_POD_KIB: usize = 256;
@@ -83,6 +86,13 @@ pub struct JobSpec {
     /// What happens at the deadline: Continue finishes the job late, and Fail stops it. It can be edited.
     #[serde(default)]
     pub when_late: WhenLate,
+    /// No task starts until these jobs of the same namespace have succeeded. It can be edited.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub after: Vec<String>,
+    /// Lets a task on an own node be stopped, at no cost to its retries, when that saves another job's deadline or
+    /// rent. It can be edited.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub preemptible: bool,
     /// Stops the running tasks, at no cost to their retries, and starts none. The deadline does not move.
     #[serde(default)]
     pub suspend: bool,
@@ -152,6 +162,9 @@ pub struct JobStatus {
     /// The failed tasks by cause.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<FailureGroup>,
+    /// The work that it has lost by giving way, and to what.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub preempted: Vec<LostWork>,
     /// The deadline as a time.
     pub deadline: Option<Timestamp>,
     /// When the last task should finish, or when it did.
@@ -198,6 +211,22 @@ pub struct Checked {
     pub needs: PodNeeds,
     /// In thousandths of a byte.
     pub max_memory: Option<i64>,
+    pub relations: Relations,
+}
+
+/// What a job says of other jobs, in its spec and in its annotations.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Relations {
+    pub after: BTreeSet<String>,
+    pub is_preemptible: bool,
+}
+
+impl Checked {
+    /// How long its pods are expected to take to stop.
+    pub fn time_to_stop(&self) -> Millis {
+        let grace = self.needs.termination_grace_period_seconds;
+        time_to_stop(grace.map(|seconds| seconds.saturating_mul(SECOND).clamp(0, 365 * DAY)))
+    }
 }
 
 impl JobSpec {
@@ -243,6 +272,20 @@ impl BagOfTasksJob {
         Workload::new(namespace.into(), label, &traits.collect::<String>(), longest_declared)
     }
 
+    pub fn relations(&self) -> Result<Relations, Invalid> {
+        let mut relations = Relations {
+            after: after::check("spec.after", self.spec.after.iter().map(String::as_str))?,
+            is_preemptible: self.spec.preemptible,
+        };
+        // A plain Job's annotations are in its spec already.
+        if self.spec.plain.is_none() {
+            let annotated = self.annotations().get(AFTER).into_iter().flat_map(|text| after::names_in(text));
+            relations.after.extend(after::check(&format!("the annotation {AFTER}"), annotated)?);
+            relations.is_preemptible |= preemption::is_offered_in(self.annotations())?;
+        }
+        Ok(relations)
+    }
+
     /// Repeats the API server's checks, since `plan` reads files that never met one.
     pub fn check(&self, created: Millis) -> Result<Checked, Invalid> {
         let spec = &self.spec;
@@ -263,6 +306,7 @@ impl BagOfTasksJob {
             let field = format!("spec.tasks[{at}].{}", if tasks.items.is_some() { "items" } else { "count" });
             Invalid::unless(is_plain || tasks.size() > 0, &field, "must be at least 1")?;
         }
+        let relations = self.relations().or_else(|invalid| has_begun.then(Relations::default).ok_or(invalid))?;
         let scheduled = self.annotations().get(deadline::SCHEDULED).and_then(|time| time.parse::<Timestamp>().ok());
         let deadline =
             deadline::read("spec.deadline", &spec.deadline, created, scheduled.map(Timestamp::as_millisecond))?;
@@ -288,6 +332,6 @@ impl BagOfTasksJob {
         if per_pod.is_some() {
             check_template(template["spec"].clone())?;
         }
-        Ok(Checked { deadline, groups, numbering, per_pod, needs, max_memory })
+        Ok(Checked { deadline, groups, numbering, per_pod, needs, max_memory, relations })
     }
 }

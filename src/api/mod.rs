@@ -2,6 +2,7 @@
 
 #![allow(clippy::duplicated_attributes, reason = "printer columns repeat their type")]
 
+pub mod after;
 pub mod burst_vm;
 pub mod compact;
 pub mod crd;
@@ -19,6 +20,7 @@ pub mod own_nodes;
 pub mod per_pod;
 pub mod placement;
 pub mod plain_job;
+pub mod preemption;
 pub mod profile;
 pub mod providers;
 pub mod quantity;

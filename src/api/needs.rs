@@ -31,6 +31,7 @@ pub struct PodNeeds {
     pub priority_class_name: Option<String>,
     pub preemption_policy: Option<String>,
     pub active_deadline_seconds: Option<i64>,
+    pub termination_grace_period_seconds: Option<i64>,
     pub resource_claims: Option<Vec<IgnoredAny>>,
     pub volumes: Option<Vec<Volume>>,
     host_network: Option<bool>,

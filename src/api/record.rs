@@ -1,6 +1,6 @@
 //! What has become of each task, in a form whose size is bounded.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -29,6 +29,12 @@ pub struct StoredRecord {
     /// Unfinished tasks that have had a pod before.
     #[serde(default)]
     pub retries: Vec<Retry>,
+    /// Unfinished tasks that have given way to other jobs, each as often as it has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub preempted: Vec<u32>,
+    /// The jobs that it comes after and that have succeeded. They may be deleted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub predecessors: Vec<String>,
     /// Why a loss was last counted as a task's failure.
     pub last_fault: Option<String>,
     /// For a Job: how many pods count against its backoffLimit.
@@ -135,6 +141,9 @@ pub struct Record {
     pub succeeded: FixedBitSet,
     pub failed: FixedBitSet,
     pub retries: BTreeMap<u32, Retry>,
+    /// How often each of these tasks has given way.
+    pub preempted: BTreeMap<u32, u32>,
+    pub predecessors: BTreeSet<String>,
     pub last_fault: Option<String>,
     pub failed_pods: u32,
     pub memory: Option<i64>,
@@ -167,6 +176,14 @@ impl Record {
                 .filter(|retry| retry.index < tasks)
                 .map(|retry| (retry.index, *retry))
                 .collect(),
+            preempted: stored.preempted.iter().filter(|task| **task < tasks).fold(
+                BTreeMap::new(),
+                |mut stops, task| {
+                    *stops.entry(*task).or_default() += 1;
+                    stops
+                },
+            ),
+            predecessors: stored.predecessors.iter().cloned().collect(),
             last_fault: stored.last_fault.clone(),
             failed_pods: stored.failed_pods,
             memory: stored.memory.filter(|bytes| *bytes > 0),
@@ -193,6 +210,12 @@ impl Record {
             succeeded: encode(&self.succeeded),
             failed: encode(&self.failed),
             retries: self.retries.values().copied().collect(),
+            preempted: self
+                .preempted
+                .iter()
+                .flat_map(|(task, stops)| std::iter::repeat_n(*task, *stops as usize))
+                .collect(),
+            predecessors: self.predecessors.iter().cloned().collect(),
             last_fault: self.last_fault.clone(),
             failed_pods: self.failed_pods,
             memory: self.memory,
@@ -223,6 +246,7 @@ impl Record {
         self.succeeded.union_with(&other.succeeded);
         self.failed.union_with(&other.failed);
         self.failed.difference_with(&self.succeeded);
+        self.predecessors.extend(other.predecessors.iter().cloned());
         (self.failed_pods, self.memory) = (self.failed_pods.max(other.failed_pods), self.memory.max(other.memory));
         for retry in other
             .retries

@@ -12,10 +12,12 @@ use kube::api::ObjectMeta;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
+use super::after::{self, AFTER};
 use super::compact::Compact;
 use super::failure_policy::PodFailurePolicy;
 use super::job::{BagOfTasksJob, JobSpec, WhenLate};
 use super::job_rules::{Completion, JobRules};
+use super::preemption::PREEMPTIBLE;
 use super::tasks::{MOST_TASKS, Tasks};
 use super::{Invalid, deadline, indexes, positive_duration};
 use crate::planner::SECOND;
@@ -104,6 +106,8 @@ struct Terms {
     runtime: Option<String>,
     max_cost: Option<f64>,
     cancel: bool,
+    after: Vec<String>,
+    preemptible: bool,
 }
 
 impl Terms {
@@ -117,9 +121,12 @@ impl Terms {
                 Invalid::unless(self.max_cost.is_some(), &field, &format!("{text:?} is not a number, 0 or more"))?;
             }
             CANCEL => self.cancel = text.parse().map_err(|_| Invalid::new(field, "must be true or false"))?,
+            PREEMPTIBLE => self.preemptible = text.parse().map_err(|_| Invalid::new(field, "must be true or false"))?,
+            AFTER => self.after = Vec::from_iter(after::check(&field, after::names_in(text))?),
             // A misspelt cap would be no cap.
             _ if key.starts_with("burstline.dev/") => {
-                return Err(Invalid::new(field, format!("is none of {DEADLINE}, {RUNTIME}, {MAX_COST} and {CANCEL}")));
+                let known = format!("{DEADLINE}, {RUNTIME}, {MAX_COST}, {AFTER}, {PREEMPTIBLE} and {CANCEL}");
+                return Err(Invalid::new(field, format!("is none of {known}")));
             }
             _ => {}
         }
@@ -139,7 +146,7 @@ impl PlainJob {
 
     /// Its owner means it for Burstline, although it may lack our `managedBy`.
     pub fn concerns_us(&self) -> bool {
-        self.is_ours() || [DEADLINE, MAX_COST].iter().any(|key| self.annotations().contains_key(*key))
+        self.is_ours() || [DEADLINE, MAX_COST, AFTER].iter().any(|key| self.annotations().contains_key(*key))
     }
 
     /// Gives the reason and the message of a warning, if the Job will not run as it seems to.
@@ -171,7 +178,8 @@ impl PlainJob {
     fn terms(&self, template: &Compact) -> (Terms, Option<Invalid>) {
         let (mut terms, template) = (Terms::default(), template.value());
         let on_pods = &template["metadata"]["annotations"];
-        let misplaced = [DEADLINE, RUNTIME, MAX_COST].into_iter().find(|key| on_pods.get(key).is_some());
+        let misplaced =
+            [DEADLINE, RUNTIME, MAX_COST, AFTER, PREEMPTIBLE].into_iter().find(|key| on_pods.get(key).is_some());
         let mut complaint = misplaced.map(|key| {
             Invalid::new(format!("the annotation {key}"), "is on the pod template; move it to the Job's own metadata")
         });
@@ -217,6 +225,8 @@ impl PlainJob {
             tasks_per_pod: None,
             when_late: WhenLate::Continue,
             suspend: spec.suspend.unwrap_or(false),
+            after: terms.after,
+            preemptible: terms.preemptible,
             cancel: terms.cancel,
             ttl_seconds_after_finished: None,
             plain: Some(Arc::new(rules)),
