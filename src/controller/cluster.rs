@@ -1,6 +1,6 @@
 //! The cluster's view: nodes, namespaces, other workloads, quotas, volumes, devices and the drain switch.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Namespace;
@@ -16,6 +16,7 @@ use crate::api::nodes::{Node, NodeView, marks_silence};
 use crate::api::own_nodes::{OwnNodes, weight_of};
 use crate::api::placement::quotas::Quota;
 use crate::api::placement::volumes::{Claim, Storage, Volume};
+use crate::api::preemption;
 use crate::api::quantity::{Amounts, less};
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
@@ -62,6 +63,8 @@ pub struct Cluster {
     /// Each name has its UID and labels.
     namespaces: BTreeMap<String, (String, Labels)>,
     weights: BTreeMap<Arc<str>, f64>,
+    /// All jobs of these namespaces give way.
+    preemptible: HashSet<String>,
     daemon_sets: BTreeMap<String, DaemonSet>,
     workloads: Workloads,
     /// The key is the namespace and the name.
@@ -112,6 +115,10 @@ impl Cluster {
     }
 
     /// Only the namespaces that state a weight have one.
+    pub fn is_preemptible(&self, namespace: &str) -> bool {
+        self.preemptible.contains(namespace)
+    }
+
     pub fn weights(&self) -> &BTreeMap<Arc<str>, f64> {
         &self.weights
     }
@@ -311,8 +318,13 @@ impl Cluster {
         self.revision += 1;
         self.namespaces.retain(|_, (uid, _)| !change.removes(uid));
         self.weights.retain(|name, _| self.namespaces.contains_key(&**name));
+        self.preemptible.retain(|name| self.namespaces.contains_key(name));
         if let Change::Applied(namespace) = change {
             let name: Arc<str> = namespace.name_any().into();
+            let is_offered = preemption::is_offered_in(namespace.annotations())
+                .inspect_err(|error| warn!(%name, %error, "taking the namespace as not preemptible"));
+            self.preemptible.remove(&*name);
+            self.preemptible.extend((is_offered == Ok(true)).then(|| namespace.name_any()));
             self.weights.remove(&name);
             let weight =
                 weight_of(&namespace).inspect_err(|error| warn!(%name, %error, "taking the namespace's share as 1"));

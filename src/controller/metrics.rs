@@ -11,7 +11,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 use super::effects::Samples;
 
 /// Each has a name, a kind, labels and a meaning.
-pub const METRICS: [(&str, &str, &[&str], &str); 30] = [
+pub const METRICS: [(&str, &str, &[&str], &str); 32] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
         "burstline_rent_cost_total",
@@ -74,6 +74,18 @@ pub const METRICS: [(&str, &str, &[&str], &str); 30] = [
         "counter",
         &["job_namespace", "outcome"],
         "Jobs that ended under this leader: on_time, late, failed or cancelled.",
+    ),
+    (
+        "burstline_preemptions_total",
+        "counter",
+        &["job_namespace", "for_namespace", "saved"],
+        "Tasks that this leader stopped to save another job's deadline or rent.",
+    ),
+    (
+        "burstline_preempted_core_seconds_total",
+        "counter",
+        &["job_namespace", "for_namespace", "saved"],
+        "The work that those tasks lost.",
     ),
     ("burstline_job_failed", "gauge", &["job_namespace", "job_name"], "1 for ten minutes after a job has failed."),
     (

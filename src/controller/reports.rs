@@ -138,6 +138,7 @@ pub enum LaunchFailure {
 pub enum Count {
     JobFinished { namespace: String, outcome: &'static str },
     JobFailed { namespace: String, name: String },
+    Preempted { namespaces: [String; 2], saved: &'static str, core_seconds: f64 },
     LaunchFailed { vm_type: String },
     ProviderError { provider: &'static str, kind: ErrorKind },
     OrphansDeleted(u32),

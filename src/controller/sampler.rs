@@ -71,6 +71,10 @@ impl Sampler {
         match count {
             Count::JobFinished { namespace, outcome } => add(counts, "jobs_finished_total", &[namespace, outcome], 1.0),
             Count::JobFailed { namespace, name } => _ = self.failed.insert((namespace.clone(), name.clone()), now),
+            Count::Preempted { namespaces: [from, to], saved, core_seconds } => {
+                add(counts, "preemptions_total", &[from, to, saved], 1.0);
+                add(counts, "preempted_core_seconds_total", &[from, to, saved], *core_seconds);
+            }
             Count::LaunchFailed { vm_type } => add(counts, "launch_failures_total", &[vm_type], 1.0),
             Count::ProviderError { provider, kind } => {
                 add(counts, "provider_errors_total", &[provider, &format!("{kind:?}")], 1.0);
@@ -96,6 +100,9 @@ impl Sampler {
         let is_recent = |kind: &'static str, name: &str| self.last_seen.contains_key(&(kind, name.to_owned()));
         self.counts.retain(|(name, labels), _| match *name {
             "jobs_finished_total" => is_recent("namespace", &labels[0]),
+            "preemptions_total" | "preempted_core_seconds_total" => {
+                labels.iter().take(2).all(|name| is_recent("namespace", name))
+            }
             "launch_failures_total" => is_recent("type", &labels[0]),
             _ => true,
         });

@@ -34,7 +34,11 @@ impl<'a> Hosts<'a> {
                     host.runs.push(run);
                 }
             }
-            snapshot.jobs.insert(id, job.for_policy(fit, unstored.get(job.uid()).copied().unwrap_or(0.0), now));
+            let mut planned = job.for_policy(fit, unstored.get(job.uid()).copied().unwrap_or(0.0), now);
+            if self.cluster.is_preemptible(job.namespace()) {
+                planned.stops_within = Some(job.time_to_stop());
+            }
+            snapshot.jobs.insert(id, planned);
         }
         snapshot.weights = self.cluster.weights().clone();
         budgets.fill(&mut snapshot, payers.into_iter());

@@ -259,6 +259,13 @@ impl State {
                         self.jobs.evict(job, vm.node_name(), vm.terms(), cause, step);
                     }
                 }
+                Action::Preempt(preemption) => {
+                    let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
+                    hosts
+                        .node_of(preemption.host)
+                        .into_iter()
+                        .for_each(|(node, _)| self.jobs.preempt(preemption, node, step));
+                }
                 Action::Release { host } => self.vms.release(host, self.control.is_draining(), step),
             }
         }

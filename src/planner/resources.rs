@@ -7,7 +7,6 @@ pub struct Resources(pub [i64; Resources::KINDS]);
 impl Resources {
     pub const KINDS: usize = 8;
 
-    #[cfg(test)]
     pub fn cpus(cpus: i64) -> Self {
         let mut amounts = [0; Self::KINDS];
         amounts[0] = cpus * 1000;

@@ -50,14 +50,16 @@ pub struct Assumptions {
 }
 
 struct KnownJob {
-    terms: (Millis, Option<f64>, Hope, bool),
+    terms: JobTerms,
     sets: Vec<TaskSet>,
     waiting: u32,
     measured: u32,
 }
 
-fn terms_of(job: &Job) -> (Millis, Option<f64>, Hope, bool) {
-    (job.deadline, job.max_cost, job.hope, job.start_limit.is_some())
+type JobTerms = (Millis, Option<f64>, Hope, bool, usize, bool);
+
+fn terms_of(job: &Job) -> JobTerms {
+    (job.deadline, job.max_cost, job.hope, job.start_limit.is_some(), job.after.len(), job.stops_within.is_some())
 }
 
 /// How long a plan stands in the face of news that can wait, and of tasks that merely take other times than expected.

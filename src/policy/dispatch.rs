@@ -192,8 +192,7 @@ impl<'a> Dispatcher<'a> {
         *self.per_job.entry(job).or_default() += 1;
         *self.per_band.entry((job, self.snapshot.jobs[&job].groups[group].band())).or_default() += 1;
         if room.host.vm.is_some() {
-            let run = Run { job, group, started: self.now, demand, runtime: None };
-            self.done.started.entry(room.id).or_default().push(run);
+            self.done.started.entry(room.id).or_default().push(Run::new(job, group, self.now, demand));
         }
         self.done.actions.push(Action::Start { job, group, host: room.id });
     }

@@ -335,7 +335,9 @@ impl Forecasts {
 
     /// A run that belongs to no job is being stopped.
     pub fn end(&self, snapshot: &Snapshot, host: &Host, run: &Run, now: Millis) -> Millis {
-        let Some(declared) = snapshot.declared(run) else { return now + 5 * SECOND };
+        let Some(declared) = snapshot.declared(run) else {
+            return run.runtime.map(|time| run.started + time).filter(|end| *end > now).unwrap_or(now + PROMPT_STOP);
+        };
         let begun = snapshot.begin_of(run);
         let work = self.of(run.job).expected_after(declared, host.work_in(now - begun));
         (begun + run_time(work, host.speed)).max(now + 1)

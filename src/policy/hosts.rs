@@ -29,6 +29,19 @@ pub struct Run {
     pub demand: Resources,
     /// For a pod of several tasks, which may have more or fewer than its group's next.
     pub runtime: Option<Millis>,
+    /// Its task has been stopped for others often enough.
+    pub is_protected: bool,
+}
+
+impl Run {
+    pub fn new(job: JobId, group: usize, started: Millis, demand: Resources) -> Self {
+        Self { job, group, started, demand, runtime: None, is_protected: false }
+    }
+
+    /// It belongs to no job, and only holds its resources. It may be known how long that `takes` from `since`.
+    pub fn stopping(demand: Resources, since: Millis, takes: Option<Millis>) -> Self {
+        Self { runtime: takes, ..Self::new(JobId::MAX, 0, since, demand) }
+    }
 }
 
 #[derive(Clone, Debug)]

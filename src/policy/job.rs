@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::groups::Groups;
-use super::hosts::{Host, Offer};
+use super::hosts::{Host, JobId, Offer};
 use super::runtimes::{Evidence, Histogram, History, Workload};
 use super::waiting::Waiting;
 use crate::planner::{HostId, Limit, Millis, Resources, Scope, VmType};
@@ -32,6 +32,10 @@ pub struct Job {
     pub awaits_proof: bool,
     /// Its tasks only fail, so it gets a VM only while it pays for fewer than this.
     pub most_vms: Option<u32>,
+    /// None of its tasks starts, and nothing is rented for it, until these jobs have succeeded.
+    pub after: Vec<JobId>,
+    /// Set if its tasks may be stopped for other jobs. They then take this long to go.
+    pub stops_within: Option<Millis>,
     /// How much longer than the cluster's usual its pods take to start.
     pub extra_startup: Millis,
     /// Of its finished tasks.
@@ -111,6 +115,12 @@ impl TaskSet {
 
     pub fn places_key(&self) -> PlacesKey<'_> {
         (self.demand, &self.placement.barred_hosts, &self.placement.barred_types, &self.placement.kept_vms)
+    }
+
+    /// How many of its tasks a host of this size can run at once.
+    pub fn most_on(&self, capacity: &Resources) -> usize {
+        let limits = self.placement.limits.iter().filter(|limit| limit.scope == Scope::Host && limit.each > 0);
+        limits.map(|limit| (limit.most / limit.each).max(1) as usize).fold(capacity.copies_of(&self.demand), usize::min)
     }
 
     /// How many tasks the chosen limits on the whole cluster let run at once.

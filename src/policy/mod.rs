@@ -13,11 +13,13 @@ mod hosts;
 mod input;
 mod job;
 mod launch;
+mod lengths;
 mod market;
 mod other_resources;
 mod outlook;
 mod payers;
 mod planned;
+mod preemption;
 mod projection;
 mod proof;
 mod queue;
@@ -31,6 +33,7 @@ mod shares;
 mod shortfall;
 mod situation;
 mod snapshot;
+mod steps;
 mod targets;
 mod timers;
 mod tuning;
@@ -48,11 +51,13 @@ pub use hope::{judge, judge_again};
 pub use hosts::{Host, JobId, Offer, Payers, Run, Vm};
 pub use job::{Hope, Job, Placement, TaskSet};
 pub use outlook::{Outlook, Runtime};
+pub use preemption::{Preemption, Saving, time_to_stop};
 pub use quote::{Quote, quote};
 pub use risk::{Risk, rounded_up};
 pub use runs::{Bounds, Classes, MOST_PER_POD, PerPod};
 pub use runtimes::{Basis, Histogram, History, Workload, error_of};
 pub use snapshot::{Applying, News, RentBudget, RentBudgets, Snapshot};
+pub use tuning::MOST_STOPS;
 pub use waiting::Waiting;
 
 use crate::planner::{Algorithm, Millis, Purpose};
@@ -65,6 +70,7 @@ use queue::Queue;
 use rooms::Rooms;
 use shares::Shares;
 use situation::Situation;
+use steps::Steps;
 use timers::Timers;
 
 #[derive(Clone, Copy, Debug)]
@@ -84,6 +90,8 @@ pub enum Action {
     Hold { host: HostId, until: Millis, payers: Payers },
     /// Stop the job's tasks on a VM. They wait again, at no cost to their retries.
     Evict { host: HostId, job: JobId, cause: Eviction },
+    /// Stop a task on an own node, to make room for another job.
+    Preempt(Preemption),
     /// Give a VM back. It is idle, but for tasks evicted in the same decision.
     Release { host: HostId },
 }
@@ -114,6 +122,9 @@ pub struct Policy {
     standing: Option<Standing>,
     memory: replan::Memory,
     shares: Shares,
+    steps: Steps,
+    /// The last decision stopped tasks and did nothing else, so the next must go on with what there is.
+    has_preempted: bool,
     /// As the last snapshot had them.
     rent_budgets: RentBudgets,
 }
@@ -148,6 +159,8 @@ impl Policy {
             standing: None,
             memory: Default::default(),
             shares,
+            steps: Steps::default(),
+            has_preempted: false,
             rent_budgets,
         }
     }
@@ -163,16 +176,25 @@ impl Policy {
     }
 
     /// The caller must show the actions' effects in its next snapshot, or their failure.
-    pub fn decide(&mut self, snapshot: &Snapshot, now: Millis) -> Decision {
-        let (mut decision, mut news) = (Decision::default(), snapshot.news.as_ref());
-        let mut standing = match self.standing.take().map(|standing| self.check(standing, snapshot, now)) {
+    pub fn decide(&mut self, given: &Snapshot, now: Millis) -> Decision {
+        let (mut decision, mut news, mut arranged) =
+            (Decision::default(), given.news.as_ref(), self.steps.arrange(given));
+        let mut standing = match self.standing.take().map(|standing| self.check(standing, &arranged, now)) {
             Some(standing) if standing.assumptions.expiry(&standing.queue) > now => standing,
             spent => {
                 news = None;
                 let news_from = spent.map_or(Millis::MIN, |spent| spent.assumptions.next_news_from(now));
-                self.plan(snapshot, (now, news_from), &mut decision)
+                self.forecasts.update(given, now);
+                self.steps = Steps::new(given, &self.forecasts, now);
+                arranged = self.steps.arrange(given);
+                let Some(standing) = self.plan(&arranged, (now, news_from), &mut decision) else {
+                    return Decision { wake_at: now + 1, ..decision };
+                };
+                decision.outlooks.iter_mut().for_each(|outlooks| self.steps.amend(given, outlooks, now));
+                standing
             }
         };
+        let snapshot = &*arranged;
         let Standing { queue, assumptions, rooms, renewals, hosts, has_caps } = &mut standing;
         let changed = snapshot::changed(news.map(|news| &news.hosts), &snapshot.hosts, hosts);
         for id in &changed {
@@ -221,14 +243,25 @@ impl Policy {
         standing
     }
 
-    fn plan(&mut self, snapshot: &Snapshot, (now, news_from): (Millis, Millis), decision: &mut Decision) -> Standing {
+    /// No plan stands if tasks are to be stopped first.
+    fn plan(
+        &mut self,
+        snapshot: &Snapshot,
+        (now, news_from): (Millis, Millis),
+        decision: &mut Decision,
+    ) -> Option<Standing> {
         self.rent_budgets = snapshot.budgets.clone();
-        self.forecasts.update(snapshot, now);
         self.shares.advance(now);
         self.shares.divide(snapshot);
         let budgets = Budgets::new(snapshot);
         let situation = Situation::new(snapshot, &self.settings, &budgets, &self.forecasts, Purpose::Rolling, now);
         let planned = replan::replan(&situation, &self.shares, &mut self.memory);
+        if !std::mem::take(&mut self.has_preempted)
+            && let Some((stops, _)) = preemption::make_room(&situation, &self.shares, &self.memory, &planned)
+        {
+            (decision.actions, self.has_preempted) = (stops.into_iter().map(Action::Preempt).collect(), true);
+            return None;
+        }
         decision.outlooks = (self.outlooks != Outlooks::Never).then(|| outlook::of(&situation, &self.shares, &planned));
         self.shares.note_within(snapshot, &planned.within_share);
         let pace = (assumptions::rests(snapshot, &planned).0, self.forecasts.is_exact());
@@ -238,13 +271,13 @@ impl Policy {
         if let Some(outlooks) = decision.outlooks.as_ref().filter(|_| self.outlooks == Outlooks::Fresh) {
             assumptions.keep_fresh(snapshot, outlooks);
         }
-        Standing {
+        Some(Standing {
             assumptions,
             rooms: Rooms::new(&planned.input.problem),
             queue: Queue::new(&situation, planned, &launched.ids),
             renewals: Timers::default(),
             hosts: BTreeMap::new(),
             has_caps: false,
-        }
+        })
     }
 }

@@ -211,11 +211,8 @@ pub fn under_a_cap(
     }
     let Some(set) = set else { return Some(own_end) };
     let nodes = snapshot.own_nodes().filter(|(id, host)| set.fits_host(*id, host));
-    let most_on_one =
-        set.placement.limits.iter().filter(|limit| limit.scope == crate::planner::Scope::Host && limit.each > 0);
-    let most_on_one = most_on_one.map(|limit| (limit.most / limit.each).max(1) as usize).min().unwrap_or(usize::MAX);
     let (lanes, power) = nodes.fold((0.0, 0.0), |(lanes, power), (_, host)| {
-        let copies = host.capacity.copies_of(&set.demand).min(most_on_one) as f64;
+        let copies = set.most_on(&host.capacity) as f64;
         (lanes + copies, power + copies * host.speed)
     });
     let at_once = f64::min(lanes, set.most_at_once(|_| true).max(1) as f64);

@@ -21,7 +21,7 @@ struct Search<'a> {
 }
 
 /// What one search leaves for the next.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Memory {
     aims: BTreeMap<JobId, Aim>,
     next_turn: Millis,

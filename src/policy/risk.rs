@@ -50,6 +50,8 @@ pub enum Risk {
     },
     /// A task runs, or would run, past the deadline wherever it goes.
     Behind,
+    /// The jobs that it comes after will leave it too little time.
+    StartsTooLate,
 }
 
 impl Risk {
@@ -142,7 +144,7 @@ impl Risk {
             Self::Capacity => "NotEnoughCapacity",
             Self::Limited { by_quota: true } => "QuotaExceeded",
             Self::Limited { by_quota: false } | Self::OwnLimit { .. } => "Limited",
-            Self::Behind => "Behind",
+            Self::Behind | Self::StartsTooLate => "Behind",
         }
     }
 
@@ -189,6 +191,7 @@ impl Risk {
                 format!("Too few of its tasks may run at once. {rent} The earliest that it could finish is {}.", time(earliest_finish))
             }
             Self::Behind => "A task runs, or would run, past the deadline wherever it goes.".into(),
+            Self::StartsTooLate => "The jobs that it comes after will leave it too little time.".into(),
         }
     }
 }

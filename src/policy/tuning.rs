@@ -178,6 +178,19 @@ pub const USUAL_STARTUP: Millis = 2 * SECOND;
 /// An interruptible VM is taken to last this long until some have ended, which errs short of what clouds publish.
 pub const FIRST_TIME_TO_INTERRUPTION: Millis = 8 * HOUR;
 
+// Preemption.
+
+/// A task is stopped for other jobs at most this often, so that every backlog ends.
+pub const MOST_STOPS: u32 = 2;
+/// Lost work is worth this share of its rent. Its job has offered it, but a day of it should not go for a minute's rent.
+pub const WORTH_OF_LOST_WORK: f64 = 0.01;
+/// Kubernetes gives every pod this grace period unless it asks for another.
+pub const USUAL_GRACE: Millis = 30 * SECOND;
+/// Most pods need no more of it than this.
+pub const PROMPT_STOP: Millis = 5 * SECOND;
+/// One plan looks for room for this many jobs, since each takes several more plans.
+pub const JOBS_TO_MAKE_ROOM_FOR: usize = 4;
+
 // The effort of planning.
 
 /// Past this many waiting tasks, equal ones are planned in chains, which bounds a plan's time and memory.

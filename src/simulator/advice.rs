@@ -39,7 +39,8 @@ fn without_caps(mut scenario: Scenario) -> Scenario {
 }
 
 /// Where limits or the caps on VMs make a job late in a replay although one plan had it on time, the replay is quoted.
-/// So it is where a late job has types to fall back on, which only a later plan would use.
+/// So it is where a late job has types to fall back on, which only a later plan would use, and where jobs
+/// come after others.
 pub fn check_bounds(given: &Scenario, settings: Settings, quoted: &mut Schedule, risks: &mut BTreeMap<usize, Risk>) {
     let limits_of = |job: usize| given.bags_of(job).iter().flat_map(|bag| &bag.placement.limits);
     let is_scarce = |offer: &Offer| offer.terms.available as usize <= quoted.vms.len();
@@ -48,7 +49,8 @@ pub fn check_bounds(given: &Scenario, settings: Settings, quoted: &mut Schedule,
             && (given.cluster.max_rent_per_hour.is_some() || given.cluster.offers.iter().any(is_scarce)));
     let has_fallback = |job: &usize| given.bags_of(*job).iter().any(|bag| !bag.placement.fallback_types.is_empty());
     let falls_back = risks.iter().any(|(job, risk)| *risk == Risk::Capacity && has_fallback(job));
-    if !(is_bound || falls_back) || quoted.tasks.len() > MOST_TASKS {
+    let has_steps = !given.after.is_empty();
+    if !has_steps && (!(is_bound || falls_back) || quoted.tasks.len() > MOST_TASKS) {
         return;
     }
     let mut trial = as_expected(given, quoted);
@@ -58,11 +60,12 @@ pub fn check_bounds(given: &Scenario, settings: Settings, quoted: &mut Schedule,
     let replayed = simulate(&trial, settings, Faults::default(), &|_| ());
     let results = replayed.summary(&trial).by_job;
     let late: Vec<usize> = given.jobs().filter(|job| !results[given.bags[*job].job].is_on_time()).collect();
-    if falls_back || late.iter().any(|job| !risks.contains_key(job)) {
+    if has_steps || falls_back || late.iter().any(|job| !risks.contains_key(job)) {
         risks.retain(|job, _| late.contains(job));
         for job in late {
             let by_quota = limits_of(job).any(|limit| limit.name.starts_with(Limit::QUOTA));
-            risks.entry(job).or_insert(limits_of(job).next().map_or(Risk::Capacity, |_| Risk::Limited { by_quota }));
+            let unlimited = if given.after.contains_key(&job) { Risk::StartsTooLate } else { Risk::Capacity };
+            risks.entry(job).or_insert(limits_of(job).next().map_or(unlimited, |_| Risk::Limited { by_quota }));
         }
         *quoted = Schedule { runtimes: std::mem::take(&mut quoted.runtimes), ..replayed };
     }

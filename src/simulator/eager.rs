@@ -42,7 +42,7 @@ impl Eager {
     pub fn decide(&mut self, snapshot: &Snapshot, now: Millis) -> Decision {
         let mut pass = Pass::new(snapshot);
         let mut waiting: Vec<(JobId, &Job, usize, u32)> = Vec::new();
-        for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0) {
+        for (id, job) in snapshot.jobs.iter().filter(|(_, job)| job.waiting_tasks() > 0 && job.after.is_empty()) {
             waiting.extend(job.waiting.groups().map(|(group, tasks)| (*id, job, group, tasks)));
         }
         // Under a skew, a start in one domain can allow one in another.

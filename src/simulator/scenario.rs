@@ -2,7 +2,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::planner::{Millis, Resources};
-use crate::policy::{Applying, Groups, Histogram, Hope, Job, PerPod, Placement, Snapshot, TaskSet, Waiting, Workload};
+use crate::policy::{
+    Applying, Groups, Histogram, Hope, Job, JobId, PerPod, Placement, Snapshot, TaskSet, Waiting, Workload,
+};
 
 /// A cluster, a catalog and the jobs to run. Times count from time zero.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +20,10 @@ pub struct Scenario {
     pub budgeted: BTreeMap<String, Applying>,
     /// By job, the sentences that tell of the VM types which it cannot use.
     pub ruled_out: BTreeMap<usize, Arc<str>>,
+    /// By a job's first bag, those of the jobs that it comes after.
+    pub after: BTreeMap<usize, Vec<usize>>,
+    /// By the first bag of each preemptible job, how long its tasks take to stop.
+    pub preemptible: BTreeMap<usize, Millis>,
     /// Where time zero falls on the clock, for clouds that bill by it.
     pub clock: Millis,
 }
@@ -36,6 +42,8 @@ impl Scenario {
     pub fn job(&self, first: usize, groups: Groups) -> Job {
         let mut job = self.bags[first].as_job(groups, self.clock);
         job.sets.extend(self.bags_of(first)[1..].iter().map(Bag::set));
+        job.after.extend(self.after.get(&first).into_iter().flatten().map(|other| *other as JobId));
+        job.stops_within = self.preemptible.get(&first).copied();
         job
     }
 
@@ -89,6 +97,8 @@ impl Bag {
             is_paused: false,
             awaits_proof: false,
             most_vms: None,
+            after: Vec::new(),
+            stops_within: None,
             cut_off: crate::planner::NEVER,
             extra_startup: 0,
             errors: Histogram::default(),

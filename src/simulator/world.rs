@@ -12,8 +12,8 @@ use super::schedule::VmRow;
 use super::{Scenario, Schedule, TaskRow};
 use crate::planner::{MINUTE, Millis, NEVER, Resources, SECOND, run_time};
 use crate::policy::{
-    self, Action, Decision, Forecast, Groups, Host, HostId, JobId, News, Payers, Risk, Run, Runtime, Settings,
-    Snapshot, Vm,
+    self, Action, Decision, Forecast, Groups, Hope, Host, HostId, Job, JobId, MOST_STOPS, News, Payers, Preemption,
+    Risk, Run, Runtime, Settings, Snapshot, Vm,
 };
 
 const NODE_REPAIR: Millis = 10 * MINUTE;
@@ -35,6 +35,8 @@ pub struct Faults {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
     Noticed(HostId, usize),
+    /// A task that was preempted has gone.
+    Stopped(HostId, usize),
     /// A job's first pod has begun its work.
     Proved(JobId),
     Lost(HostId),
@@ -49,6 +51,7 @@ struct Task {
     index: u32,
     runtime: Millis,
     losses: u32,
+    stops: u32,
 }
 
 #[derive(Default)]
@@ -78,6 +81,7 @@ pub struct World<'a> {
     taken: Taken,
     /// The live jobs of which a pod has begun.
     proved: BTreeSet<JobId>,
+    ended: BTreeSet<JobId>,
     months: Months,
     schedule: Schedule,
 }
@@ -106,6 +110,7 @@ impl<'a> World<'a> {
             in_doubt: BTreeSet::new(),
             taken: Taken::default(),
             proved: BTreeSet::new(),
+            ended: BTreeSet::new(),
             months: Months::new(&scenario.cluster, now),
             schedule: Schedule {
                 costs: vec![0.0; scenario.bags.len()],
@@ -200,6 +205,7 @@ impl<'a> World<'a> {
                 self.end_runs(host, |_, candidate| candidate == row)
             }
             Event::Noticed(..) => {}
+            Event::Stopped(host, row) => self.end_runs(host, |_, candidate| candidate == row),
             Event::Proved(id) => {
                 self.snapshot.jobs.entry(id).and_modify(|job| job.awaits_proof = false);
                 self.tell_of_job(id);
@@ -245,13 +251,14 @@ impl<'a> World<'a> {
             bags.iter().enumerate().flat_map(|(set, bag)| bag.tasks.iter().rev().map(move |tasks| (set, tasks)))
         {
             let each = (tasks.first..tasks.first + tasks.count).rev();
-            let each = each.map(|index| Task { index, runtime: tasks.runtime, losses: 0 });
+            let each = each.map(|index| Task { index, runtime: tasks.runtime, losses: 0, stops: 0 });
             by_estimate.entry((set, tasks.estimate)).or_default().extend(each);
         }
         let groups = by_estimate.iter().map(|((set, estimate), tasks)| (tasks.len() as u32, *estimate, *set));
         let mut job = self.scenario.job(index, Groups::in_sets(groups));
+        job.after.retain(|other| !self.ended.contains(other));
         let forecast = Forecast::of(&self.snapshot, index as JobId, &job, &self.settings, self.now);
-        job.hope = policy::judge(&forecast, &self.snapshot, &job, self.now).unwrap_or_default();
+        job.hope = self.judge(&forecast, &job);
         self.schedule.runtimes[index] = Some(Runtime::of(&job, &forecast));
         self.queues.insert(index as JobId, (by_estimate.into_values().collect(), job.waiting_tasks()));
         self.snapshot.jobs.insert(index as JobId, job);
@@ -260,6 +267,28 @@ impl<'a> World<'a> {
         }
         self.tell_of_job(index as JobId);
         self.to_arrive -= 1;
+    }
+
+    /// A job that waits for others is judged when they have ended.
+    fn judge(&self, forecast: &Forecast, job: &Job) -> Hope {
+        job.after
+            .is_empty()
+            .then(|| policy::judge(forecast, &self.snapshot, job, self.now))
+            .flatten()
+            .unwrap_or_default()
+    }
+
+    fn release_followers(&mut self, ended: JobId) {
+        self.ended.insert(ended);
+        for id in self.scenario.after.keys().map(|id| *id as JobId) {
+            let Some(mut job) = self.snapshot.jobs.get(&id).filter(|job| job.after.contains(&ended)).cloned() else {
+                continue;
+            };
+            job.after.retain(|other| *other != ended);
+            job.hope = self.judge(&Forecast::of(&self.snapshot, id, &job, &self.settings, self.now), &job);
+            self.snapshot.jobs.insert(id, job);
+            self.tell_of_job(id);
+        }
     }
 
     fn judge_again(&mut self) {
@@ -275,6 +304,7 @@ impl<'a> World<'a> {
     fn end_runs(&mut self, id: HostId, chosen: impl Fn(&Run, usize) -> bool) {
         self.tell_of_host(id);
         let Some((host, site)) = self.snapshot.hosts.get_mut(&id).zip(self.sites.get_mut(&id)) else { return };
+        let mut ended = Vec::new();
         for at in (0..site.runs.len()).rev() {
             if !chosen(&host.runs[at], site.runs[at].0) {
                 continue;
@@ -308,8 +338,30 @@ impl<'a> World<'a> {
                 self.snapshot.jobs.remove(&run.job);
                 self.queues.remove(&run.job);
                 self.proved.remove(&run.job);
+                ended.push(run.job);
             }
         }
+        ended.into_iter().filter(|_| !self.scenario.after.is_empty()).for_each(|job| self.release_followers(job));
+    }
+
+    /// The task goes to the end of its job's line, and its pod holds the core until it has stopped.
+    fn preempt(&mut self, Preemption { host: id, job, .. }: Preemption) {
+        let Some((host, site)) = self.snapshot.hosts.get(&id).zip(self.sites.get_mut(&id)) else { return };
+        let willing = host.runs.iter().zip(&mut site.runs).filter(|(run, _)| run.job == job && !run.is_protected);
+        let Some((&run, (row, task))) = willing.max_by_key(|(run, _)| run.started) else { return };
+        task.stops += 1;
+        let (row, task, takes) = (*row, *task, self.snapshot.jobs.get(&job).and_then(|job| job.stops_within));
+        self.end_runs(id, |_, candidate| candidate == row);
+        if !self.schedule.tasks[row].lost {
+            return;
+        }
+        self.queues.entry(job).and_modify(|(queues, _)| {
+            let line = &mut queues[run.group];
+            line.pop().into_iter().for_each(|last| line.insert(0, last));
+        });
+        self.snapshot.hosts.entry(id).and_modify(|host| host.runs.push(Run::stopping(run.demand, self.now, takes)));
+        self.sites.entry(id).and_modify(|site| site.runs.push((row, task)));
+        self.at(self.now + takes.unwrap_or(0), Event::Stopped(id, row));
     }
 
     /// Returns false if the policy should hear at once that the action had no effect, or side effects.
@@ -326,6 +378,10 @@ impl<'a> World<'a> {
             }
             Action::Evict { host, job, .. } => {
                 self.end_runs(host, |run, _| run.job == job);
+                return false;
+            }
+            Action::Preempt(preemption) => {
+                self.preempt(preemption);
                 return false;
             }
             Action::Release { host } => {
@@ -366,7 +422,8 @@ impl<'a> World<'a> {
         let duration = if site.is_down { 0 } else { startup + run_time(task.runtime, host.speed) };
         let (bag, finish) = (job_id as usize + job.groups[group].set, start + duration);
         self.schedule.tasks.push(TaskRow { bag, index: task.index, host: site.row, start, finish, lost: site.is_down });
-        host.runs.push(Run { job: job_id, group, started: self.now, demand: job.set_of(group).demand, runtime: None });
+        let run = Run::new(job_id, group, self.now, job.set_of(group).demand);
+        host.runs.push(Run { is_protected: task.stops >= MOST_STOPS, ..run });
         site.runs.push((row, task));
         self.at(self.now + duration + self.faults.lag, Event::Noticed(id, row));
     }

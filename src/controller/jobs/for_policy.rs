@@ -6,13 +6,16 @@ use crate::api::record::Pace;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Progress;
 use crate::planner::{MINUTE, Millis, NEVER, Resources};
-use crate::policy::{self, JobId, Run, TaskSet, Waiting};
+use crate::policy::{self, Run, TaskSet, Waiting};
 
 /// Each comes with its node. A pod that is being stopped belongs to no job: it only holds its resources.
 pub fn runs<'a>(facts: Facts<'a>, demand: Resources, now: Millis) -> impl Iterator<Item = (&'a str, Run)> {
     let Facts { job, tasks, pods, batches, .. } = facts;
     pods.live().filter_map(move |((task, _), pod): (PodKey, &TaskPod)| {
-        let job = if pod.is_wanted() { job.id() } else { JobId::MAX };
+        if !pod.is_wanted() {
+            let (since, takes) = pod.preempted_at().map_or((now, None), |at| (at, Some(job.time_to_stop())));
+            return Some((pod.place()?, Run::stopping(demand, since, takes)));
+        }
         // A pod that has not begun has all its work ahead of it.
         let started = if *pod.progress() == Progress::Running { pod.started() } else { pod.started().max(now - 5_000) };
         let (group, pace) = (tasks.list().group_of(task), tasks.record().pace.map_or(1.0, Pace::ratio));
@@ -24,13 +27,16 @@ pub fn runs<'a>(facts: Facts<'a>, demand: Resources, now: Millis) -> impl Iterat
         let stalled = Some(now - pod.started()).filter(|time| *time > MINUTE && *pod.progress() != Progress::Running);
         let declared = || runtime.unwrap_or_else(|| tasks.list().work_of(&[task]));
         let runtime = stalled.map(|time| declared() + 2 * time).or(runtime);
-        Some((pod.place()?, Run { job, group, started, demand, runtime }))
+        Some((
+            pod.place()?,
+            Run { job: job.id(), group, started, demand, runtime, is_protected: tasks.is_protected(task) },
+        ))
     })
 }
 
 /// None of its tasks wait unless it `may_start` pods.
 pub fn job(facts: &Facts, set: TaskSet, may_start: bool, now: Millis) -> policy::Job {
-    let Facts { job, tasks, pods, gate, .. } = facts;
+    let Facts { job, tasks, pods, gate, turn, .. } = facts;
     let (groups, record) = (tasks.list().groups(), tasks.record());
     let mut waiting = match may_start {
         true => Backlog { tasks, pods }.waiting(facts.batches.map(Batches::taken), now),
@@ -52,6 +58,8 @@ pub fn job(facts: &Facts, set: TaskSet, may_start: bool, now: Millis) -> policy:
         is_paused: gate.outage().is_some(),
         awaits_proof: gate.holds_up_launches(),
         most_vms: gate.proof().most_vms(),
+        after: turn.awaited().filter(|_| may_start).collect(),
+        stops_within: job.is_preemptible().then(|| job.time_to_stop()),
         extra_startup: 0,
         errors: record.errors.clone(),
         times: record.times.clone(),

@@ -7,6 +7,7 @@ use kube::ResourceExt;
 use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Ending, Kind, Progress, Shown};
 use super::outbox::{Milestones, Outbox, checksum};
+use super::pods::preempting::{self, Beneficiary};
 use super::pods::results::{self, Source};
 use super::pods::starting::{self, Target};
 use super::pods::{
@@ -17,6 +18,7 @@ use super::shape::Shape;
 use super::status::{self, Facts, ForRent, StatusWriter};
 use super::submission::{Submission, creation_of};
 use super::tasks::{TaskList, Tasks};
+use super::turn::Turn;
 use super::{LauncherImage, for_policy, story};
 use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
 use crate::api::plain_job::status::PlainStatus;
@@ -44,6 +46,7 @@ pub struct Job {
     starts: StartQueue,
     extra_startup: ExtraStartup,
     gate: Gate,
+    turn: Turn,
     shape: Shape,
     prospects: Prospects,
     status: StatusWriter,
@@ -82,6 +85,7 @@ impl Job {
             starts: StartQueue::default(),
             extra_startup: ExtraStartup::default(),
             gate: Gate::resume(blocker_in(&stored), refusals),
+            turn: Turn::default(),
             shape: Shape::of(&submission, &checked.needs, tasks.record().memory)?,
             prospects: Prospects::default(),
             status: StatusWriter::new(version, stored),
@@ -119,7 +123,7 @@ impl Job {
 
     /// All its parts can be read through this.
     pub(super) fn facts(&self) -> Facts<'_> {
-        let Self { submission: job, tasks, pods, gate, .. } = self;
+        let Self { submission: job, tasks, pods, gate, turn, .. } = self;
         let (batches, outlook) = (self.batches.as_deref(), self.outlook().copied());
         Facts {
             job,
@@ -127,6 +131,7 @@ impl Job {
             pods,
             batches,
             gate,
+            turn,
             demand: self.shape.demand(),
             placement: self.shape.placement(),
             outlook,
@@ -182,7 +187,7 @@ impl Job {
     }
 
     pub fn may_rent(&self) -> bool {
-        !self.is_stopped() && self.gate.most_pods().is_none()
+        !self.is_stopped() && self.turn.has_come() && self.gate.most_pods().is_none()
     }
 
     /// It leaves out what VMs have charged and not stored, and the time that they hold.
@@ -266,6 +271,15 @@ impl Job {
         self.tasks.reshape(list);
         self.gate.note_reshaped(step.now);
         Ok(())
+    }
+
+    /// Of the jobs that it comes after, these have newly `succeeded`.
+    pub(super) fn take_turn(&mut self, turn: Turn, succeeded: Vec<String>) {
+        if turn.obstacle().is_some() {
+            self.prospects.forget_outlook();
+        }
+        self.tasks.note_predecessors(succeeded, self.submission.after());
+        self.turn = turn;
     }
 
     pub(super) fn observe_pod(&mut self, key: PodKey, pod: &Pod, source: Source, step: &mut Step) {
@@ -434,9 +448,14 @@ impl Job {
         for_policy::runs(self.facts(), demand, now)
     }
 
+    pub fn time_to_stop(&self) -> Millis {
+        self.submission.time_to_stop()
+    }
+
     pub fn for_policy(&self, set: TaskSet, unstored_cost: f64, now: Millis) -> policy::Job {
         let may_start = !self.is_stopped()
             && self.gate.may_be_planned()
+            && self.turn.obstacle().is_none()
             && self.status.has_object()
             && now >= self.tasks.held_until()
             && !self.submission.kind().has_enough(self.tasks.record());
@@ -457,7 +476,11 @@ impl Job {
 
     pub(super) fn note_outlook(&mut self, outlook: &Outlook, now: Millis) {
         // A job that backs off as a whole shows the policy no waiting task, and would seem about to end.
-        if !self.has_ended() && self.gate.may_be_planned() && now >= self.tasks.held_until() {
+        if !self.has_ended()
+            && self.turn.obstacle().is_none()
+            && self.gate.may_be_planned()
+            && now >= self.tasks.held_until()
+        {
             self.prospects.note_outlook(outlook, now);
         }
     }
@@ -470,6 +493,10 @@ impl Job {
         stopping::evict(&mut self.parts(), node, terms, cause, step);
     }
 
+    pub(super) fn preempt(&mut self, node: &str, other: &Beneficiary, step: &mut Step) {
+        preempting::preempt(&mut self.parts(), node, other, step);
+    }
+
     pub(super) fn clear(&mut self, node: &str, step: &mut Step) {
         if stopping::clear(node, &mut self.pods, &self.tasks, step) {
             self.status.hurry();
@@ -477,14 +504,24 @@ impl Job {
     }
 
     pub(super) fn write_status(&mut self, for_rent: &ForRent, pause: Millis, step: &mut Step) {
-        let Self { submission: job, tasks, pods, batches, gate, shape, prospects, status, outbox, .. } = self;
+        let Self { submission: job, tasks, pods, batches, gate, turn, shape, prospects, status, outbox, .. } = self;
         let is_ending = tasks.has_ended() && tasks.stored_ending().is_none();
         if is_ending && outbox.as_mut().is_some_and(|outbox| outbox.holds_end(step)) {
             return;
         }
         let (batches, outlook) = (batches.as_deref(), prospects.outlook().copied());
         status.write(
-            &Facts { job, tasks, pods, batches, gate, demand: shape.demand(), placement: shape.placement(), outlook },
+            &Facts {
+                job,
+                tasks,
+                pods,
+                batches,
+                gate,
+                turn,
+                demand: shape.demand(),
+                placement: shape.placement(),
+                outlook,
+            },
             for_rent,
             pause,
             step,

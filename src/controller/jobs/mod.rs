@@ -6,6 +6,7 @@ mod gate;
 mod intake;
 mod job;
 mod kind;
+mod order;
 mod orphans;
 mod outbox;
 mod placing;
@@ -18,6 +19,7 @@ mod status;
 mod story;
 mod submission;
 mod tasks;
+mod turn;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -42,9 +44,11 @@ use crate::api::plain_job::PlainJob;
 use crate::api::plain_job::record::JobRecord;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
-use crate::policy::{Eviction, JobId, Outlook, Settings, Snapshot};
+use crate::policy::{Eviction, JobId, Outlook, Preemption, Settings, Snapshot};
+use order::Order;
 use plain_jobs::PlainJobs;
 use pods::TaskPod;
+use pods::preempting::Beneficiary;
 use pods::results::Source;
 use registry::Registry;
 
@@ -55,6 +59,7 @@ const PAUSE_PER_JOB: Millis = 25;
 pub struct Jobs {
     registry: Registry,
     plain_jobs: PlainJobs,
+    order: Order,
     launcher_image: Option<Arc<LauncherImage>>,
 }
 
@@ -156,6 +161,7 @@ impl Jobs {
 
     pub fn review(&mut self, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
         self.registry.jobs_mut().for_each(|job| job.review(cluster, catalog, step));
+        self.order.review(&mut self.registry, step.now);
         let deadline_of = |job: &Job| job.facts().job.deadline();
         let awaited = |job: &mut Job| (!job.is_stopped() && job.gate_mut().is_awaited(step)).then(|| deadline_of(job));
         let most_urgent = self.registry.jobs_mut().filter_map(awaited).min();
@@ -217,6 +223,12 @@ impl Jobs {
         self.registry.get_mut(id).into_iter().for_each(|job| job.evict(node, terms, cause, step));
     }
 
+    pub fn preempt(&mut self, Preemption { job, for_job, saves, .. }: Preemption, node: &str, step: &mut Step) {
+        let Some(other) = self.get(for_job) else { return };
+        let other = Beneficiary { namespace: other.namespace().into(), name: other.name().into(), saves };
+        self.registry.get_mut(job).into_iter().for_each(|job| job.preempt(node, &other, step));
+    }
+
     pub fn note_rent(&mut self, id: JobId) {
         self.registry.get_mut(id).into_iter().for_each(Job::note_rent);
     }
@@ -242,7 +254,9 @@ impl Jobs {
 
     pub fn write_statuses(&mut self, for_rent: &ForRent, step: &mut Step) {
         for (crowd, job) in self.registry.jobs_with_crowds() {
-            job.write_status(for_rent, SECOND.max(crowd as Millis * PAUSE_PER_JOB), step);
+            if !self.order.delays(job.facts().job.id(), step) {
+                job.write_status(for_rent, SECOND.max(crowd as Millis * PAUSE_PER_JOB), step);
+            }
         }
     }
 }

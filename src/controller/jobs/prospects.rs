@@ -40,7 +40,7 @@ impl Prospects {
         }
     }
 
-    /// A job is judged when it arrives and after each edit, and again for as long as its hope is in doubt or lost.
+    /// A job is judged when its turn has come and after each edit, and again for as long as its hope is in doubt or lost.
     pub fn judge(
         &mut self,
         (job, tasks): (&Submission, &mut Tasks),
@@ -48,9 +48,10 @@ impl Prospects {
         settings: &Settings,
         now: Millis,
     ) -> Option<Hope> {
-        let planned = snapshot.jobs.get(&job.id()).filter(|planned| planned.waiting_tasks() > 0)?;
+        let planned =
+            snapshot.jobs.get(&job.id()).filter(|planned| planned.waiting_tasks() > 0 && planned.after.is_empty())?;
         let hope = if tasks.record().judged_generation != job.generation() {
-            let at = if job.is_edited() { now } else { planned.submitted };
+            let at = if job.is_edited() || !job.after().is_empty() { now } else { planned.submitted };
             judge(&Forecast::of(snapshot, job.id(), planned, settings, now), snapshot, planned, at)
         } else if self.judged_at.0 != planned.measured() || now >= self.judged_at.1 + SECOND {
             judge_again(snapshot, job.id(), settings, now)

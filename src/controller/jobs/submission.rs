@@ -1,10 +1,12 @@
 //! The job as its user has submitted it, and last edited it.
 
+use std::collections::BTreeSet;
+
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
 
 use super::kind::{Conventions, Kind};
-use crate::api::job::{BagOfTasksJob, Checked, JobSpec, WhenLate};
+use crate::api::job::{BagOfTasksJob, Checked, JobSpec, Relations, WhenLate};
 use crate::api::{WORKLOAD_LABEL, timestamp};
 use crate::controller::effects::{AsSeen, Effect, JobCall, PodKey};
 use crate::controller::step::Step;
@@ -25,6 +27,8 @@ pub struct Submission {
     created: Millis,
     deadline: Millis,
     max_memory: Option<i64>,
+    relations: Relations,
+    time_to_stop: Millis,
     task_container: String,
     workload: Workload,
     workload_label: Option<String>,
@@ -53,6 +57,8 @@ impl Submission {
             created: creation_of(object),
             deadline: checked.deadline,
             max_memory: checked.max_memory,
+            relations: checked.relations.clone(),
+            time_to_stop: checked.time_to_stop(),
             task_container: first_container(checked),
             workload: object.workload(&namespace, checked.groups.longest_declared()),
             workload_label: object.labels().get(WORKLOAD_LABEL).cloned(),
@@ -128,6 +134,19 @@ impl Submission {
         self.max_memory
     }
 
+    pub fn after(&self) -> &BTreeSet<String> {
+        &self.relations.after
+    }
+
+    /// Its namespace may say so in its place.
+    pub fn is_preemptible(&self) -> bool {
+        self.relations.is_preemptible
+    }
+
+    pub fn time_to_stop(&self) -> Millis {
+        self.time_to_stop
+    }
+
     /// The template's first container runs the task. Admission may put others before it, so it is known by name.
     pub fn task_container(&self) -> &str {
         &self.task_container
@@ -164,6 +183,12 @@ impl Submission {
 
     /// `longest` is the longest run time that it declares.
     pub fn take_labels(&mut self, object: &BagOfTasksJob, longest: Option<Millis>) {
+        // An annotation's edit makes no new generation. One that cannot be read must not let the job begin.
+        if let Some(relations) =
+            object.relations().ok().filter(|_| object.spec.plain.as_ref().is_none_or(|it| it.complaint.is_none()))
+        {
+            self.relations = relations;
+        }
         if self.workload_label.as_ref() != object.labels().get(WORKLOAD_LABEL) {
             self.workload_label = object.labels().get(WORKLOAD_LABEL).cloned();
             self.name_workload(object, longest);
@@ -182,6 +207,7 @@ impl Submission {
     pub fn take_edit(&mut self, spec: &JobSpec, checked: &Checked) {
         (self.deadline, self.max_memory, self.is_edited) = (checked.deadline, checked.max_memory, true);
         (self.spec, self.task_container) = (spec.clone(), first_container(checked));
+        self.time_to_stop = checked.time_to_stop();
         self.kind.take_edit(spec);
     }
 

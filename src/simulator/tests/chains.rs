@@ -162,7 +162,7 @@ fn a_quote_starts_from_hosts_that_are_busy() {
             let groups = Groups::new([(4, bag.tasks[0].estimate)].into_iter());
             snapshot.jobs.insert(id as u64, scenario.job(id, groups));
         }
-        let run = Run { job: 0, group: 0, started: 0, demand: Resources::cpus(1), runtime: None };
+        let run = Run::new(0, 0, 0, Resources::cpus(1));
         snapshot.hosts.get_mut(&0).unwrap().runs = vec![run; running];
         (0..running).for_each(|_| snapshot.jobs.get_mut(&0).unwrap().waiting.take(0));
         let quoted = crate::policy::quote(Snapshot { next_host: 1, ..snapshot }, &EXACT, MINUTE).unwrap();

@@ -108,9 +108,17 @@ impl Pods {
         tasks.is_due(task, now) && !self.by_key.range((task, 0)..=(task, u32::MAX)).any(is_in_the_way)
     }
 
-    /// It returns a task that `is_fit` for the place. Retries go first.
+    /// It returns a task that `is_fit` for the place. Retries go first, and preempted tasks last, so that it is
+    /// others that give way next.
     pub fn next_task(&mut self, group: usize, tasks: &Tasks, is_fit: impl Fn(u32) -> bool, now: Millis) -> Option<u32> {
-        let (range, can_start) = (tasks.list().tasks_of(group), |task: &u32| self.can_start(*task, tasks, now));
+        let preempted = tasks.record().preempted.range(tasks.list().tasks_of(group)).map(|(task, _)| *task);
+        let next = self.next_in_line(group, tasks, &is_fit, now);
+        next.or_else(|| preempted.filter(|task| self.can_start(*task, tasks, now)).find(|task| is_fit(*task)))
+    }
+
+    fn next_in_line(&mut self, group: usize, tasks: &Tasks, is_fit: impl Fn(u32) -> bool, now: Millis) -> Option<u32> {
+        let can_start = |task: &u32| self.can_start(*task, tasks, now) && !tasks.record().preempted.contains_key(task);
+        let range = tasks.list().tasks_of(group);
         let retries = tasks.record().retries.range(range.clone()).map(|(task, _)| *task);
         if let Some(retry) = retries.filter(can_start).find(|task| is_fit(*task)) {
             return Some(retry);

@@ -12,6 +12,7 @@ mod launcher;
 pub mod launcher_image;
 mod manifest;
 pub mod pending;
+pub mod preempting;
 pub mod results;
 pub mod silence;
 mod start_queue;

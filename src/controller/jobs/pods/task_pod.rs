@@ -78,6 +78,9 @@ pub enum Stop {
     /// Admission has changed its size, so it may not fit where it was sent.
     Resized,
     Evicted(Eviction),
+    Preempted {
+        at: Millis,
+    },
     NodeLeaving,
     /// It was being deleted when this leader first saw it.
     Unknown,
@@ -235,6 +238,13 @@ impl TaskPod {
     /// It is live, and no one is stopping it.
     pub fn is_wanted(&self) -> bool {
         self.is_live() && self.stage == Stage::Wanted
+    }
+
+    pub fn preempted_at(&self) -> Option<Millis> {
+        match self.stage {
+            Stage::Stopping(Stop::Preempted { at }) | Stage::Deleting(Some(Stop::Preempted { at })) => Some(at),
+            _ => None,
+        }
     }
 
     pub fn is_deleting(&self) -> bool {

@@ -67,7 +67,7 @@ pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) ->
     let (cost, finish_time) = (tasks.record().cost(), tasks.ending().map(|ending| whole_seconds(ending.at)));
     let (projected_finish, projected_cost) = match facts.outlook {
         _ if finish_time.is_some() => (finish_time, Some(cost)),
-        _ if job.is_held() || facts.gate.most_pods().is_some() => (None, None),
+        _ if job.is_held() || facts.turn.obstacle().is_some() || facts.gate.most_pods().is_some() => (None, None),
         Some(outlook) => (
             outlook.finish.map(|finish| whole_seconds(finish.max(after_retries(tasks, &outlook)))),
             Some(money(outlook.cost).max(cost)),
@@ -99,6 +99,7 @@ pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) ->
         completed_indexes: list(&tasks.record().succeeded, &tasks.stored().succeeded, &stored.completed_indexes),
         failed_indexes: list(&tasks.record().failed, &tasks.stored().failed, &stored.failed_indexes),
         failures: tasks.failures().to_vec(),
+        preempted: tasks.lost_work().to_vec(),
         deadline: job.spec().has_deadline().then(|| whole_seconds(job.deadline())),
         projected_finish,
         projected_cost,

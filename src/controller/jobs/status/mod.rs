@@ -11,6 +11,7 @@ use super::pods::{Batches, Pods};
 use super::shape::cores_in;
 use super::submission::Submission;
 use super::tasks::Tasks;
+use super::turn::Turn;
 use crate::api::job::Outcome;
 use crate::api::quantity::Amounts;
 use crate::planner::Millis;
@@ -32,6 +33,7 @@ pub struct Facts<'a> {
     pub pods: &'a Pods,
     pub batches: Option<&'a Batches>,
     pub gate: &'a Gate,
+    pub turn: &'a Turn,
     pub demand: &'a Amounts,
     pub placement: &'a Placement,
     pub outlook: Option<Outlook>,

@@ -16,7 +16,7 @@ type Verdict = (bool, String, String);
 
 /// A job that has no plan yet has no verdict.
 pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
-    let Facts { job, tasks, gate, demand, placement, outlook, .. } = facts;
+    let Facts { job, tasks, gate, turn, demand, placement, outlook, .. } = facts;
     let at_risk = |reason: &str, message: String| Some((false, reason.to_owned(), message));
     if let Some(ending) = tasks.ending() {
         return match ending.at - job.deadline() {
@@ -35,6 +35,9 @@ pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
     if job.is_held() {
         let how = if job.spec().suspend { "is suspended" } else { "has a parallelism of 0" };
         return at_risk("Suspended", format!("The job {how}, and its deadline does not move."));
+    }
+    if let Some((reason, message)) = turn.complaint() {
+        return at_risk(reason, message);
     }
     if let Some(outage) = gate.outage() {
         return at_risk(REFUSED, outage.message.clone());
@@ -59,6 +62,7 @@ pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
     if let Some(stall) = gate.proof().waits_for().filter(is_news) {
         return at_risk(stall.reason, stall.message.clone());
     }
+    let waits = turn.sentence();
     if !job.spec().has_deadline()
         && matches!(
             outlook.risk,
@@ -66,7 +70,7 @@ pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
         )
     {
         return match outlook.finish {
-            Some(_) => Some((true, "OnTrack".into(), "It has no deadline, so it keeps to own nodes.".into())),
+            Some(_) => Some((true, "OnTrack".into(), format!("It has no deadline, so it keeps to own nodes.{waits}"))),
             None => at_risk("NothingFits", format!("No own node can run it, and it needs {DEADLINE} to rent.")),
         };
     }
@@ -80,11 +84,15 @@ pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
             _ => "",
         };
         let plan = if outlook.cost > 0.0 { "with rented VMs" } else { "on own nodes" };
-        return Some((true, "OnTrack".into(), format!("The deadline should be met, {plan}.{share}{guess}{types}")));
+        return Some((
+            true,
+            "OnTrack".into(),
+            format!("The deadline should be met, {plan}.{waits}{share}{guess}{types}"),
+        ));
     };
     let explanation = risk.explain(&|time| whole_seconds(time).to_string());
     let catalog = if matches!(risk, Risk::Capacity | Risk::NothingFits) { for_rent.stoppages.as_str() } else { "" };
     let is_ruled_out = risk == Risk::NothingFits && !placement.obstacles.is_empty();
     let (reason, rules) = (if is_ruled_out { UNSCHEDULABLE } else { risk.reason() }, risk.rules(placement));
-    at_risk(reason, format!("{explanation}{rules}{share}{finish}{types}{catalog}"))
+    at_risk(reason, format!("{explanation}{waits}{rules}{share}{finish}{types}{catalog}"))
 }

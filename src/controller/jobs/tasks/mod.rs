@@ -7,21 +7,26 @@ mod pauses;
 pub use bad_end::BadEnd;
 pub use list::TaskList;
 
+use std::collections::BTreeSet;
+
 use super::kind::{Ending, Retries};
 use super::submission::Submission;
 use crate::api::failure_policy::{Action, Fault};
 use crate::api::failures::{self, FailureGroup};
 use crate::api::job::JobStatus;
+use crate::api::preemption::{self, LostWork};
 use crate::api::record::{Pace, Record, Retry};
 use crate::api::{Condition, Invalid, timestamp};
 use crate::controller::effects::PodKey;
 use crate::controller::pod::{NODE_LOST, Outcome, Suspicion};
 use crate::planner::Millis;
-use crate::policy::{Hope, error_of};
+use crate::policy::{Hope, MOST_STOPS, error_of};
 use pauses::Pauses;
 
 /// With this many tasks awaiting another try, no fresh task starts. That bounds the status when everything fails.
 pub const MOST_RETRIES: usize = 2_000;
+/// The record counts the stops of so many preempted tasks.
+const MOST_PREEMPTED: usize = 10_000;
 /// Three evictions for using more than was asked for are free, or nine losses whose cause is unknown.
 const MOST_SUSPICION: u32 = 9;
 
@@ -33,6 +38,7 @@ pub struct Tasks {
     ending: Option<Ending>,
     is_ending_stored: bool,
     failures: Vec<FailureGroup>,
+    lost_work: Vec<LostWork>,
     /// The job's `podFailurePolicy` ends it for this cause.
     fatal: Option<String>,
     last_result: Option<Millis>,
@@ -65,6 +71,7 @@ impl Tasks {
             ending: ending_in(status),
             is_ending_stored: status.finish_time.is_some(),
             failures: status.failures.clone(),
+            lost_work: status.preempted.clone(),
             fatal: None,
             last_result: None,
         })
@@ -103,6 +110,29 @@ impl Tasks {
         &self.failures
     }
 
+    pub fn lost_work(&self) -> &[LostWork] {
+        &self.lost_work
+    }
+
+    /// It may not be preempted. That also holds for all others while the record has no room to count their stops.
+    pub fn is_protected(&self, task: u32) -> bool {
+        self.record
+            .preempted
+            .get(&task)
+            .map_or(self.record.preempted.len() >= MOST_PREEMPTED, |stops| *stops >= MOST_STOPS)
+    }
+
+    pub fn note_preemption(&mut self, task: u32, loss: LostWork) {
+        *self.record.preempted.entry(task).or_default() += 1;
+        preemption::add(&mut self.lost_work, loss);
+    }
+
+    /// These have succeeded, of the jobs that it now comes `after`.
+    pub fn note_predecessors(&mut self, succeeded: Vec<String>, after: &BTreeSet<String>) {
+        self.record.predecessors.extend(succeeded);
+        self.record.predecessors.retain(|name| after.contains(name));
+    }
+
     pub fn fatal(&self) -> Option<&str> {
         self.fatal.as_deref()
     }
@@ -134,9 +164,10 @@ impl Tasks {
             }
     }
 
-    /// The job's end, or a task's next try, waits for the record to be stored.
+    /// The job's end or beginning, or a task's next try, waits for the record to be stored.
     pub fn await_storing(&self) -> bool {
         self.has_ended() != self.is_ending_stored
+            || self.record.predecessors != self.stored.predecessors
             || self.record.retries.values().any(|retry| retry.attempt != self.stored.attempt(retry.index))
     }
 
@@ -205,6 +236,7 @@ impl Tasks {
         if self.pauses.note_success() {
             self.record.retries.values_mut().for_each(|retry| retry.not_before = retry.not_before.min(timestamp(at)));
         }
+        self.record.preempted.remove(&task);
         self.record.succeeded.insert(task as usize);
     }
 
