@@ -114,7 +114,11 @@ impl Retry {
             window => window.clone(),
         };
         let (deadline, max_cost) = (self.deadline.clone().unwrap_or(deadline), self.max_cost.or(last.spec.max_cost));
-        let mut spec = json!(JobSpec { deadline, max_cost, tasks, suspend: false, cancel: false, ..last.spec.clone() });
+        // The jobs that have succeeded before it may be gone.
+        let after = checked.relations.after.difference(&record.predecessors).cloned().collect();
+        let (preemptible, earlier) = (checked.relations.is_preemptible, last.spec.clone());
+        let mut spec =
+            json!(JobSpec { deadline, max_cost, tasks, after, preemptible, suspend: false, cancel: false, ..earlier });
         if let Some(size) = self.memory.clone().or(record.memory.map(|bytes| bytes.to_string())) {
             give_memory(&mut spec["template"]["spec"], &size);
         }

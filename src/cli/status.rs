@@ -12,6 +12,7 @@ use super::output::{Table, or_dash, plain, price, print};
 use super::values::Format;
 use crate::api::Condition;
 use crate::api::job::{JobStatus, Outcome};
+use crate::api::preemption::LostWork;
 use crate::duration::roughly;
 
 const BAR: usize = 20;
@@ -107,6 +108,7 @@ impl Status {
                     jobs::failures(&status)
                 );
             }
+            risks.extend(status.preempted.iter().map(|loss| format!("\n{name}: {}\n", plain(&lost(loss)))));
             table.push(vec![
                 name,
                 bar(&status),
@@ -125,6 +127,11 @@ impl Status {
         }
         table.to_string() + &risks
     }
+}
+
+fn lost(LostWork { to, saved, tasks, core_seconds }: &LostWork) -> String {
+    let (plural, time) = (if *tasks == 1 { "" } else { "s" }, roughly((core_seconds * 1000.0).clamp(0.0, 1e15) as i64));
+    format!("{tasks} task{plural} gave way to {to} and saved its {saved}, for {time} of lost CPU time.")
 }
 
 fn bar(status: &JobStatus) -> String {

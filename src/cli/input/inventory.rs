@@ -13,6 +13,7 @@ use serde_json::Value;
 
 use super::budgets::Budgets;
 use super::fleet::Fleet;
+use super::relations;
 use super::setting::{Objects, Setting, or_none};
 use super::split_by_size;
 use super::strict::{self, parse};
@@ -22,6 +23,7 @@ use crate::api::needs::PodNeeds;
 use crate::api::own_nodes::{OwnNodes, weight_of};
 use crate::api::placement::Surroundings;
 use crate::api::plain_job::MANAGED_BY;
+use crate::api::preemption;
 use crate::api::profile::TaskProfile;
 use crate::api::quantity::Amounts;
 use crate::api::rent_budget::NAME_LABEL;
@@ -46,6 +48,8 @@ pub struct Inventory {
     objects: Objects,
     namespaces: BTreeMap<String, Labels>,
     weights: BTreeMap<Arc<str>, f64>,
+    /// All jobs of these namespaces give way.
+    preemptible: HashSet<String>,
     budgets: Budgets,
     /// By namespace and name, with their order.
     jobs: BTreeMap<(String, String), (usize, BagOfTasksJob, Checked)>,
@@ -71,6 +75,7 @@ impl Inventory {
             objects,
             namespaces,
             weights: BTreeMap::new(),
+            preemptible: HashSet::new(),
             budgets: Budgets::default(),
             jobs,
             tasks: 0,
@@ -113,6 +118,7 @@ impl Inventory {
     fn add_namespace(&mut self, namespace: &Namespace) -> anyhow::Result<()> {
         if let Entry::Vacant(unknown) = self.namespaces.entry(namespace.name_any()) {
             unknown.insert(namespace.labels().clone());
+            self.preemptible.extend(preemption::is_offered_in(namespace.annotations())?.then(|| namespace.name_any()));
             self.weights.extend(weight_of(namespace)?.map(|weight| (namespace.name_any().into(), weight)));
         }
         Ok(())
@@ -230,6 +236,10 @@ impl Inventory {
             trace.jobs.iter_mut().flat_map(|job| &mut job.tasks).for_each(|tasks| tasks.estimate = None);
         }
         self.add_trace(trace, follows_submit_times, &by_namespace.collect(), &mut scenario)?;
+        let jobs = Vec::from_iter(
+            self.jobs_in_order().map(|(namespace, name, _, checked)| (self.or_default(namespace), name, checked)),
+        );
+        relations::add(&jobs, &self.preemptible, &mut scenario)?;
         scenario.ruled_out = self.ruled_out(&scenario, &self.fleet.places(&setting.workloads).type_sizes());
         Ok(scenario)
     }

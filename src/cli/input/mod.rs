@@ -4,6 +4,7 @@ mod budgets;
 mod fleet;
 mod inventory;
 mod manifests;
+mod relations;
 mod setting;
 pub mod strict;
 #[cfg(test)]

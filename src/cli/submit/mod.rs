@@ -83,6 +83,12 @@ pub struct Submit {
     /// The most that the job may spend on VMs
     #[arg(long, value_name = "N", value_parser = values::amount)]
     max_cost: Option<f64>,
+    /// Start no task until this job has succeeded
+    #[arg(long, value_name = "JOB", value_parser = connection::name, value_delimiter = ',')]
+    after: Vec<String>,
+    /// Let tasks be stopped when that saves another job's deadline or rent
+    #[arg(long)]
+    preemptible: bool,
     /// The most tasks that may run at once
     #[arg(short = 'P', long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
     max_parallel: Option<u32>,
@@ -141,7 +147,7 @@ impl Submit {
         let spec = json!({
             "deadline": self.deadline, "maxCost": self.max_cost, "maxParallel": self.max_parallel,
             "backoffLimitPerTask": self.retries, "maxMemory": self.max_memory, "tasksPerPod": per_pod,
-            "tasks": tasks, "template": {"spec": self.pod(command)},
+            "after": self.after, "preemptible": self.preemptible.then_some(true), "tasks": tasks, "template": {"spec": self.pod(command)},
         });
         let workload = self.workload.iter().map(|name| (WORKLOAD_LABEL.to_owned(), name.clone()));
         let labels = Value::from_iter(self.label.iter().cloned().chain(workload));
