@@ -6,8 +6,10 @@ mod estimates;
 mod fallback;
 mod guarantees;
 mod limits;
+mod preemption;
 mod promises;
 mod shares;
+mod steps;
 
 use std::sync::Arc;
 
