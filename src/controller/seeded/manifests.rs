@@ -7,7 +7,7 @@ use super::scenario::Scenario;
 use super::scenario::fleet::{DAEMON_CPU, Machine, OwnNode, VmType, ZONES};
 use super::scenario::ingredient::Ingredient::*;
 use super::scenario::jobs::{Job, MEMORY, TEAMS};
-use super::time::{SECOND, Time};
+use super::time::{MINUTE, SECOND, Time};
 
 /// The controller's namespace.
 pub const HOME: &str = "burstline-system";
@@ -34,7 +34,9 @@ pub fn object(version: &str, kind: &str, namespace: Option<&str>, name: &str, re
 pub fn cluster(scenario: &Scenario) -> Vec<Value> {
     let namespace = |name: &str| {
         let share = (name == TEAMS[0] && scenario.has(Shares)).then_some("3");
-        object("v1", "Namespace", None, name, json!({"metadata": {"annotations": {"burstline.dev/share": share}}}))
+        let gives_way = (name == TEAMS[0] && scenario.has(PreemptibleTeam)).then_some("true");
+        let annotations = json!({"burstline.dev/share": share, "burstline.dev/preemptible": gives_way});
+        object("v1", "Namespace", None, name, json!({"metadata": {"annotations": annotations}}))
     };
     let mut objects = Vec::from(["kube-system", HOME, TEAMS[0], TEAMS[1]].map(namespace));
     objects.extend(scenario.nodes.iter().flat_map(|node| own_node(node, scenario)));
@@ -178,6 +180,15 @@ pub fn job(job: &Job) -> Value {
     object
 }
 
+fn deadline(job: &Job) -> String {
+    // India is five and a half hours ahead of UTC all year.
+    let minutes = ((job.arrives + job.window) / MINUTE + 330) % (24 * 60);
+    match job.has(ClockDeadline) {
+        true => format!("{:02}:{:02} Asia/Kolkata", minutes / 60, minutes % 60),
+        false => duration(job.stated_window()),
+    }
+}
+
 fn bag(job: &Job) -> Value {
     let groups = job.groups.iter().map(|group| {
         let items: Vec<String> = (0..group.count).map(|item| format!("{item}.csv")).collect();
@@ -188,9 +199,11 @@ fn bag(job: &Job) -> Value {
     let per_pod = job.fixed_per_pod().map_or(json!("Auto"), Value::from);
     let max_memory = job.dice.of("memory").pick(&["2Gi", "1.2Gi"]);
     let spec = json!({
-        "deadline": duration(job.window), "tasks": groups.collect::<Vec<_>>(), "maxCost": job.max_cost,
+        "deadline": deadline(job), "tasks": groups.collect::<Vec<_>>(), "maxCost": job.max_cost,
         "maxParallel": job.max_parallel, "backoffLimitPerTask": job.retries,
         "maxFailedTasks": job.has(MaxFailedTasks).then_some(2), "whenLate": job.has(FailWhenLate).then_some("Fail"),
+        "after": job.after.as_ref().map(|(_, name)| [name]),
+        "preemptible": job.features.has_any(&[Preemptible, Backlog]).then_some(true),
         "tasksPerPod": job.has(TasksPerPod).then_some(per_pod),
         "maxMemory": job.features.has_any(&[MemoryHogs, EndlessMemory]).then_some(max_memory),
     });
@@ -200,8 +213,10 @@ fn bag(job: &Job) -> Value {
 /// With the defaults that the API server would fill in.
 fn plain_job(job: &Job) -> Value {
     let annotations = json!({
-        "burstline.dev/deadline": (!job.has(NoDeadline)).then(|| duration(job.stated_window())),
+        "burstline.dev/deadline": (!job.has(NoDeadline)).then(|| deadline(job)),
         "burstline.dev/runtime": job.groups[0].declared.map(duration),
+        "burstline.dev/after": job.after.as_ref().map(|(_, name)| name),
+        "burstline.dev/preemptible": job.features.has_any(&[Preemptible, Backlog]).then_some("true"),
         "burstline.dev/max-cost": job.max_cost.map(|cap| cap.to_string()),
     });
     let spec = json!({

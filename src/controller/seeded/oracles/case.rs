@@ -1,6 +1,6 @@
 //! A run that is being judged, and how long its mishaps excuse the controller.
 
-use crate::controller::seeded::history::{Attempt, History, JobLife, Outcome, Struck, Victim, VmLife};
+use crate::controller::seeded::history::{Attempt, History, JobLife, Outcome, PodLife, Struck, Victim, VmLife};
 use crate::controller::seeded::scenario::Scenario;
 use crate::controller::seeded::scenario::fleet::VmType;
 use crate::controller::seeded::scenario::ingredient::Ingredient::{self, *};
@@ -113,6 +113,21 @@ impl<'a> Case<'a> {
         self.hindrances(from, until).map(|(from, until)| until - from).sum()
     }
 
+    /// From when the job may begin. A job that is deleted may be gone before a later one has seen it succeed.
+    pub fn turn_of(self, at: usize) -> Time {
+        let job = &self.scenario.jobs[at];
+        let Some(other) = job.after.as_ref().map(|(other, _)| &self.history.jobs[*other]) else { return job.arrives };
+        let success = other.ending().filter(|ending| ending.state == "Completed").map(|ending| ending.at);
+        let is_seen =
+            |time: &Time| other.deleted.is_none() || job.arrives + MINUTE + self.hindrance(job.arrives, *time) < *time;
+        success.filter(is_seen).map_or(NEVER, |time| time.max(job.arrives))
+    }
+
+    /// The job's pods that the controller has stopped on own nodes, with the times.
+    pub fn stops_on_own_nodes(self, at: usize) -> impl Iterator<Item = (&'a PodLife, Time)> {
+        self.history.pods_of(at).filter(|pod| pod.vm.is_none()).filter_map(|pod| Some((pod, pod.stopped?)))
+    }
+
     /// When each surprise in the job's own tasks began, and when it was over.
     pub fn surprises(self, at: usize) -> Vec<(Time, Time)> {
         let (job, history) = (&self.scenario.jobs[at], self.history);
@@ -122,6 +137,10 @@ impl<'a> Case<'a> {
             let successes = history.attempts_of(at).filter(|attempt| attempt.outcome == Outcome::Succeeded);
             surprises.push((job.arrives, successes.map(ended).min().unwrap_or(NEVER)));
         }
+        surprises.extend(job.after.as_ref().map(|_| (job.arrives, self.turn_of(at) + 5 * SECOND)));
+        // A task that has given way is back in line once its pod has gone.
+        let stops = self.stops_on_own_nodes(at).filter(|_| self.scenario.is_preemptible(job));
+        surprises.extend(stops.map(|(pod, time)| (time, pod.reported.unwrap_or(NEVER) + 8 * SECOND)));
         let is_failure = |attempt: &Attempt| match attempt.outcome {
             Outcome::Failed | Outcome::TimedOut | Outcome::OutOfMemory => true,
             Outcome::FailedByNode => job.has(PlainJob),

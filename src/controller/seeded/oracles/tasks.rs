@@ -7,7 +7,7 @@ use crate::controller::seeded::history::{Attempt, JobLife, Outcome, Victim};
 use crate::controller::seeded::manifests::LONG_GRACE;
 use crate::controller::seeded::scenario::ingredient::Ingredient::*;
 use crate::controller::seeded::scenario::jobs::Job;
-use crate::controller::seeded::time::{MINUTE, NEVER, SECOND};
+use crate::controller::seeded::time::{MINUTE, NEVER, SECOND, Time};
 
 /// So many doublings take a task's memory to the highest `maxMemory` that is drawn.
 const DOUBLINGS: usize = 2;
@@ -18,6 +18,8 @@ pub fn judge(case: Case, verdict: &mut Verdict) {
         judge_failures(case, at, job, life, verdict);
         judge_progress(case, at, job, life, verdict);
         judge_parallelism(case, at, job, verdict);
+        judge_order(case, at, job, verdict);
+        judge_stops(case, at, job, life, verdict);
     }
     judge_pods_on_vms(case, verdict);
 }
@@ -94,7 +96,9 @@ fn judge_progress(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mu
     let room = nodes.find(|node| own_lanes(scenario, job, node) > 0 && is_sound(case, node, end));
     let is_in_the_way = case.jobs().any(|(_, it, its)| it.has(NeverStarts) && its.over_at() >= end - MINUTE);
     let is_trying = case.history.attempts_of(at).any(|attempt| attempt.from > end - 15 * MINUTE) && life.is_abandoned;
-    if let Some(node) = room.filter(|_| !is_in_the_way && !is_trying && !job.has(TopologySpread)) {
+    if let Some(node) =
+        room.filter(|_| case.turn_of(at) < end && !is_in_the_way && !is_trying && !job.has(TopologySpread))
+    {
         verdict.require(Check::Finishes, !life.is_abandoned && life.over_at() < NEVER, || {
             format!("{} went nowhere until {}, though it fits {}", job.name, case.clock(end), node.name)
         });
@@ -115,6 +119,35 @@ fn judge_parallelism(case: Case, at: usize, job: &Job, verdict: &mut Verdict) {
         let count = running.count();
         verdict.require(Check::Parallelism, count <= most, || {
             format!("{} ran {count} tasks at {}, and allows {most}", job.name, case.clock(time))
+        });
+    }
+}
+
+fn judge_order(case: Case, at: usize, job: &Job, verdict: &mut Verdict) {
+    let Some((other, name)) = &job.after else { return };
+    let first_success = |task: u32| {
+        let successes =
+            case.history.attempts_of(*other).filter(|it| it.task == task && it.outcome == Outcome::Succeeded);
+        successes.map(|attempt| attempt.until).min().unwrap_or(NEVER)
+    };
+    let done = (0..case.history.jobs[*other].total).map(first_success).max().unwrap_or(NEVER);
+    let vms = case.vms().filter(|(vm, _)| case.rented_for(vm).contains(&at)).map(|(vm, _)| case.ordered(vm));
+    let began = case.history.pods_of(at).map(|pod| pod.created).chain(vms).min().unwrap_or(NEVER);
+    verdict.require(Check::InOrder, began >= done, || {
+        format!("{} began at {}, before {name} had succeeded", job.name, case.clock(began))
+    });
+}
+
+fn judge_stops(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut Verdict) {
+    let is_unexplained = |time: Time| case.is_uneventful(time) && life.over_at() >= time + 5 * SECOND;
+    let stops = Vec::from_iter(
+        case.stops_on_own_nodes(at).filter(|(pod, time)| pod.started.is_some() && is_unexplained(*time)),
+    );
+    let most = if case.scenario.is_preemptible(job) { 2 } else { 0 };
+    for (pod, time) in &stops {
+        let count = stops.iter().filter(|(other, _)| other.tasks[0] == pod.tasks[0]).count();
+        verdict.require(Check::FairStops, count <= most, || {
+            format!("{} had task {} stopped {count} times, once at {}", job.name, pod.tasks[0], case.clock(*time))
         });
     }
 }

@@ -106,6 +106,8 @@ const SPOILS: &[(Check, Spoil)] = &[
     (TrueResults, |_, it| it.jobs[0].statuses[2].succeeded.retain(|task| *task != 3)),
     (RunsOnce, |_, it| it.attempts[3].task = 7),
     (RecordedFirst, |_, it| it.jobs[0].statuses[1].succeeded.truncate(4)),
+    (InOrder, |it, _| it.jobs[0].after = Some((0, "itself".into()))),
+    (FairStops, |_, it| it.pods[0].stopped = Some(30 * SECOND)),
     (FairFailures, |_, it| it.jobs[0].statuses[2].failed.push(3)),
     (FairFailures, |_, it| it.jobs[0].statuses[2].state = "BackoffLimitExceeded".into()),
     (BoundedRetries, |scenario, it| {

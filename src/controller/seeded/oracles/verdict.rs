@@ -34,6 +34,10 @@ checks! {
     Finishes,
     /// No more tasks run at once than the job allows.
     Parallelism,
+    /// A job gets no pod and no VM before the one that it comes after has succeeded.
+    InOrder,
+    /// When all goes as declared, only a preemptible task is stopped on an own node, and at most twice.
+    FairStops,
     /// A VM has a record for as long as it exists.
     VmHasRecord,
     /// A VM that no job needs goes when its paid time ends, and so does its record.

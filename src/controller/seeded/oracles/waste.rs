@@ -35,7 +35,9 @@ fn judge_bill(case: Case, verdict: &mut Verdict) {
     let factor = if is_in_doubt { FACTOR_IN_DOUBT } else { FACTOR };
     let (mut simple, mut smallest, mut mishaps) = (0.0, 0.0, lost_to_mishaps(case));
     for (at, job, life) in case.jobs() {
-        simple += simple_cost(case, at, job.arrives, job.arrives + job.window);
+        // It may have to end at once for the sake of a job that comes after it.
+        let is_awaited = case.jobs().any(|(_, it, _)| it.after.as_ref().is_some_and(|(other, _)| *other == at));
+        simple += simple_cost(case, at, job.arrives, job.arrives + if is_awaited { 0 } else { job.window });
         smallest += rentable(case.scenario, job).map(|(_, terms)| terms.smallest_charge()).fold(0.0, f64::max);
         // A mishap costs what it takes to finish from there. An outage that is not short may as well be for good.
         let troubles = case.troubles().chain(case.surprises(at));

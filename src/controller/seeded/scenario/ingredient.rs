@@ -15,7 +15,10 @@ macro_rules! ingredients {
 
 ingredients! {
     CLUSTER_FEATURES:
-        TwoTeams, Shares, NoOwnNodes, MixedSpeeds, TaintedNode, OffLimitsNode, OtherPods, DaemonSet, PodQuota,
+        TwoTeams, Shares,
+        /// The first team's namespace is preemptible.
+        PreemptibleTeam,
+        NoOwnNodes, MixedSpeeds, TaintedNode, OffLimitsNode, OtherPods, DaemonSet, PodQuota,
         /// Admission puts a container before each task's.
         Proxy,
         SecondType, SpotType,
@@ -29,7 +32,11 @@ ingredients! {
         PlainJob, NoDeadline, NonIndexed, LimitPerIndex, ActiveDeadline, NoRetries, MaxCost, OwnNodesOnly, MaxParallel,
         FailWhenLate, MaxFailedTasks, FailurePolicy, Ttl, TasksPerPod, SeveralGroups, Items, OutOfReach, UnevenTimes,
         TimeUnknown, TimeTooLong, TimeTooShort, WideTasks, NoCpuRequest, Gpus, ZoneSelector, NodeAffinity, ZonalVolume,
-        Toleration, AntiAffinity, HostPort, TopologySpread, LongGrace, TaskTimeout,
+        Toleration, AntiAffinity, HostPort, TopologySpread, LongGrace, TaskTimeout, ClockDeadline, Preemptible,
+        /// It is preemptible, with long tasks and much time.
+        Backlog,
+        /// It comes after the job before it in its namespace.
+        AfterAnother,
         /// Its tasks ask for ephemeral storage, which Nodes report and no VM type states.
         DiskRequest;
     JOB_MISHAPS:

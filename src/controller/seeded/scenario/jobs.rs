@@ -4,7 +4,7 @@ use super::dice::Dice;
 use super::fleet::{self, ZONES};
 use super::ingredient::Ingredient::{self, *};
 use super::ingredient::Ingredients;
-use crate::controller::seeded::time::{SECOND, Time};
+use crate::controller::seeded::time::{HOUR, MINUTE, SECOND, Time};
 
 pub const TEAMS: [&str; 2] = ["red", "blue"];
 /// What each task asks for, in MiB.
@@ -36,6 +36,10 @@ const OF_ANY_JOB: &[(Ingredient, f64)] = &[
     (TopologySpread, 0.02),
     (LongGrace, 0.2),
     (TaskTimeout, 0.1),
+    (ClockDeadline, 0.08),
+    (Preemptible, 0.08),
+    (Backlog, 0.06),
+    (AfterAnother, 0.12),
     (FlakyTasks, 0.08),
     (BrokenTask, 0.04),
     (AllTasksFail, 0.015),
@@ -62,6 +66,7 @@ const EXCLUSIVE: &[(Ingredient, Ingredient)] = &[
     (WideTasks, NoCpuRequest),
     (NonIndexed, LimitPerIndex),
     (NoDeadline, ActiveDeadline),
+    (ActiveDeadline, ClockDeadline),
 ];
 
 #[derive(Debug)]
@@ -86,6 +91,8 @@ pub struct Job {
     pub max_cost: Option<f64>,
     pub max_parallel: Option<usize>,
     pub retries: u32,
+    /// It comes after the job at this position, which has this name.
+    pub after: Option<(usize, String)>,
     /// The task that is broken, straggles or needs endless memory, if the job has such a one.
     pub odd_task: u32,
     pub dice: Dice,
@@ -151,6 +158,7 @@ pub fn size(world: Dice, at: usize) -> (u32, Time, Time) {
 pub fn draw(world: Dice, at: usize, dawn: Time, has_two_teams: bool) -> Job {
     let dice = world.of("job").nth(at as u64);
     let (features, (count, runtime, window)) = (features(dice), size(world, at));
+    let (runtime, window) = if features.has(Backlog) { (5 * runtime, 30 * window) } else { (runtime, window) };
     let shares: &[(u32, Time)] = match count {
         3.. if features.has(SeveralGroups) => &[(count / 3, runtime * 2), (count - count / 3, runtime / 2)],
         _ => &[(count, runtime)],
@@ -183,7 +191,25 @@ pub fn draw(world: Dice, at: usize, dawn: Time, has_two_teams: bool) -> Job {
         max_cost: if features.has(OwnNodesOnly) { Some(0.0) } else { cap },
         max_parallel: features.has(MaxParallel).then(|| dice.of("parallel").pick(&[1, 3, 6, 12])),
         retries: if features.has(NoRetries) { 0 } else { 3 },
+        after: None,
         odd_task: dice.of("odd").within(0..count.into()) as u32,
         dice,
+    }
+}
+
+/// A job that comes after another is due its own window after that one, or at the same time if that is later.
+pub fn relate(jobs: &mut [Job]) {
+    for at in 0..jobs.len() {
+        let (earlier, [job, ..]) = jobs.split_at_mut(at) else { continue };
+        let before = earlier.iter().rposition(|other| other.namespace == job.namespace);
+        if let Some(other) = before.filter(|_| job.has(AfterAnother)) {
+            let wait = (earlier[other].arrives + earlier[other].window - job.arrives).max(0);
+            job.window = if job.dice.of("due with it").chance(0.5) { job.window.max(wait) } else { job.window + wait };
+            job.after = Some((other, earlier[other].name.clone()));
+        }
+        if job.has(ClockDeadline) {
+            // A time of day has no seconds, and lies within a day.
+            job.window = (job.arrives + job.window.min(23 * HOUR) + MINUTE - 1) / MINUTE * MINUTE - job.arrives;
+        }
     }
 }

@@ -20,6 +20,7 @@ pub const NEW_MONTH: Time = 1_896_134_400_000;
 const CHANCES: &[(Ingredient, f64)] = &[
     (TwoTeams, 0.5),
     (Shares, 0.15),
+    (PreemptibleTeam, 0.05),
     (NoOwnNodes, 0.05),
     (MixedSpeeds, 0.15),
     (TaintedNode, 0.08),
@@ -82,6 +83,8 @@ impl Scenario {
         let dawn = NEW_MONTH - early / 1000 * 1000;
         let drawn = [FirstJob, SecondJob, ThirdJob, FourthJob].into_iter().enumerate();
         let jobs = drawn.filter(|(_, job)| features.has(*job));
+        let mut jobs = Vec::from_iter(jobs.map(|(at, _)| jobs::draw(dice, at, dawn, features.has(TwoTeams))));
+        jobs::relate(&mut jobs);
         Self {
             dawn,
             features,
@@ -93,7 +96,7 @@ impl Scenario {
             }),
             rent_ceiling: features.has(RentCeiling).then(|| dice.of("ceiling").pick(&[0.3, 0.6, 1.5])),
             pod_quota: features.has(PodQuota).then(|| dice.of("quota").pick(&[2, 6, 12])),
-            jobs: jobs.map(|(at, _)| jobs::draw(dice, at, dawn, features.has(TwoTeams))).collect(),
+            jobs,
             mishaps: mishaps::draw(dice, busy, fleet::boot(dice), features.has(Store)),
             dice,
         }
@@ -101,6 +104,10 @@ impl Scenario {
 
     pub fn has(&self, feature: Ingredient) -> bool {
         self.features.has(feature)
+    }
+
+    pub fn is_preemptible(&self, job: &Job) -> bool {
+        job.features.has_any(&[Preemptible, Backlog]) || (self.has(PreemptibleTeam) && job.namespace == TEAMS[0])
     }
 
     /// The features of the cluster and of its jobs, with the mishaps that are drawn with a job.
