@@ -209,6 +209,35 @@ spec:
                 description: "How it ended: OnTime, Late, Failed, Cancelled, or Completed if it had no deadline."
                 nullable: true
                 type: string
+              preempted:
+                description: The work that it has lost by giving way, and to what.
+                items:
+                  description: The work that a job has lost to another.
+                  properties:
+                    coreSeconds:
+                      default: 0.0
+                      description: The CPU that they asked for, times the seconds that they had run.
+                      format: double
+                      type: number
+                    saved:
+                      default: ""
+                      description: "What that saved: its deadline, or rent."
+                      type: string
+                    tasks:
+                      default: 0
+                      description: How many tasks were stopped.
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0.0
+                      type: integer
+                    to:
+                      default: ""
+                      description: >-
+                        The other job's name; or "another namespace", whose jobs are not named; or
+                        "other jobs", past ten entries.
+                      type: string
+                  type: object
+                type: array
               progress:
                 description: Succeeded tasks out of all, such as 12/120.
                 nullable: true
@@ -357,6 +386,19 @@ spec:
                     - declared
                     - took
                     type: object
+                  predecessors:
+                    description: The jobs that it comes after and that have succeeded. They may be deleted.
+                    items:
+                      type: string
+                    type: array
+                  preempted:
+                    description: Unfinished tasks that have given way to other jobs, each as often as it has.
+                    items:
+                      format: int32
+                      maximum: 2147483647
+                      minimum: 0.0
+                      type: integer
+                    type: array
                   retries:
                     default: []
                     description: Unfinished tasks that have had a pod before.
