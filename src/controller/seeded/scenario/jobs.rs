@@ -158,7 +158,9 @@ pub fn size(world: Dice, at: usize) -> (u32, Time, Time) {
 pub fn draw(world: Dice, at: usize, dawn: Time, has_two_teams: bool) -> Job {
     let dice = world.of("job").nth(at as u64);
     let (features, (count, runtime, window)) = (features(dice), size(world, at));
-    let (runtime, window) = if features.has(Backlog) { (5 * runtime, 30 * window) } else { (runtime, window) };
+    // Even a backlog must be due well before the world's run is cut off.
+    let backlog = (count.min(16), 5 * runtime, (10 * window).min(10 * HOUR));
+    let (count, runtime, window) = if features.has(Backlog) { backlog } else { (count, runtime, window) };
     let shares: &[(u32, Time)] = match count {
         3.. if features.has(SeveralGroups) => &[(count / 3, runtime * 2), (count - count / 3, runtime / 2)],
         _ => &[(count, runtime)],
