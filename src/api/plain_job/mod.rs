@@ -178,8 +178,9 @@ impl PlainJob {
     fn terms(&self, template: &Compact) -> (Terms, Option<Invalid>) {
         let (mut terms, template) = (Terms::default(), template.value());
         let on_pods = &template["metadata"]["annotations"];
-        let misplaced =
-            [DEADLINE, RUNTIME, MAX_COST, AFTER, PREEMPTIBLE].into_iter().find(|key| on_pods.get(key).is_some());
+        // Workflow tools write annotations in both places. Only the Job's can be edited, so those count.
+        let is_misplaced = |key: &&str| on_pods.get(key).is_some() && !self.annotations().contains_key(*key);
+        let misplaced = [DEADLINE, RUNTIME, MAX_COST, AFTER, PREEMPTIBLE].into_iter().find(is_misplaced);
         let mut complaint = misplaced.map(|key| {
             Invalid::new(format!("the annotation {key}"), "is on the pod template; move it to the Job's own metadata")
         });

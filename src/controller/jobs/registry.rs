@@ -27,8 +27,8 @@ pub struct Registry {
     invalid: HashMap<String, String>,
 }
 
-fn stem_of(job: &Job) -> (String, String) {
-    (job.namespace().into(), job.facts().job.stem())
+fn stems_of(job: &Job) -> [(String, String); 2] {
+    [job.facts().job.pod_stem(), job.facts().job.stem()].map(|stem| (job.namespace().into(), stem))
 }
 
 fn usage_of(job: &Job) -> Usage {
@@ -97,7 +97,7 @@ impl Registry {
         let usage = usage_of(&job);
         self.intake.recount(job.namespace(), Usage::default(), usage);
         self.ids.insert(job.uid().into(), self.next_id);
-        self.by_stem.insert(stem_of(&job), self.next_id);
+        self.by_stem.extend(stems_of(&job).map(|stem| (stem, self.next_id)));
         self.by_id.insert(self.next_id, (job, usage));
         self.next_id += 1;
         true
@@ -141,7 +141,7 @@ impl Registry {
         for (mut job, usage) in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
             job.note_gone(step);
             self.intake.recount(job.namespace(), usage, Usage::default());
-            self.by_stem.remove(&stem_of(&job));
+            stems_of(&job).iter().for_each(|stem| _ = self.by_stem.remove(stem));
         }
     }
 }

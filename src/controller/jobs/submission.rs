@@ -161,16 +161,26 @@ impl Submission {
         self.spec.suspend || self.spec.max_parallel == Some(0) || self.kind.is_refused()
     }
 
-    /// The names of all its pods begin with this.
-    pub fn stem(&self) -> String {
+    fn stem_within(&self, most: usize) -> String {
         let uid: String = self.uid.chars().filter(char::is_ascii_alphanumeric).take(8).collect();
-        let name: String = self.name.chars().take(36).collect();
+        let name: String = self.name.chars().take(most).collect();
         format!("{}-{uid}", name.trim_end_matches(['.', '-']))
     }
 
-    /// One try at a task always has the same name, so creating it twice makes one pod. It fits a host name.
+    /// No other job has this name, and it leaves room for a task's numbers in a host name. Earlier releases named all
+    /// pods by it.
+    pub fn stem(&self) -> String {
+        self.stem_within(36)
+    }
+
+    /// The names of its new pods begin with this.
+    pub fn pod_stem(&self) -> String {
+        if self.conventions().names_pods_in_full { self.stem_within(usize::MAX) } else { self.stem() }
+    }
+
+    /// One try at a task always has the same name, so creating it twice makes one pod.
     pub fn pod_name(&self, (index, attempt): PodKey) -> String {
-        format!("{}-{index}-{attempt}", self.stem())
+        format!("{}-{index}-{attempt}", self.pod_stem())
     }
 
     pub fn as_seen(&self, version: Option<String>) -> AsSeen {

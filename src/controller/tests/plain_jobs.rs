@@ -87,6 +87,39 @@ fn a_bad_annotation_holds_a_new_job_back_and_keeps_a_running_one_on_own_nodes() 
 }
 
 #[test]
+fn an_annotation_may_be_on_the_template_too_but_not_only_there() {
+    let terms = json!({"burstline.dev/deadline": "1h"});
+    let on_template = json!({"template": {"metadata": {"annotations": terms}}});
+    assert_eq!(started(4, plain(json!({}), on_template.clone())).count("event InvalidAnnotation"), 1);
+    let mut world = started(4, plain(terms, on_template));
+    edit(&mut world, json!({"metadata": {"annotations": {"burstline.dev/deadline": "2h"}}}));
+    assert_completes(&mut world, "0-3", 4);
+    assert_eq!(world.count("event InvalidAnnotation"), 0);
+}
+
+#[test]
+fn pods_have_their_jobs_whole_name_and_those_that_an_earlier_release_named_are_still_its_own() {
+    let name = "nf-0123456789abcdef0123456789abcdef-a-long-process";
+    let mut world = started(1, merged(plain(json!({}), json!({})), json!({"metadata": {"name": name}})));
+    let names =
+        |world: &World| Vec::from_iter(world.outside.api.all(POD).map(|pod| text(&pod["metadata"]["name"]).to_owned()));
+    let [new] = &names(&world)[..] else { panic!("{:?}", names(&world)) };
+    assert!(new.starts_with(name), "{new}");
+
+    world.kill();
+    let mut pod = world.outside.api.get(POD, new).unwrap();
+    world.outside.api.delete(POD, new, &Value::Null).unwrap();
+    pod["metadata"]["name"] = new.replace(name, name[..36].trim_end_matches('-')).into();
+    world.create(pod);
+    world.start();
+    world.run_for(10 * SECOND);
+    assert_eq!((names(&world).len(), world.count("start")), (1, 1));
+    world.edit(PLAIN, name, json!({"spec": {"suspend": true}}));
+    world.run_for(MINUTE);
+    assert_eq!(names(&world), [""; 0]);
+}
+
+#[test]
 fn no_task_repeats_if_the_record_is_deleted_with_or_without_a_controller() {
     let mut world = started(1, plain(json!({}), json!({})));
     for is_led in [true, false] {

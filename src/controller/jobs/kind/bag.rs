@@ -13,6 +13,7 @@ impl Kind for Bag {
     fn conventions(&self) -> Conventions {
         Conventions {
             is_indexed: true,
+            names_pods_in_full: false,
             can_be_reshaped: false,
             stops_surplus_pods: false,
             counts_lost_pods: false,

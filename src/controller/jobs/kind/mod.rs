@@ -87,6 +87,8 @@ pub fn notice(job: &ObjectReference, condition: Condition) -> Value {
 pub struct Conventions {
     /// Each pod is told its task's number.
     pub is_indexed: bool,
+    /// Its pods' names begin with its whole name, even if they then fit no host name.
+    pub names_pods_in_full: bool,
     /// An edit may change the tasks and the template.
     pub can_be_reshaped: bool,
     /// A lowered limit on parallel tasks stops the newest pods.

@@ -39,6 +39,7 @@ impl Kind for PlainJobKind {
     fn conventions(&self) -> Conventions {
         Conventions {
             is_indexed: self.rules.completion == Completion::Indexed,
+            names_pods_in_full: true,
             can_be_reshaped: true,
             stops_surplus_pods: true,
             counts_lost_pods: true,

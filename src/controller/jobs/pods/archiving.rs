@@ -23,7 +23,7 @@ fn run_of(
     let (job, list, container) = (parts.job, parts.tasks.list(), parts.job.task_container());
     let positions = std::iter::once(key.0).chain(known.later_tasks().iter().cloned().flatten());
     let tasks: Vec<u32> = positions.map(|task| list.numbering().of(task)).collect();
-    let (name, uid) = (job.pod_name(key), known.uid().cloned().unwrap_or_default());
+    let (name, uid) = (known.name_or(job.pod_name(key)), known.uid().cloned().unwrap_or_default());
     let mut attempts = match pod {
         Ok(pod) => attempts::of(pod, container, &tasks, attempts::state_of(known.progress()).max(State::Stopped)),
         Err(cause) => vec![Attempt {

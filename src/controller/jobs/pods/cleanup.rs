@@ -36,7 +36,7 @@ pub fn review(parts: &mut Parts, cluster: &Cluster, step: &mut Step) {
         }
         pod.begin_cleanup();
         let call = match cleanup {
-            Cleanup::LookFor => JobCall::GetPod(key, name),
+            Cleanup::LookFor => JobCall::GetPod(key, pod.name_or(name)),
             Cleanup::Delete => JobCall::DeletePod { key, pod: pod.as_seen(name), is_live: pod.is_live() },
         };
         parts.job.call(call, step);

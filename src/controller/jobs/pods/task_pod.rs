@@ -50,6 +50,7 @@ enum Existence {
     /// No answer has shown that it was created.
     Unconfirmed,
     Confirmed {
+        name: Option<String>,
         uid: Option<String>,
         version: Option<String>,
         /// The watch has shown it, and so will show its deletion.
@@ -141,6 +142,11 @@ impl TaskPod {
         if let Existence::Confirmed { uid, .. } = &self.existence { uid.as_ref() } else { None }
     }
 
+    /// An earlier release may have given it another name than the one that is `planned` for its task.
+    pub fn name_or(&self, planned: String) -> String {
+        if let Existence::Confirmed { name: Some(name), .. } = &self.existence { name.clone() } else { planned }
+    }
+
     fn version(&self) -> &Option<String> {
         if let Existence::Confirmed { version, .. } = &self.existence { version } else { &None }
     }
@@ -156,8 +162,12 @@ impl TaskPod {
     }
 
     /// A live pod is deleted only as it was last seen: it may have been pinned, or have succeeded, since.
-    pub fn as_seen(&self, name: String) -> AsSeen {
-        AsSeen { name, uid: self.uid().cloned(), version: self.version().clone().filter(|_| self.is_live()) }
+    pub fn as_seen(&self, planned: String) -> AsSeen {
+        AsSeen {
+            name: self.name_or(planned),
+            uid: self.uid().cloned(),
+            version: self.version().clone().filter(|_| self.is_live()),
+        }
     }
 
     pub fn stage(&self) -> Stage {
@@ -327,7 +337,8 @@ impl TaskPod {
             }
             return None;
         }
-        self.existence = Existence::Confirmed { uid: pod.uid(), version: pod.resource_version(), is_watched };
+        let (name, version) = (pod.metadata.name.clone(), pod.resource_version());
+        self.existence = Existence::Confirmed { name, uid: pod.uid(), version, is_watched };
         if pod.metadata.deletion_timestamp.is_some() {
             if is_new {
                 self.stop(Stop::Unknown);
