@@ -3,7 +3,8 @@
 use std::fmt;
 
 /// Held inline, so that an outlook that names a budget is still a plain value.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(from = "String", into = "String")]
 pub struct BudgetName([u8; Self::LONGEST]);
 
 impl BudgetName {
@@ -14,6 +15,18 @@ impl BudgetName {
         let (mut bytes, length) = ([0; Self::LONGEST], name.floor_char_boundary(Self::LONGEST));
         bytes[..length].copy_from_slice(&name.as_bytes()[..length]);
         Self(bytes)
+    }
+}
+
+impl From<String> for BudgetName {
+    fn from(name: String) -> Self {
+        Self::new(&name)
+    }
+}
+
+impl From<BudgetName> for String {
+    fn from(name: BudgetName) -> Self {
+        name.to_string()
     }
 }
 

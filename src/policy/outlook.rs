@@ -31,7 +31,7 @@ pub struct Outlook {
 }
 
 /// The mean time of a job's tasks, on a core of speed 1.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Runtime {
     pub declared: Option<Millis>,
     pub expected: Millis,

@@ -66,7 +66,7 @@ pub fn quote(mut snapshot: Snapshot, settings: &Settings, now: Millis) -> Result
 }
 
 /// The bound also holds for plans that take more risk with interruptible types, or give up on late jobs altogether.
-fn lower_bound(snapshot: &Snapshot, planned: &Planned) -> f64 {
+pub(super) fn lower_bound(snapshot: &Snapshot, planned: &Planned) -> f64 {
     let mut problem = planned.input.problem.clone();
     for (group, source) in problem.groups.iter_mut().zip(&planned.input.sources) {
         let (job, tally) = (&snapshot.jobs[&source.job], &planned.tallies()[&source.job]);

@@ -8,7 +8,7 @@ use super::snapshot::{RentBudget, Snapshot};
 use super::tuning::TRIAL_TASKS;
 use crate::planner::{Limit, Millis, Scope};
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Risk {
     /// No node or VM type can run its tasks.
     NothingFits,

@@ -11,7 +11,7 @@ use crate::planner::DAY;
 use crate::policy::tuning::*;
 
 /// The nearest evidence that a prediction rests on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub enum Basis {
     Job,
     Workload,
