@@ -6503,6 +6503,72 @@ metadata:
   annotations:
     argocd.argoproj.io/sync-wave: "-1"
     helm.sh/resource-policy: keep
+  name: quoterequests.burstline.dev
+spec:
+  group: burstline.dev
+  names:
+    kind: QuoteRequest
+    plural: quoterequests
+    singular: quoterequest
+  scope: Namespaced
+  versions:
+  - name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Lets its maker get quotes for this namespace's jobs for ten minutes.
+          The command line makes it.
+        properties:
+          spec:
+            description: What proves the asker's right.
+            properties:
+              secretHash:
+                description: The SHA-256 of a secret that only the asker knows, in
+                  hex.
+                maxLength: 64
+                pattern: ^[0-9a-f]{64}$
+                type: string
+                x-kubernetes-validations:
+                - message: cannot change; make a new request
+                  rule: self == oldSelf
+            required:
+            - secretHash
+            type: object
+          status:
+            description: Where to bring the secret. Written by the controller.
+            nullable: true
+            properties:
+              address:
+                description: Where a controller that has no Service listens.
+                nullable: true
+                type: string
+              hasStore:
+                description: Whether the controller has a store.
+                type: boolean
+              proxyPath:
+                description: The path at which the API server's proxy reaches the
+                  controller.
+                nullable: true
+                type: string
+            required:
+            - hasStore
+            type: object
+        required:
+        - spec
+        title: QuoteRequest
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+
+---
+# Source: burstline/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-wave: "-1"
+    helm.sh/resource-policy: keep
   name: rentbudgets.burstline.dev
 spec:
   group: burstline.dev
@@ -6796,8 +6862,8 @@ rules:
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
   - {apiGroups: [resource.k8s.io], resources: [deviceclasses, resourceslices, resourceclaims], verbs: [list, watch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
-  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [get, list, watch, delete]}
-  - {apiGroups: [burstline.dev], resources: [storerequests/status, clusterstorerequests/status], verbs: [patch]}
+  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests, quoterequests], verbs: [get, list, watch, delete]}
+  - {apiGroups: [burstline.dev], resources: [storerequests/status, clusterstorerequests/status, quoterequests/status], verbs: [patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
   - {apiGroups: [batch], resources: [jobs/status], verbs: [patch]}
   # A Job that is deleted in the foreground waits for its pods.
@@ -6820,6 +6886,7 @@ rules:
   # Not the status: it holds the cost that maxCost is checked against.
   - {apiGroups: [burstline.dev], resources: [bagoftasksjobs], verbs: [get, list, watch, create, update, patch, delete, deletecollection]}
   - {apiGroups: [burstline.dev], resources: [jobrecords], verbs: [get, list, watch]}
+  - {apiGroups: [burstline.dev], resources: [quoterequests], verbs: [create, get, delete]}
 
 ---
 # Source: burstline/templates/user-roles.yaml
@@ -6853,7 +6920,7 @@ rules:
 
 ---
 # Source: burstline/templates/user-roles.yaml
-# The least that `burstline plan` needs against the cluster. Bind it with a ClusterRoleBinding.
+# The least that `burstline plan --local` needs of the cluster. Bind it with a ClusterRoleBinding.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -6893,6 +6960,7 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [burstline.dev], resources: [cloudvmtypes, rentbudgets], verbs: [list]}
+  - {apiGroups: [burstline.dev], resources: [quoterequests], verbs: [create, get, delete]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list]}
   - {apiGroups: [""], resources: [nodes, pods, resourcequotas, persistentvolumeclaims, persistentvolumes], verbs: [list]}
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list]}
@@ -6933,6 +7001,21 @@ subjects:
     name: system:authenticated
 
 ---
+# Source: burstline/templates/port.yaml
+# That port answers only those who have made a QuoteRequest or a StoreRequest.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: burstline-store-proxy
+  namespace: "burstline-system"
+  labels:
+    app.kubernetes.io/name: burstline
+    app.kubernetes.io/instance: "burstline"
+    app.kubernetes.io/version: "0.2.0"
+rules:
+  - {apiGroups: [""], resources: [services/proxy], resourceNames: ["burstline-store:http"], verbs: [create]}
+
+---
 # Source: burstline/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -6964,6 +7047,21 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 rules:
   - {apiGroups: [""], resources: [configmaps], resourceNames: [burstline-ledger, burstline-history], verbs: [get]}
+
+---
+# Source: burstline/templates/port.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: burstline-store-proxy
+  namespace: "burstline-system"
+  labels:
+    app.kubernetes.io/name: burstline
+    app.kubernetes.io/instance: "burstline"
+    app.kubernetes.io/version: "0.2.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: burstline-store-proxy}
+subjects:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
 
 ---
 # Source: burstline/templates/rbac.yaml
@@ -6998,6 +7096,24 @@ spec:
     app.kubernetes.io/component: controller
   ports:
     - {name: metrics, port: 8080, targetPort: metrics}
+
+---
+# Source: burstline/templates/port.yaml
+# Users get quotes and read the store through the API server's proxy. This does not lead to the metrics' port.
+apiVersion: v1
+kind: Service
+metadata:
+  name: burstline-store
+  namespace: "burstline-system"
+  # The ServiceMonitor selects by the chart's usual labels.
+  labels: {app.kubernetes.io/part-of: burstline}
+spec:
+  clusterIP: None
+  selector:
+    app.kubernetes.io/name: burstline
+    app.kubernetes.io/component: controller
+  ports:
+    - {name: http, port: 8081, targetPort: store}
 
 ---
 # Source: burstline/templates/deployment.yaml
@@ -7055,8 +7171,11 @@ spec:
             - --api-qps=300
             - --log-format=json
             - "--launcher-image=burstline.invalid/burstline:0.2.0"
+            - --store-listen=:8081
+            - --store-service=burstline-store:http
           ports:
             - {name: metrics, containerPort: 8080}
+            - {name: store, containerPort: 8081}
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

@@ -76,8 +76,8 @@ rbac:
   # The subjects that may read every RentBudget, and so see what their team has left.
   budgetViewers:
     - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
-  # The subjects that may read all that `burstline plan` needs. That includes every pod's spec, and the ledger and
-  # the history, which have every namespace's spend and run times.
+  # The subjects that may read all that `burstline plan --local` needs. That includes every pod's spec, and the
+  # ledger and the history, which have every namespace's spend and run times.
   planners: []
 
 serviceAccount:

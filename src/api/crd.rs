@@ -8,7 +8,7 @@ use super::burst_vm::BurstVm;
 use super::job::BagOfTasksJob;
 use super::plain_job::record::JobRecord;
 use super::rent_budget::{MOST_PER_MONTH, RentBudget};
-use super::store_request::{ClusterStoreRequest, StoreRequest};
+use super::store_request::{ClusterStoreRequest, QuoteRequest, StoreRequest};
 use super::tasks::{MOST_GROUPS, MOST_TASKS};
 use super::vm_type::CloudVmType;
 use crate::policy::MOST_PER_POD;
@@ -23,12 +23,13 @@ const TIME_OF_DAY: &str = "(self.matches('^([A-Za-z]{3,9} +)?([01]?[0-9]|2[0-3])
     && !self.matches('(?i) (mon|tue|wed|thu|fri|sat|sun)[a-z]*$'))";
 const QUANTITY: &str = r"^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$";
 
-pub fn definitions() -> Result<[Value; 7], serde_json::Error> {
+pub fn definitions() -> Result<[Value; 8], serde_json::Error> {
     let [job, vm_type, vm, budget, record] =
         [BagOfTasksJob::crd(), CloudVmType::crd(), BurstVm::crd(), RentBudget::crd(), JobRecord::crd()]
             .map(serde_json::to_value);
-    let [request, cluster_request] = [StoreRequest::crd(), ClusterStoreRequest::crd()].map(serde_json::to_value);
-    let mut definitions = [job?, vm_type?, vm?, budget?, record?, request?, cluster_request?];
+    let [request, cluster_request, quote_request] =
+        [StoreRequest::crd(), ClusterStoreRequest::crd(), QuoteRequest::crd()].map(serde_json::to_value);
+    let mut definitions = [job?, vm_type?, vm?, budget?, record?, request?, cluster_request?, quote_request?];
     for definition in &mut definitions {
         walk(root(definition), &tidy);
     }

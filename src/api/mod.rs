@@ -24,6 +24,7 @@ pub mod preemption;
 pub mod profile;
 pub mod providers;
 pub mod quantity;
+pub mod quotes;
 pub mod record;
 pub mod rent_budget;
 pub mod selectors;

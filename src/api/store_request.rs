@@ -1,6 +1,6 @@
-//! How a user asks to read the store. Whoever may make one of these may read what it covers.
+//! How a user asks to read the store, or for quotes. Whoever may make one of these may have what it covers.
 
-use kube::CustomResource;
+use kube::{CustomResource, Resource};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -29,6 +29,16 @@ pub struct ClusterRequestSpec {
     pub secret_hash: String,
 }
 
+/// What proves the asker's right.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "burstline.dev", version = "v1alpha1", kind = "QuoteRequest", namespaced, status = "RequestStatus")]
+#[kube(doc = "Lets its maker get quotes for this namespace's jobs for ten minutes. The command line makes it.")]
+#[serde(rename_all = "camelCase")]
+pub struct QuoteRequestSpec {
+    /// The SHA-256 of a secret that only the asker knows, in hex.
+    pub secret_hash: String,
+}
+
 /// Where to bring the secret. Written by the controller.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -49,8 +59,28 @@ pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
-/// This is the path of a namespace's requests, or with none, of the cluster's.
-pub fn collection(namespace: Option<&str>) -> String {
-    use kube::Resource;
-    namespace.map_or_else(|| ClusterStoreRequest::url_path(&(), None), |name| StoreRequest::url_path(&(), Some(name)))
+/// A request gives one of these in its namespace, or with none, in all.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    Store,
+    Quotes,
+}
+
+impl Access {
+    pub fn kind(self, namespace: Option<&str>) -> &'static str {
+        match (self, namespace) {
+            (Self::Quotes, _) => "QuoteRequest",
+            (Self::Store, Some(_)) => "StoreRequest",
+            (Self::Store, None) => "ClusterStoreRequest",
+        }
+    }
+
+    /// This is the path of such requests.
+    pub fn collection(self, namespace: Option<&str>) -> String {
+        match (self, namespace) {
+            (Self::Quotes, _) => QuoteRequest::url_path(&(), namespace),
+            (Self::Store, Some(_)) => StoreRequest::url_path(&(), namespace),
+            (Self::Store, None) => ClusterStoreRequest::url_path(&(), None),
+        }
+    }
 }

@@ -15,6 +15,7 @@ mod jobs;
 mod keep;
 mod ledger;
 mod output;
+mod pass;
 mod plan;
 mod reader;
 mod retry;

@@ -8,7 +8,7 @@ use super::service;
 use super::values::{self, Algorithm, DEFAULT_RISK, Format};
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::PROVIDERS;
-use crate::controller::{self, ARCHITECTURES, LauncherImage, Options, StoreOptions};
+use crate::controller::{self, ARCHITECTURES, LauncherImage, Options, PortOptions, StoreOptions};
 use crate::planner::Millis;
 use crate::policy::Settings;
 use crate::store::Location;
@@ -49,7 +49,7 @@ pub struct Run {
     /// How long logs and results stay in the store after a job's last task
     #[arg(long, value_name = "TIME", default_value = "30d", value_parser = values::positive_time)]
     keep_logs: Millis,
-    /// Where to serve the store to those who have asked the API server for it
+    /// Where to serve quotes and the store to those who have asked the API server for them
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:0", value_parser = service::address)]
     store_listen: SocketAddr,
     /// The Service in the controller's namespace, and its port, by which the API server reaches that address
@@ -73,7 +73,7 @@ impl Run {
             let shutdown = service::shutdown()?;
             let (client, namespace) = connection.open_without_retries().await?;
             let bucket = self.store.as_ref().map(Location::open).transpose()?;
-            let (keep_logs, listen, service) = (self.keep_logs, self.store_listen, self.store_service);
+            let port = PortOptions { listen: self.store_listen, service: self.store_service };
             let options = Options {
                 namespace,
                 settings: Settings { algorithm: self.algorithm.into(), risk: Some(self.risk) },
@@ -85,9 +85,9 @@ impl Run {
                 listen: self.listen,
                 leader_elect: self.leader_elect,
                 api_qps: self.api_qps,
-                store: bucket.map(|bucket| StoreOptions { bucket, keep_logs, listen, service }),
+                store: bucket.map(|bucket| StoreOptions { bucket, keep_logs: self.keep_logs }),
             };
-            controller::run(client, options, shutdown).await
+            controller::run(client, options, port, shutdown).await
         })
     }
 }

@@ -1,6 +1,7 @@
 //! The controller: watches feed one loop, whose passes ask the policy and carry out its actions.
 //!
-//! `state` and its parts decide, and are pure. `term`, `watches`, `executor`, `leader`, `server` and `readers` do all the waiting.
+//! `state` and its parts decide, and are pure. `term`, `watches`, `executor`, `leader`, `server`, `readers` and `quotes`
+//! do all the waiting.
 
 mod accounting;
 mod address;
@@ -20,6 +21,7 @@ mod leader;
 pub mod log_stream;
 mod metrics;
 mod pod;
+mod quotes;
 mod readers;
 mod replies;
 mod reports;
@@ -52,7 +54,7 @@ pub use jobs::{ARCHITECTURES, LauncherImage};
 pub use leader::NAME as LEASE;
 pub use metrics::METRICS;
 pub use pod::Pod;
-pub use readers::StoreOptions;
+pub use readers::{PortOptions, StoreOptions};
 
 use crate::api::own_nodes::OwnNodes;
 use crate::cloud::Clouds;
@@ -60,6 +62,7 @@ use crate::policy::Settings;
 use executor::Executor;
 use leader::Election;
 use metrics::Metrics;
+use readers::Readers;
 use term::{Clock, Controller};
 
 pub struct Options {
@@ -78,14 +81,19 @@ pub struct Options {
 }
 
 /// Runs until `shutdown`. A replica that loses the lease forgets all that it knew, and stands by.
-pub async fn run(client: Client, options: Options, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
+pub async fn run(
+    client: Client,
+    options: Options,
+    port: PortOptions,
+    shutdown: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
     let metrics = Arc::new(Metrics::new()?);
     let listener = tokio::net::TcpListener::bind(options.listen).await;
     let listener = listener
         .with_context(|| format!("cannot listen on {}; choose another address with --listen", options.listen))?;
     info!(address = %listener.local_addr()?, namespace = options.namespace, providers = ?options.providers, "started");
     tokio::spawn(server::serve(listener, metrics.clone()));
-    let _readers = readers::start(&client, &options.namespace, options.store.as_ref()).await?;
+    let readers = Readers::start(&client, &options.namespace, port, options.store.as_ref()).await?;
 
     let election = Election::new(&client, &options);
     let clouds = Box::new(Clouds::new(client.clone(), options.namespace.clone(), options.providers.clone()));
@@ -101,7 +109,9 @@ pub async fn run(client: Client, options: Options, shutdown: impl Future<Output 
         // In a task of its own, so that a long pass cannot hold up a renewal.
         let mut held = election.clone().lock_owned().await;
         let mut renewals = tokio::spawn(async move { held.keep().await });
-        let mut controller = Controller::new(client.clone(), &options, executor.clone(), metrics.clone(), Clock::REAL);
+        let (inquiries, _requests) = readers.lead();
+        let mut controller = Controller::new(client.clone(), &options, executor.clone(), metrics.clone(), Clock::REAL)
+            .with_inquiries(inquiries);
         tokio::select! {
             _ = &mut renewals => warn!("lost the lease; standing by"),
             outcome = controller.run(&mut shutdown) => {

@@ -52,6 +52,12 @@ impl<'a> Hosts<'a> {
         rented.or_else(own)
     }
 
+    /// An own node has its own name, and a VM its type's.
+    pub fn names(&self) -> BTreeMap<HostId, String> {
+        let rented = self.vms.iter().map(|vm| (vm.id(), vm.terms().name.clone()));
+        self.cluster.nodes().map(|node| (node.id, node.view.name.clone())).chain(rented).collect()
+    }
+
     pub fn types(&self) -> VmTypes<'a> {
         let types = self.catalog.offered().map(|(vm_type, terms)| SeenType { terms, status: vm_type.status() });
         VmTypes::new(types, self.cluster.daemon_sets())

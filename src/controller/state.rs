@@ -16,8 +16,9 @@ use super::change::Change;
 use super::cluster::{Cluster, HostIds};
 use super::control::Control;
 use super::devices::DeviceChange;
-use super::jobs::{ForRent, Job, Jobs, Target};
+use super::jobs::{ForRent, HostsView, Job, Jobs, Target};
 use super::pod::Pod;
+use super::quotes::{About, Scene};
 use super::replies::Reply;
 use super::reports::{Count, Report};
 use super::sampler::{Sampler, Sources};
@@ -225,6 +226,26 @@ impl State {
             self.jobs.complete(&mut snapshot, &self.settings, step.now);
             snapshot
         })
+    }
+
+    /// Every job that has come is in the snapshot with its tasks.
+    pub fn knows_all_work(&self) -> bool {
+        self.has_planned && self.jobs.have_answers()
+    }
+
+    /// It takes a snapshot for a quote, and leaves no trace of that. `now` is the last pass's, so no job is judged anew.
+    pub fn scene(&mut self, namespace: &str, about: About, now: Millis) -> Result<Scene, String> {
+        let named = match about {
+            About::New(objects) => self.jobs.receive_guests(namespace, objects, now).map(|()| None)?,
+            About::Named(name) => Some(name),
+        };
+        let mut snapshot = self.snapshot(&mut Step::new(now, 0));
+        let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
+        let mut guests = self.jobs.dismiss_guests(snapshot.as_mut(), &hosts.types().sizes(), now);
+        let snapshot = snapshot.ok_or("the controller has only just started")?;
+        guests.extend(named.map(|name| self.jobs.as_guest(namespace, &name, &snapshot)).transpose()?);
+        let (host_names, type_names) = (hosts.names(), hosts.type_names().map(String::from).collect());
+        Ok(Scene { snapshot, settings: self.settings, now, guests, host_names, type_names })
     }
 
     /// The third hands each of the policy's actions to the part that it concerns.

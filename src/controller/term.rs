@@ -4,6 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::info;
@@ -12,6 +13,7 @@ use super::accounting::{learned, ledger};
 use super::devices::DeviceChange;
 use super::executor::Executor;
 use super::metrics::Metrics;
+use super::quotes::Inquiry;
 use super::replies::Reply;
 use super::state::{Observation, State};
 use super::step::Step;
@@ -27,6 +29,8 @@ const LEAST_REST: Duration = Duration::from_millis(15);
 const MOST_REST: Duration = Duration::from_millis(100);
 /// With nothing to run, the comings and goings of pods and nodes make a pass only this often.
 const IDLE_REST: Duration = Duration::from_secs(1);
+/// A quote waits this long for admission to answer for jobs that have just come, so that it counts their tasks.
+const QUOTE_GRACE: Duration = Duration::from_secs(2);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
 
 /// The loop gets the time of day here. Its waits are tokio's, whose clock a test can step.
@@ -52,6 +56,9 @@ pub struct Controller {
     takes_plain_jobs: bool,
     /// There is none while it is deciding, and before its first decision.
     policy: Option<Policy>,
+    inquiries: Option<mpsc::Receiver<Inquiry>>,
+    /// This one is answered after a pass.
+    inquiry: Option<Inquiry>,
 }
 
 impl Controller {
@@ -72,7 +79,13 @@ impl Controller {
             settings: options.settings,
             takes_plain_jobs: options.plain_jobs,
             policy: None,
+            inquiries: None,
+            inquiry: None,
         }
+    }
+
+    pub fn with_inquiries(self, inquiries: mpsc::Receiver<Inquiry>) -> Self {
+        Self { inquiries: Some(inquiries), ..self }
     }
 
     pub async fn run(&mut self, shutdown: &mut Pin<&mut impl Future<Output = ()>>) -> anyhow::Result<()> {
@@ -124,7 +137,18 @@ impl Controller {
             self.state.write(&snapshot, &mut step);
             self.execute(&mut step);
         }
+        self.lend_scene(&mut step);
         Ok(step.wake_at)
+    }
+
+    fn lend_scene(&mut self, step: &mut Step) {
+        let is_due = |inquiry: &mut Inquiry| self.state.knows_all_work() || inquiry.made.elapsed() >= QUOTE_GRACE;
+        if let Some(Inquiry { namespace, about, reply, .. }) = self.inquiry.take_if(is_due) {
+            let (begun, scene) = (Instant::now(), self.state.scene(&namespace, about, step.now));
+            let _ = reply.send((scene, begun.elapsed()));
+        } else if self.inquiry.is_some() {
+            step.wake_by(step.now + QUOTE_GRACE.as_millis() as Millis);
+        }
     }
 
     /// It runs on a blocking thread, since a plan can take seconds.
@@ -197,12 +221,14 @@ impl Controller {
             biased;
             arrived = self.watches.receive() => observations = arrived,
             Some(finished) = self.calls.join_next() => replies.extend(finished?),
+            Some(inquiry) = async { self.inquiries.as_mut()?.recv().await } => self.inquiry = Some(inquiry),
             () = patience => {}
         }
         while let Some(finished) = self.calls.try_join_next() {
             replies.extend(finished?);
         }
         let is_churn = replies.is_empty()
+            && self.inquiry.is_none()
             && observations.iter().all(|(_, seen)| matches!(seen, Observation::Pod(_) | Observation::Node(_)));
         let mut step = self.step();
         for (arrived, observation) in observations {

@@ -162,7 +162,7 @@ async fn a_kubernetes_that_drops_managed_by_is_named() {
     })
     .await;
     let bare = check(&cluster, &[], "").await;
-    assert_eq!((problems(&bare, "crds").len(), problems(&bare, "controller")), (7, vec!["None was found."]));
+    assert_eq!((problems(&bare, "crds").len(), problems(&bare, "controller")), (8, vec!["None was found."]));
 }
 
 #[tokio::test]

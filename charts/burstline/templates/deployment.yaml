@@ -69,18 +69,16 @@ spec:
             {{- with .Values.store }}
             - {{ printf "--store=%s" . | quote }}
             - {{ printf "--keep-logs=%s" ($.Values.keepLogs | default "30d") | quote }}
+            {{- end }}
             - --store-listen=:8081
             - --store-service=burstline-store:http
-            {{- end }}
           {{- with $volume }}
           volumeMounts:
             - {name: store, mountPath: {{ .path | quote }}}
           {{- end }}
           ports:
             - {name: metrics, containerPort: 8080}
-            {{- if .Values.store }}
             - {name: store, containerPort: 8081}
-            {{- end }}
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             timeoutSeconds: 5

@@ -29,8 +29,8 @@ rules:
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list, watch]}
   - {apiGroups: [resource.k8s.io], resources: [deviceclasses, resourceslices, resourceclaims], verbs: [list, watch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
-  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [get, list, watch, delete]}
-  - {apiGroups: [burstline.dev], resources: [storerequests/status, clusterstorerequests/status], verbs: [patch]}
+  - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests, quoterequests], verbs: [get, list, watch, delete]}
+  - {apiGroups: [burstline.dev], resources: [storerequests/status, clusterstorerequests/status, quoterequests/status], verbs: [patch]}
   {{- if .Values.store }}
   - {apiGroups: [""], resources: [pods/log], verbs: [get]}
   {{- end }}

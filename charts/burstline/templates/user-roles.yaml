@@ -11,6 +11,7 @@ rules:
   # Not the status: it holds the cost that maxCost is checked against.
   - {apiGroups: [burstline.dev], resources: [bagoftasksjobs], verbs: [get, list, watch, create, update, patch, delete, deletecollection]}
   - {apiGroups: [burstline.dev], resources: [jobrecords], verbs: [get, list, watch]}
+  - {apiGroups: [burstline.dev], resources: [quoterequests], verbs: [create, get, delete]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -38,7 +39,7 @@ rules:
   - {apiGroups: [""], resources: [pods/log], verbs: [get]}
   - {apiGroups: [burstline.dev], resources: [storerequests, clusterstorerequests], verbs: [create, get, delete]}
 ---
-# The least that `burstline plan` needs against the cluster. Bind it with a ClusterRoleBinding.
+# The least that `burstline plan --local` needs of the cluster. Bind it with a ClusterRoleBinding.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -68,6 +69,7 @@ metadata:
     {{- include "burstline.labels" . | nindent 4 }}
 rules:
   - {apiGroups: [burstline.dev], resources: [cloudvmtypes, rentbudgets], verbs: [list]}
+  - {apiGroups: [burstline.dev], resources: [quoterequests], verbs: [create, get, delete]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get, list]}
   - {apiGroups: [""], resources: [nodes, pods, resourcequotas, persistentvolumeclaims, persistentvolumes], verbs: [list]}
   - {apiGroups: [apps], resources: [daemonsets], verbs: [list]}

@@ -28,8 +28,8 @@ const EVERYWHERE: Rows = &[
     ("apps", "daemonsets", "list watch"),
     ("resource.k8s.io", "deviceclasses resourceslices resourceclaims", "list watch"),
     ("events.k8s.io", "events", "create patch"),
-    ("burstline.dev", "storerequests clusterstorerequests", "get list watch delete"),
-    ("burstline.dev", "storerequests/status clusterstorerequests/status", "patch"),
+    ("burstline.dev", "storerequests clusterstorerequests quoterequests", "get list watch delete"),
+    ("burstline.dev", "storerequests/status clusterstorerequests/status quoterequests/status", "patch"),
 ];
 const AT_HOME: Rows = &[
     ("coordination.k8s.io", "leases", "create"),

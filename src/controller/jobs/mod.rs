@@ -3,6 +3,7 @@
 mod bags;
 mod for_policy;
 mod gate;
+mod guests;
 mod intake;
 mod job;
 mod kind;
@@ -24,6 +25,7 @@ mod turn;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use guests::Guest;
 pub use job::Job;
 pub use placing::HostsView;
 pub use pods::launcher_image::{ARCHITECTURES, LauncherImage};
@@ -45,6 +47,7 @@ use crate::api::plain_job::record::JobRecord;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
 use crate::policy::{Eviction, JobId, Outlook, Preemption, Settings, Snapshot};
+use crate::snapshot::TypeSizes;
 use order::Order;
 use plain_jobs::PlainJobs;
 use pods::TaskPod;
@@ -194,6 +197,19 @@ impl Jobs {
         for (id, hope) in self.registry.jobs_mut().filter_map(judged).collect::<Vec<_>>() {
             snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);
         }
+    }
+
+    /// They must be dismissed before anything but a snapshot is made.
+    pub fn receive_guests(&mut self, namespace: &str, objects: Vec<BagOfTasksJob>, now: Millis) -> Result<(), String> {
+        guests::receive(&mut self.registry, (namespace, objects), self.launcher_image.as_ref(), now)
+    }
+
+    pub fn dismiss_guests(&mut self, snapshot: Option<&mut Snapshot>, sizes: &TypeSizes, now: Millis) -> Vec<Guest> {
+        guests::dismiss(&mut self.registry, snapshot, sizes, now)
+    }
+
+    pub fn as_guest(&self, namespace: &str, name: &str, snapshot: &Snapshot) -> Result<Guest, String> {
+        guests::named(&self.registry, namespace, name, snapshot)
     }
 
     pub fn note_outlooks(&mut self, outlooks: &BTreeMap<JobId, Outlook>, now: Millis) {

@@ -103,6 +103,15 @@ impl Registry {
         true
     }
 
+    /// A guest has an ID that no job has been given yet, and counts against no limit.
+    pub fn seat_guest(&mut self, job: Job) {
+        self.by_id.insert(job.facts().job.id(), (job, Usage::default()));
+    }
+
+    pub fn take_guests(&mut self) -> Vec<Job> {
+        self.by_id.split_off(&self.next_id).into_values().map(|(job, _)| job).collect()
+    }
+
     pub fn note_invalid(&mut self, bag: &BagOfTasksJob) {
         self.invalid.insert(bag.uid().unwrap_or_default(), bag.namespace().unwrap_or_default());
     }

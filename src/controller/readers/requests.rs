@@ -1,4 +1,4 @@
-//! Answers the requests to read the store, and deletes those that their makers have left.
+//! Answers users' requests, and deletes those that their makers have left.
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 use tracing::debug;
 
-use crate::api::store_request::{LIFETIME, RequestStatus, collection};
+use crate::api::store_request::{LIFETIME, RequestStatus};
 use crate::controller::change::Change;
 use crate::controller::watches;
 use crate::planner::Millis;
@@ -32,7 +32,7 @@ struct Known {
 async fn send(client: &Client, request: Result<http::Request<Vec<u8>>, kube::core::request::Error>) {
     let Ok(request) = request else { return };
     if let Ok(Err(error)) = tokio::time::timeout(PATIENCE, client.request_text(request)).await {
-        debug!(%error, "a request to read the store was not answered or deleted");
+        debug!(%error, "a user's request was not answered or deleted");
     }
 }
 
@@ -56,7 +56,7 @@ where
             known.retain(|uid, _| !change.removes(uid));
             continue;
         };
-        let (requests, name) = (Request::new(collection(object.namespace().as_deref())), object.name_any());
+        let (requests, name) = (Request::new(K::url_path(&(), object.namespace().as_deref())), object.name_any());
         if object.status().is_none() {
             let patch =
                 Patch::Merge(json!({"metadata": {"resourceVersion": object.resource_version()}, "status": answer}));

@@ -63,6 +63,10 @@ impl Batches {
         self.mean_size
     }
 
+    pub fn sizes(&self) -> &[u32] {
+        &self.sizes
+    }
+
     pub fn largest_size(&self) -> Option<u32> {
         self.sizes.iter().copied().max()
     }

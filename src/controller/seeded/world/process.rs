@@ -43,12 +43,7 @@ impl Process {
     }
 
     pub fn start(&mut self, wire: &Wire, scenario: &Scenario, archive: &Faulty) {
-        let store = StoreOptions {
-            bucket: archive.bucket(),
-            keep_logs: 30 * DAY,
-            listen: ([127, 0, 0, 1], 0).into(),
-            service: None,
-        };
+        let store = StoreOptions { bucket: archive.bucket(), keep_logs: 30 * DAY };
         let options = Options {
             namespace: HOME.into(),
             settings: Settings { algorithm: Algorithm::Best, risk: Some(0.003) },
