@@ -401,6 +401,17 @@ fn a_plain_job_is_quoted_within_its_parallelism_and_so_is_a_cron_jobs_next() {
     }
 }
 
+#[test]
+fn other_deadlines_are_priced_without_a_cluster_from_the_soonest_to_a_free_one() {
+    let listed = results(&[&["deadlines", "-f", "examples/quickstart"]], "");
+    let rows = listed["deadlines"].as_array().unwrap();
+    let costs = Vec::from_iter(rows.iter().map(|row| row["cost"].as_f64().unwrap()));
+    assert!(costs.len() >= 3 && costs.is_sorted_by(|a, b| a >= b) && costs[costs.len() - 1] == 0.0, "{listed:#}");
+    let given = Vec::from_iter(rows.iter().filter(|row| row["given"] == true).map(|row| &row["cost"]));
+    assert_eq!(given, [&results(&[&["plan", "-f", "examples/quickstart"]], "")["cost"]]);
+    assert!(burstline(&[&["deadlines", "-f", "examples/overnight"]], "").2.contains("exactly one"));
+}
+
 const SUBMIT: [&str; 7] = ["submit", "list", "--image", "busybox", "--deadline", "1h", "--dry-run"];
 
 #[test]

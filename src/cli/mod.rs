@@ -5,6 +5,7 @@ mod cancel;
 mod check;
 mod connection;
 mod cost;
+mod deadlines;
 mod drain;
 mod follow;
 mod generate;
@@ -17,6 +18,7 @@ mod ledger;
 mod output;
 mod pass;
 mod plan;
+mod quoter;
 mod reader;
 mod retry;
 mod run;
@@ -56,6 +58,8 @@ enum Command {
     Run(run::Run),
     /// Quote the cost and finish times of jobs, renting nothing
     Plan(plan::Plan),
+    /// Show what other deadlines would cost a new or a running job
+    Deadlines(deadlines::Deadlines),
     /// Quote and create a job that runs a command for each item of a list, each row of a table, or a number of times
     Submit(Box<submit::Submit>),
     /// Run the failed tasks of a job again
@@ -99,6 +103,7 @@ pub fn main() -> ExitCode {
     let outcome = match command {
         Command::Run(run) => run.run(&connection).map(done),
         Command::Plan(plan) => plan.run(&connection),
+        Command::Deadlines(deadlines) => deadlines.run(&connection).map(done),
         Command::Submit(submit) => submit.run(&connection),
         Command::Retry(retry) => retry.run(&connection),
         Command::Wait(wait) => connection::block_on(wait.run(&connection)),

@@ -40,7 +40,7 @@ impl Sending {
             return print(&serde_saphyr::to_string(&manifest)?).map(|()| ExitCode::SUCCESS);
         }
         if let Some(own_nodes) = own_nodes {
-            match quote_for(connection, job, &own_nodes) {
+            match quote_for(connection, manifest.clone(), &own_nodes) {
                 Ok(quote) => print(&quote)?,
                 Err(error) => note(&format!("there is no quote: {error:#}")),
             }

@@ -12,9 +12,10 @@ mod schedule;
 mod tests;
 mod world;
 
-pub use quote::quote;
+pub use months::BudgetUse;
+pub use quote::{deadlines, quote};
 pub use scenario::{Bag, Scenario, Tasks};
-pub use schedule::{Schedule, Summary, TaskRow};
+pub use schedule::{Schedule, Summary, TaskRow, VmRow};
 pub use world::Faults;
 
 use crate::planner::{Algorithm, MINUTE};

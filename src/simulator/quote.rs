@@ -1,6 +1,7 @@
 //! One plan for all of a scenario's jobs, taken as submitted now.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::advice;
 use super::months::BudgetUse;
@@ -8,7 +9,7 @@ use super::runs::Packed;
 use super::schedule::VmRow;
 use super::{Scenario, Schedule, TaskRow};
 use crate::planner::Flaw;
-use crate::policy::{self, Groups, JobId, Risk, Settings, Snapshot};
+use crate::policy::{self, Choices, Groups, JobId, Risk, Settings, Snapshot};
 
 pub struct Quote {
     pub schedule: Schedule,
@@ -17,12 +18,7 @@ pub struct Quote {
     pub risks: BTreeMap<usize, Risk>,
 }
 
-/// The scenario's bags must all be submitted at time zero.
-pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
-    if let Some(packed) = Packed::of(scenario) {
-        let of_pods = quote(&packed.scenario, settings)?;
-        return Ok(Quote { schedule: packed.unpack(of_pods.schedule), ..of_pods });
-    }
+fn snapshot_of(scenario: &Scenario) -> Snapshot {
     let mut snapshot = Snapshot { next_host: scenario.node_names.len() as u64, ..scenario.cluster.clone() };
     let jobs = scenario.jobs().map(|first| {
         let bags = scenario.bags_of(first).iter().enumerate();
@@ -30,7 +26,25 @@ pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
         (first as JobId, scenario.job(first, Groups::in_sets(groups)))
     });
     snapshot.jobs.extend(jobs);
-    let quote = policy::quote(snapshot, &settings, scenario.clock)?;
+    snapshot
+}
+
+/// What other deadlines would cost the scenario's first job.
+pub fn deadlines(scenario: &Scenario, settings: Settings) -> Option<Choices> {
+    let mut snapshot =
+        Packed::of(scenario).map_or_else(|| snapshot_of(scenario), |packed| snapshot_of(&packed.scenario));
+    let budgets = scenario.budgets_of(scenario.bags.first()?);
+    snapshot.budgets.by_job = Arc::new(budgets.map(|applying| (0, applying.clone())).into_iter().collect());
+    policy::deadlines(snapshot, 0, &settings, scenario.clock, &|| true)
+}
+
+/// The scenario's bags must all be submitted at time zero.
+pub fn quote(scenario: &Scenario, settings: Settings) -> Result<Quote, Flaw> {
+    if let Some(packed) = Packed::of(scenario) {
+        let of_pods = quote(&packed.scenario, settings)?;
+        return Ok(Quote { schedule: packed.unpack(of_pods.schedule), ..of_pods });
+    }
+    let quote = policy::quote(snapshot_of(scenario), &settings, scenario.clock)?;
     let mut schedule = schedule(scenario, &quote);
     let mut risks = quote.risks.iter().map(|(job, risk)| (*job as usize, risk.counted_from(scenario.clock))).collect();
     advice::check_bounds(scenario, settings, &mut schedule, &mut risks);

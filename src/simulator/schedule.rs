@@ -68,6 +68,8 @@ pub struct JobResult {
     pub cost: f64,
     /// Of its first bag.
     pub runtime: Option<Runtime>,
+    /// In the controller's quotes: its finish, if it has one, and its cost under its caps.
+    pub under_caps: Option<(Option<Millis>, f64)>,
 }
 
 impl JobResult {

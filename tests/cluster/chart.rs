@@ -187,7 +187,7 @@ async fn the_chart_makes_budgets_that_teams_can_read_and_only_administrators_wri
     config["contexts"][0]["context"]["namespace"] = "kube-public".into();
     let path = cluster.folder.path().join("quoter");
     std::fs::write(&path, config.to_string()).unwrap();
-    let args = ["plan", "-f", "-", "--kubeconfig", path.to_str().unwrap()];
+    let args = ["plan", "--local", "-f", "-", "--kubeconfig", path.to_str().unwrap()];
     let quote = cluster.run("burstline", &args, &job("job", 1, "1s", "1h", json!({})).to_string()).await;
     assert_eq!(String::from_utf8_lossy(&quote.stderr), "");
     assert!(stdout(quote).contains("kept"));

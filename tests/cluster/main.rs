@@ -29,6 +29,7 @@ mod mishaps;
 mod monitoring;
 mod plain_jobs;
 mod preemption;
+mod quotes;
 mod refusals;
 mod resources;
 mod runs;

@@ -185,7 +185,7 @@ async fn an_s3_server_that_is_down_slow_or_full_holds_up_no_task_and_no_vm() {
 }
 
 /// Returns a kubeconfig for a new account in the namespace, which has this role there.
-async fn user(cluster: &Cluster, namespace: &str, role: &str) -> String {
+pub async fn user(cluster: &Cluster, namespace: &str, role: &str) -> String {
     let (account, path) =
         (format!("--serviceaccount={namespace}:{role}"), cluster.folder.path().join(format!("{namespace}-{role}")));
     cluster.kubectl(&["create", "serviceaccount", role, "-n", namespace]).await;

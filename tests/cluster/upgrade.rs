@@ -18,7 +18,7 @@ async fn what_each_release_learned_moves_out_of_its_ledger_and_the_totals_stay()
     let home = ["--controller-namespace", "burstline-system"];
     let totals = async || cluster.burstline_json(&[&["cost", "--by", "vm-type", "-A"], &home[..]].concat()).await;
     let quote = async || {
-        let args = [&["plan", "-f", "-"], &home[..]].concat();
+        let args = [&["plan", "--local", "-f", "-"], &home[..]].concat();
         let quote = cluster.run("burstline", &args, &job("job", 9, "1s", "1h", json!({})).to_string()).await;
         assert_eq!(String::from_utf8_lossy(&quote.stderr), "");
         stdout(quote)

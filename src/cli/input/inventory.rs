@@ -88,6 +88,10 @@ impl Inventory {
         self.fleet.has_nodes()
     }
 
+    pub fn job_count(&self) -> usize {
+        self.jobs.len()
+    }
+
     pub fn job_without_runtime(&self) -> Option<&str> {
         let lacks = |checked: &Checked| checked.groups.iter().any(|group| group.declared().is_none());
         self.jobs.iter().find(|(_, (.., checked))| lacks(checked)).map(|((_, name), _)| name.as_str())

@@ -1,9 +1,11 @@
 //! What `plan` and `simulate` read: manifests, a trace, and the cluster if the manifests have no Node.
 
+mod asked;
 mod budgets;
 mod fleet;
 mod inventory;
 mod manifests;
+pub mod quoted;
 mod relations;
 mod setting;
 pub mod strict;
@@ -16,19 +18,21 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
+use serde_json::Value;
 
 use super::connection::{self, Connection, block_on};
 use super::output::{note, price};
 use super::values::{self, Algorithm, DEFAULT_RISK};
-use crate::api::job::BagOfTasksJob;
 use crate::api::own_nodes::OwnNodes;
 use crate::duration::roughly;
 use crate::planner::Millis;
 use crate::policy::{Basis, Experience, Settings};
-use crate::simulator::{Scenario, Tasks, quote};
+use crate::simulator::{Scenario, Tasks};
 use crate::trace::{self, SwfOptions, Trace, TraceTasks};
+use asked::{Asked, Both};
 use inventory::Inventory;
 pub use manifests::{Reader, read_path};
+use quoted::Quoted;
 
 const LARGEST_TRACE: u64 = 256 << 20;
 
@@ -60,12 +64,12 @@ pub struct Input {
     /// A label selector for the nodes that are free to use, such as '!karpenter.sh/nodepool'; by default all
     #[arg(long, value_name = "SELECTOR")]
     own_nodes: Option<OwnNodes>,
-    /// For plan against a cluster: where the controller keeps what it has learned; by default, where its Lease is
+    /// For a local quote against a cluster: where the controller keeps what it has learned; by default, where its Lease is
     #[arg(long, value_name = "NAME", value_parser = connection::name)]
     controller_namespace: Option<String>,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct SwfArgs {
     /// SWF: a job's deadline is F times its run time; the paper's α is 2F
     #[arg(long, value_name = "F", value_parser = values::positive, requires = "trace")]
@@ -132,19 +136,21 @@ pub fn split_by_size(tasks: &[TraceTasks]) -> Vec<(i64, Vec<Tasks>)> {
 }
 
 /// The quote for one job against the cluster, in a sentence or two.
-pub fn quote_for(connection: &Connection, job: BagOfTasksJob, own_nodes: &OwnNodes) -> anyhow::Result<String> {
-    let mut inventory = Inventory::new(connection.namespace.clone());
-    inventory.add_job(job)?;
-    block_on(inventory.add_cluster(connection, true, None))?;
-    inventory.keep_to(own_nodes);
-    let scenario = inventory.scenario(Trace::default(), false, true)?;
-    let quote = quote(&scenario, Settings { algorithm: Algorithm::Best.into(), risk: DEFAULT_RISK.parse().ok() })?;
-    let summary = quote.schedule.summary(&scenario);
+pub fn quote_for(connection: &Connection, job: Value, own_nodes: &OwnNodes) -> anyhow::Result<String> {
+    let (mut asked, mut inventory) = (Asked::default(), Inventory::new(connection.namespace.clone()));
+    Both(&mut asked, &mut inventory).take("BagOfTasksJob", job)?;
+    let local = || {
+        block_on(inventory.add_cluster(connection, true, None))?;
+        inventory.keep_to(own_nodes);
+        quoted::locally(inventory.scenario(Trace::default(), false, true)?, Input::of_files(Vec::new()).settings())
+    };
+    let Quoted { scenario, summary, risks, .. } =
+        asked.answer(|| quoted::by_the_controller(&asked, connection), local)?;
     let job = summary.by_job.first().context("there is no job")?;
     let finish = if job.unfinished > 0 { "never done".into() } else { format!("done in {}", roughly(job.finish)) };
     let is_guess = job.runtime.is_some_and(|runtime| runtime.basis == Basis::Guess);
     let guess = if is_guess { " That is a guess: give --runtime for a better one." } else { "" };
-    let risks = quote.risks.values().map(|risk| format!(" {}", risk.explain(&|time| format!("in {}", roughly(time)))));
+    let risks = risks.values().map(|risk| format!(" {}", risk.explain(&|time| format!("in {}", roughly(time)))));
     let (tasks, cost, vms, risks) = (summary.tasks, price(summary.cost), summary.vms, risks.collect::<String>());
     let (plural, types) = (if vms == 1 { "" } else { "s" }, scenario.ruled_out.get(&0).map_or("", |words| words));
     Ok(format!("Quote: {tasks} tasks, {finish}, for {cost} on {vms} rented VM{plural}.{guess}{risks}{types}\n"))
@@ -158,10 +164,42 @@ pub fn quote_manifests(bytes: &[u8]) -> bool {
     let Ok(scenario) = read.and_then(|()| inventory.scenario(Trace::default(), false, true)) else { return false };
     let tasks: u64 = scenario.bags.iter().flat_map(|bag| &bag.tasks).map(|tasks| u64::from(tasks.count)).sum();
     let settings = Settings { algorithm: Algorithm::Best.into(), risk: DEFAULT_RISK.parse().ok() };
-    (1..=300).contains(&tasks) && quote(&scenario, settings).map(|quote| quote.schedule.summary(&scenario)).is_ok()
+    (1..=300).contains(&tasks) && quoted::locally(scenario, settings).is_ok()
 }
 
 impl Input {
+    /// With every flag at its default.
+    pub fn of_files(files: Vec<PathBuf>) -> Self {
+        Self {
+            files,
+            recursive: false,
+            trace: None,
+            swf: SwfArgs::default(),
+            algorithm: Algorithm::Best,
+            exact: false,
+            risk: DEFAULT_RISK.parse().unwrap_or_default(),
+            max_rent_per_hour: None,
+            own_nodes: None,
+            controller_namespace: None,
+        }
+    }
+
+    /// It reads the manifests. The controller plans on its own settings, so it is not asked if a flag gives others.
+    pub fn read(&self, connection: &Connection, is_local: bool) -> anyhow::Result<(Asked, Inventory)> {
+        let (mut asked, mut inventory) = (Asked::default(), Inventory::new(connection.namespace.clone()));
+        let (given, usual) = (self.settings(), Self::of_files(Vec::new()).settings());
+        let has_settings = (given.algorithm, given.risk) != (usual.algorithm, usual.risk)
+            || self.max_rent_per_hour.is_some()
+            || self.own_nodes.is_some();
+        if is_local || has_settings || self.trace.is_some() {
+            asked.keep_local();
+        }
+        for path in &self.files {
+            manifests::read_path(path, self.recursive, &mut Both(&mut asked, &mut inventory))?;
+        }
+        Ok((asked, inventory))
+    }
+
     pub fn settings(&self) -> Settings {
         Settings { algorithm: self.algorithm.into(), risk: (!self.exact).then_some(self.risk) }
     }
@@ -173,10 +211,18 @@ impl Input {
         has_estimates: bool,
         startup: Option<Millis>,
     ) -> anyhow::Result<Scenario> {
-        let mut inventory = Inventory::new(connection.namespace.clone());
-        for path in &self.files {
-            manifests::read_path(path, self.recursive, &mut inventory)?;
-        }
+        self.scenario_of(self.read(connection, true)?.1, connection, purpose, has_estimates, startup)
+    }
+
+    /// The `inventory` has the manifests.
+    pub fn scenario_of(
+        &self,
+        mut inventory: Inventory,
+        connection: &Connection,
+        purpose: Use,
+        has_estimates: bool,
+        startup: Option<Millis>,
+    ) -> anyhow::Result<Scenario> {
         let trace = self.trace.as_ref().map(|path| read_trace(path, &self.swf)).transpose()?.unwrap_or_default();
         if let Some(job) = inventory.job_without_runtime().filter(|_| self.exact || purpose == Use::Replay) {
             let need = if self.exact { "--exact has none to trust" } else { "a replay cannot know how long it takes" };

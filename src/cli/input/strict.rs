@@ -54,8 +54,8 @@ fn wrong_type(given: &Value, schema: &Value) -> Option<(String, &'static str)> {
     (!is_right).then(|| (String::new(), wanted))
 }
 
-/// A Job, or the next one of a CronJob. None if it is not for Burstline.
-pub fn plain_job(mut object: Value) -> anyhow::Result<Option<BagOfTasksJob>> {
+/// A Job as it is, or the next one of a CronJob.
+pub fn next_job(mut object: Value) -> Value {
     let outer = object["metadata"].clone();
     if let Some(mut template) =
         object.pointer_mut("/spec/jobTemplate").filter(|found| found.is_object()).map(Value::take)
@@ -64,6 +64,12 @@ pub fn plain_job(mut object: Value) -> anyhow::Result<Option<BagOfTasksJob>> {
         let metadata = json!({"name": name, "namespace": outer["namespace"], "labels": inner["labels"], "annotations": inner["annotations"]});
         object = json!({"metadata": metadata, "spec": template["spec"].take()});
     }
+    object
+}
+
+/// It takes a CronJob too. None if it is not for Burstline.
+pub fn plain_job(object: Value) -> anyhow::Result<Option<BagOfTasksJob>> {
+    let mut object = next_job(object);
     if object["spec"]["managedBy"] != MANAGED_BY {
         return Ok(None);
     }

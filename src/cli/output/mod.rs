@@ -121,6 +121,15 @@ struct JobLine<'a> {
     reason: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     message: Option<String>,
+    #[serde(flatten)]
+    under_caps: Option<UnderCaps>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct UnderCaps {
+    capped_finish_seconds: Option<f64>,
+    capped_cost: f64,
 }
 
 impl JobLine<'_> {
@@ -182,6 +191,10 @@ impl Results<'_> {
                     .map(|time| time as f64 / 1000.0),
                 expected_runtime_seconds: job.runtime.map(|runtime| runtime.expected as f64 / 1000.0),
                 runtime_basis: job.runtime.map(|runtime| runtime.basis),
+                under_caps: job.under_caps.map(|(finish, cost)| UnderCaps {
+                    capped_finish_seconds: finish.map(|time| time as f64 / 1000.0),
+                    capped_cost: money(cost),
+                }),
                 reason: risk.map(Risk::reason),
                 message: risk.map(|risk| risk.explain(&|time| format!("in {}", roughly(time))) + &rules(risk)),
             }

@@ -98,7 +98,7 @@ pub struct Submit {
     /// How often a failed task is tried again; by default 3
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=1000))]
     retries: Option<u32>,
-    /// For the quote: the controller's selector for the nodes that are free to use
+    /// For a quote without the controller: its selector for the nodes that are free to use
     #[arg(long, value_name = "SELECTOR")]
     own_nodes: Option<OwnNodes>,
     #[command(flatten)]
