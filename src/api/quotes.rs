@@ -45,6 +45,7 @@ pub struct Quote {
     pub lower_bound: Option<f64>,
     /// The namespace's other jobs would pay so much more.
     pub cost_to_others: f64,
+    pub remarks: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -43,6 +43,7 @@ impl Deadlines {
             })?,
             None => of_new_job(&Input::of_files(self.files), self.local, connection)?,
         };
+        choices.remarks.iter().for_each(|remark| note(remark));
         for (holds, text) in [
             (choices.is_guess, "the job declares no run time and has no history, so these figures are only a guess"),
             (choices.is_cut_short, "the search ran out of time, so sooner deadlines may do as well"),

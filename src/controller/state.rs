@@ -239,10 +239,9 @@ impl State {
             About::New(objects) => self.jobs.receive_guests(namespace, objects, now).map(|()| None)?,
             About::Named(name) => Some(name),
         };
-        let mut snapshot = self.snapshot(&mut Step::new(now, 0));
+        let snapshot = self.snapshot(&mut Step::new(now, 0));
         let hosts = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms };
-        let mut guests = self.jobs.dismiss_guests(snapshot.as_mut(), &hosts.types().sizes(), now);
-        let snapshot = snapshot.ok_or("the controller has only just started")?;
+        let (snapshot, mut guests) = self.jobs.dismiss_guests(snapshot, &hosts.types().sizes(), now)?;
         guests.extend(named.map(|name| self.jobs.as_guest(namespace, &name, &snapshot)).transpose()?);
         let (host_names, type_names) = (hosts.names(), hosts.type_names().map(String::from).collect());
         Ok(Scene { snapshot, settings: self.settings, now, guests, host_names, type_names })

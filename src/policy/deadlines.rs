@@ -52,6 +52,8 @@ pub struct Choices {
     pub is_guess: bool,
     /// The search was stopped, so a sooner deadline may do as well as the first or the last.
     pub is_cut_short: bool,
+    /// The caller may add what else the figures rest on.
+    pub remarks: Vec<String>,
 }
 
 /// Round times up to a year, each about a quarter more than the last.
@@ -91,6 +93,9 @@ impl Search<'_> {
         judge_for_quote(&mut self.snapshot, id, self.forecasts.of(id), now);
         let trial = Trial::new(&self.snapshot, &self.forecasts, self.settings, Purpose::Rolling, now);
         let (outlook, to_come) = (trial.outlooks.get(&id)?, trial.planned.tallies().get(&id).map_or(0.0, |it| it.cost));
+        // A job that comes after others has no task in the plan.
+        let job = self.snapshot.jobs.get(&id)?;
+        let to_come = if job.after.is_empty() { to_come } else { outlook.cost - job.cost };
         let of_others = trial.cost_of_neighbours(&self.snapshot, &[id]);
         let cost_to_others = rise(*self.least_of_others.get_or_insert(of_others), of_others);
         let choice = Choice {
@@ -176,5 +181,5 @@ pub fn deadlines(
         is_cut_short: false,
     };
     let (others, given) = (search.others().unwrap_or_default(), search.attempt(window)?);
-    Some(Choices { now, others, given, is_guess, is_cut_short: search.is_cut_short })
+    Some(Choices { now, others, given, is_guess, is_cut_short: search.is_cut_short, remarks: Vec::new() })
 }

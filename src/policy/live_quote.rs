@@ -1,5 +1,6 @@
 //! A quote for some of a snapshot's jobs, beside all that already runs and waits there.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::Settings;
@@ -10,12 +11,14 @@ use super::hosts::JobId;
 use super::job::Hope;
 use super::outlook::{self, Outlook};
 use super::planned::Planned;
+use super::preemption::make_room;
 use super::quote::lower_bound;
 use super::replan::replan;
 use super::risk::Risk;
 use super::shares::Shares;
 use super::situation::Situation;
 use super::snapshot::{RentBudget, Snapshot};
+use super::steps::Steps;
 use super::tuning::MOST_ITEMS;
 use crate::planner::{Millis, Plan, Problem, Purpose};
 
@@ -49,14 +52,28 @@ pub(super) struct Trial {
 }
 
 impl Trial {
-    /// Like a new leader, it knows nothing of what namespaces have lent each other.
-    pub fn new(snapshot: &Snapshot, forecasts: &Forecasts, settings: &Settings, purpose: Purpose, now: Millis) -> Self {
-        let (budgets, mut shares) = (Budgets::new(snapshot), Shares::default());
+    /// It is the controller's next plan, once any tasks that give way have been stopped. Like a new leader, it
+    /// knows nothing of what namespaces have lent each other.
+    pub fn new(given: &Snapshot, forecasts: &Forecasts, settings: &Settings, purpose: Purpose, now: Millis) -> Self {
+        let (steps, mut shares) = (Steps::new(given, forecasts, now), Shares::default());
+        let mut arranged = steps.arrange(given);
         shares.advance(now);
-        shares.divide(snapshot);
-        let situation = Situation::new(snapshot, settings, &budgets, forecasts, purpose, now);
-        let planned = replan(&situation, &shares, &mut Default::default());
-        Self { outlooks: outlook::of(&situation, &shares, &planned), planned }
+        let mut may_stop_tasks = true;
+        loop {
+            shares.divide(&arranged);
+            let budgets = Budgets::new(&arranged);
+            let situation = Situation::new(&arranged, settings, &budgets, forecasts, purpose, now);
+            let planned = replan(&situation, &shares, &mut Default::default());
+            if std::mem::take(&mut may_stop_tasks)
+                && let Some((_, with_room)) = make_room(&situation, &shares, &Default::default(), &planned)
+            {
+                arranged = Cow::Owned(with_room);
+                continue;
+            }
+            let mut outlooks = outlook::of(&situation, &shares, &planned);
+            steps.amend(given, &mut outlooks, now);
+            return Self { outlooks, planned };
+        }
     }
 
     /// What the other jobs of the `asked` ones' namespace have yet to pay.
@@ -112,7 +129,10 @@ pub fn quote_beside(mut snapshot: Snapshot, asked: &[JobId], settings: &Settings
     let judged = |id: &JobId| Some((*id, judge_for_quote(&mut snapshot, *id, forecasts.of(*id), now)?));
     let hope_risks: BTreeMap<JobId, Risk> = asked.iter().filter_map(judged).collect();
     let is_alone = snapshot.hosts.values().all(|host| host.runs.is_empty() && host.vm.is_none())
-        && snapshot.jobs.iter().all(|(id, job)| asked.contains(id) || job.waiting_tasks() == 0);
+        && snapshot
+            .jobs
+            .iter()
+            .all(|(id, job)| job.after.is_empty() && (asked.contains(id) || job.waiting_tasks() == 0));
     let is_polished = is_alone && is_worth_polish(&snapshot);
     let purpose = if is_polished { Purpose::Quote } else { Purpose::Rolling };
     let lifted_trial = |snapshot: &Snapshot| {

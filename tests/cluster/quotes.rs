@@ -251,3 +251,40 @@ async fn the_leader_tells_an_editor_what_caps_and_other_deadlines_come_to() {
     assert!(rows.as_array().unwrap().iter().all(is_right), "{rows:#}");
     assert_eq!(cluster.seen.vms(), [Value::Null; 0]);
 }
+
+#[tokio::test]
+async fn a_quote_counts_on_a_backlog_that_gives_way_and_waits_for_a_predecessor() {
+    let cluster = Cluster::with(&[node("own", 4)]).await;
+    let _controller = cluster.controller(&[]).await;
+    cluster.apply(&[job("backlog", 4, "6h", "9d", json!({}))]).await;
+    cluster.status_when("backlog", |status| status["active"] == 4).await;
+    let quote = async |job: Value| {
+        let output = cluster.run("burstline", &["plan", "-f", "-", "-o", "json"], &job.to_string()).await;
+        let quote: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
+        (
+            number(&quote["byJob"][0]["finishSeconds"]) / MINUTE,
+            output.status.code(),
+            String::from_utf8(output.stderr).unwrap(),
+        )
+    };
+    let urgent = |spec: Value| job("urgent", 4, "10m", "1h", spec);
+    let said = quote(urgent(json!({}))).await;
+    assert!(said.0 > 300.0 && said.1 == Some(3), "{said:?}");
+
+    cluster.patch(JOBS, "backlog", json!({"spec": {"preemptible": true}})).await;
+    cluster.status_when("backlog", |status| status["observedGeneration"] == 2).await;
+    let said = quote(urgent(json!({}))).await;
+    assert!((10.0..15.0).contains(&said.0) && said.1 == Some(0) && said.2.is_empty(), "{said:?}");
+    let said = quote(job("next", 4, "10m", "9d", json!({"after": ["backlog"]}))).await;
+    assert!((360.0..400.0).contains(&said.0) && said.1 == Some(0) && said.2.is_empty(), "{said:?}");
+    let said = quote(urgent(json!({"after": ["nobody"]}))).await;
+    assert!(
+        said.0 < 15.0 && said.2.lines().count() == 1 && said.2.contains("nobody, which has not been submitted"),
+        "{said:?}"
+    );
+    let said = quote(urgent(json!({"after": ["urgent"]}))).await;
+    assert!(said.1 == Some(1) && said.2.contains("comes after itself"), "{said:?}");
+    // A quote stops nothing.
+    assert_eq!(cluster.seen.pods("backlog").len(), 4);
+    assert_eq!(cluster.status("backlog").await["preempted"], Value::Null);
+}

@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::inventory::Inventory;
 use super::manifests::Reader;
 use super::strict;
+use crate::api::after::AFTER;
 use crate::api::plain_job::MANAGED_BY;
 use crate::api::quotes::{MOST_JOBS, Manifest};
 use crate::cli::connection::Connection;
@@ -78,10 +79,15 @@ impl Asked {
         self.jobs.iter().map(manifest).collect()
     }
 
-    /// It has the jobs and nothing else.
+    /// It has the jobs and nothing else, so it is not told which others they come after.
     pub fn inventory(&self, namespace: &str) -> anyhow::Result<Inventory> {
         let mut inventory = Inventory::new(Some(namespace.into()));
-        self.jobs.iter().try_for_each(|(kind, job)| inventory.add(kind, job.clone()))?;
+        for (kind, mut job) in self.jobs.iter().cloned() {
+            for (object, key) in [("/spec", "after"), ("/metadata/annotations", AFTER)] {
+                job.pointer_mut(object).and_then(Value::as_object_mut).map(|fields| fields.remove(key));
+            }
+            inventory.add(kind, job)?;
+        }
         Ok(inventory)
     }
 

@@ -51,6 +51,7 @@ pub fn by_the_controller(asked: &Asked, connection: &Connection) -> anyhow::Resu
         && answer.jobs.iter().flat_map(|job| &job.stretches).all(|stretch| stretch.host < hosts)
         && answer.vms.iter().all(|vm| vm.increment > 0);
     ensure!(is_sound, "the controller's answer does not fit the question");
+    answer.remarks.iter().for_each(|remark| note(remark));
     if answer.cost_to_others > 0.0 {
         note(&format!("the other jobs of {namespace} would pay {} more, to make room", price(answer.cost_to_others)));
     }

@@ -204,7 +204,12 @@ impl Jobs {
         guests::receive(&mut self.registry, (namespace, objects), self.launcher_image.as_ref(), now)
     }
 
-    pub fn dismiss_guests(&mut self, snapshot: Option<&mut Snapshot>, sizes: &TypeSizes, now: Millis) -> Vec<Guest> {
+    pub fn dismiss_guests(
+        &mut self,
+        snapshot: Option<Snapshot>,
+        sizes: &TypeSizes,
+        now: Millis,
+    ) -> Result<(Snapshot, Vec<Guest>), String> {
         guests::dismiss(&mut self.registry, snapshot, sizes, now)
     }
 

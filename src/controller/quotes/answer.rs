@@ -98,5 +98,6 @@ pub fn quote(scene: &Scene) -> Quote {
             .collect(),
         lower_bound: quote.lower_bound,
         cost_to_others: quote.cost_to_others,
+        remarks: scene.guests.iter().flat_map(|guest| guest.remarks.clone()).collect(),
     }
 }

@@ -19,7 +19,7 @@ use crate::api::quotes::{
 };
 use crate::api::store_request::Access;
 use crate::controller::quotes::{self, About, Desk, Scene, Unanswered};
-use crate::policy;
+use crate::policy::{self, Choices};
 use crate::store::query::Ticket;
 
 const UPLOAD_PATIENCE: Duration = Duration::from_secs(20);
@@ -86,7 +86,8 @@ async fn deadlines(State(port): State<Arc<Port>>, headers: HeaderMap, body: Body
     };
     let planned = |Scene { snapshot, settings, now, guests, .. }| {
         let begun = Instant::now();
-        policy::deadlines(snapshot, guests.first()?.id, &settings, now, &|| begun.elapsed() < LONGEST_SEARCH)
+        let (guest, has_time) = (guests.into_iter().next()?, || begun.elapsed() < LONGEST_SEARCH);
+        Some(Choices { remarks: guest.remarks, ..policy::deadlines(snapshot, guest.id, &settings, now, &has_time)? })
     };
     answer(&port, (headers, body), read, planned).await
 }
