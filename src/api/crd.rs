@@ -127,8 +127,24 @@ fn name_rule(root: &mut Value) {
     rule(root, "self.metadata.name.size() <= 63", "the name becomes a label value, so shorten it to 63 characters");
 }
 
+/// The old list is the beginning of the new. Kubernetes 1.31 can neither slice a list nor count through one, so the
+/// positions are spelled out. An item is compared in a list of one, whose cost it can bound.
+fn only_grows() -> String {
+    let side = MOST_GROUPS.isqrt();
+    let (lows, highs) = (Vec::from_iter(0..side), Vec::from_iter((0..MOST_GROUPS).step_by(side)));
+    let is_kept = "high + low >= oldSelf.size() || [self[high + low]] == [oldSelf[high + low]]";
+    format!(
+        "self == oldSelf || (self.size() > oldSelf.size() && {highs:?}.all(high, high >= oldSelf.size() || {lows:?}.all(low, {is_kept})))"
+    )
+}
+
 fn job_rules(root: &mut Value) {
     name_rule(root);
+    rule(
+        root,
+        "!has(oldSelf.status) || !has(oldSelf.status.finishTime) || self.spec.tasks.size() == oldSelf.spec.tasks.size()",
+        "groups cannot be added to a job that has ended; make a new job",
+    );
     let spec = field(root, "spec");
     field(spec, "deadline")["maxLength"] = 64.into();
     rule(
@@ -173,11 +189,10 @@ fn job_rules(root: &mut Value) {
     strip_nested_docs(field(spec, "template"));
     // To Kubernetes 1.31, a template that holds a null differs even from itself, and no status could be written.
     let same_template = "self == oldSelf || (oldSelf != oldSelf && self.spec.containers == oldSelf.spec.containers)";
-    for (name, is_same) in
-        [("tasks", "self == oldSelf"), ("template", same_template), ("backoffLimitPerTask", "self == oldSelf")]
-    {
+    for (name, is_same) in [("template", same_template), ("backoffLimitPerTask", "self == oldSelf")] {
         rule(field(spec, name), is_same, "cannot change on a live job; make a new job");
     }
+    rule(field(spec, "tasks"), &only_grows(), "may only get more groups at its end; for other changes, make a new job");
     field(spec, "template")["required"] = json!(["spec"]);
     let pod = field(spec, "template.spec");
     field(pod, "restartPolicy")["default"] = "Never".into();

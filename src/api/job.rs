@@ -55,7 +55,7 @@ pub struct JobSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_cost: Option<f64>,
     /// Groups of equal tasks: up to 10,000 groups and 1,000,000 tasks, numbered from 0 in this order. Each container
-    /// finds its task's number in JOB_COMPLETION_INDEX.
+    /// finds its task's number in JOB_COMPLETION_INDEX. Groups can be added at the end until the job has ended.
     pub tasks: Vec<Tasks>,
     /// The pod that runs each task. Its restartPolicy is Never, and it may not set nodeName. As JSON, it may take
     /// 256 KiB.

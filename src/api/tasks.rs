@@ -127,3 +127,14 @@ pub fn check(all: &[Tasks]) -> Result<(Groups, Numbering), Invalid> {
     }
     Ok((Groups::new(groups.into_iter()), numbering))
 }
+
+/// An added group cannot be taken out again, so one that is faulty must not spoil a job that has begun. This drops it and
+/// those after it, and returns the fault.
+pub fn drop_faulty(all: &mut Vec<Tasks>) -> Option<Invalid> {
+    let fault = check(all).err()?;
+    let sound = Vec::from_iter(1..all.len()).partition_point(|count| check(&all[..*count]).is_ok());
+    (sound > 0).then(|| {
+        all.truncate(sound);
+        fault
+    })
+}

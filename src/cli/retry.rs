@@ -15,7 +15,7 @@ use crate::api::job::{BagOfTasksJob, JobSpec};
 use crate::api::needs::give_memory;
 use crate::api::plain_job::PlainJob;
 use crate::api::record::Record;
-use crate::api::tasks::Tasks;
+use crate::api::tasks::{self, Tasks};
 use crate::api::{API_VERSION, WORKLOAD_LABEL, indexes};
 use crate::duration;
 
@@ -85,6 +85,8 @@ impl Retry {
         let (earlier, created) = (last.name_any(), last.creation_timestamp().map_or(0, |time| time.0.as_millisecond()));
         let status = last.status.as_ref().filter(|status| status.finish_time.is_some());
         let status = status.with_context(|| format!("the job {earlier} has not ended; wait for it, or delete it"))?;
+        let mut last = last.clone();
+        tasks::drop_faulty(&mut last.spec.tasks);
         let (checked, total) = (last.check(created)?, last.spec.tasks.iter().map(Tasks::size).sum());
         let record = Record::read(&status.record.clone().unwrap_or_default(), total)?;
         let is_wanted = |at: &u32| record.failed.contains(*at as usize) || (self.unfinished && !record.is_settled(*at));

@@ -52,6 +52,7 @@ pub struct Assumptions {
 struct KnownJob {
     terms: JobTerms,
     sets: Vec<TaskSet>,
+    groups: usize,
     waiting: u32,
     measured: u32,
 }
@@ -95,6 +96,7 @@ impl Assumptions {
         let known = |job: &Job| KnownJob {
             terms: terms_of(job),
             sets: if job.waiting_tasks() > 0 { job.sets.clone() } else { Vec::new() },
+            groups: job.groups.len(),
             waiting: job.waiting_tasks(),
             measured: job.measured(),
         };
@@ -229,7 +231,7 @@ impl Assumptions {
         if known.is_some_and(|known| known.measured != job.measured()) {
             self.expires = self.expires.min(self.outlooks_stale_at);
         }
-        if known.is_some_and(|known| known.waiting > 0 && known.sets != job.sets) {
+        if known.is_some_and(|known| known.waiting > 0 && (known.sets != job.sets || known.groups < job.groups.len())) {
             self.frozen.insert(id);
             self.expires = Millis::MIN;
         } else if self.held_for_proof.contains(&id) && !lacks_proof(snapshot, id) {

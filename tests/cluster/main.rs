@@ -1,5 +1,6 @@
 //! The binary against a real API server and scheduler, with the chart's RBAC. Each test has a control plane of its own.
 
+mod added_groups;
 mod argo_cd;
 mod budgets;
 mod bursting;

@@ -69,7 +69,8 @@ impl LiveJob {
         Ok(Self { uid, total, record, has_ended: status.finish_time.is_some(), ..Self::default() })
     }
 
-    fn of_bag(bag: BagOfTasksJob) -> anyhow::Result<Self> {
+    fn of_bag(mut bag: BagOfTasksJob) -> anyhow::Result<Self> {
+        tasks::drop_faulty(&mut bag.spec.tasks);
         let (mut total, mut items, (_, numbering)) = (0, BTreeMap::new(), tasks::check(&bag.spec.tasks)?);
         for group in &bag.spec.tasks {
             items.insert(total, group.items.clone().unwrap_or_default());

@@ -50,16 +50,15 @@ impl Usage {
         Self { unfinished: 1, groups: spec.tasks.len(), bytes: bytes + text }
     }
 
-    /// It names the limit that is passed, and what to do.
-    fn excess(self) -> Option<String> {
+    /// It names the limit that is passed, and what others must do to make room.
+    fn excess(self) -> Option<(String, &'static str)> {
         if self.unfinished > MOST_UNFINISHED {
-            Some(format!("{MOST_UNFINISHED} unfinished jobs. This one starts when others end"))
+            Some((format!("{MOST_UNFINISHED} unfinished jobs"), "end"))
         } else if self.groups > MOST_GROUPS {
-            Some(format!("{MOST_GROUPS} groups in unfinished jobs. This one starts when others end"))
+            Some((format!("{MOST_GROUPS} groups in unfinished jobs"), "end"))
         } else {
-            (self.bytes > MOST_MIB << 20).then(|| {
-                format!("{MOST_MIB} MiB of jobs, finished ones included. This one starts when others are deleted")
-            })
+            (self.bytes > MOST_MIB << 20)
+                .then(|| (format!("{MOST_MIB} MiB of jobs, finished ones included"), "are deleted"))
         }
     }
 }
@@ -128,7 +127,7 @@ impl Intake {
         if state != Some(HELD) {
             let message = excess.map_or_else(
                 || "Older jobs wait for room within the namespace's limits. This one starts after them.".into(),
-                |limit| format!("A namespace may have {limit}."),
+                |(limit, remedy)| format!("A namespace may have {limit}. This one starts when others {remedy}."),
             );
             step.emit(Effect::Event(Event::warning(reference.clone(), HELD, &message)));
             tell(&reference, HELD, &message, step);
@@ -137,7 +136,12 @@ impl Intake {
         false
     }
 
-    /// A job has come, ended or gone.
+    /// It names the limit that the namespace would pass if a job grew so.
+    pub fn limit_passed_by(&self, namespace: &str, before: Usage, now: Usage) -> Option<String> {
+        (self.by_namespace.get(namespace)?.used - before + now).excess().map(|(limit, _)| limit)
+    }
+
+    /// A job has come, grown, ended or gone.
     pub fn recount(&mut self, namespace: &str, before: Usage, now: Usage) {
         if let Some(account) = self.by_namespace.get_mut(namespace) {
             account.used = account.used - before + now;

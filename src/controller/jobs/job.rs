@@ -63,6 +63,10 @@ fn blocker_in(status: &JobStatus) -> Option<Blocker> {
     Some(Blocker { reason, message: message.clone(), task: None, most_pods: 1, since })
 }
 
+fn refusals_of(object: &BagOfTasksJob) -> Refusals {
+    Refusals::new(object.spec.tasks.iter().map(|group| (&group.args, &group.env)))
+}
+
 impl Job {
     /// `version` is that of the object which holds its status.
     pub(super) fn new(
@@ -78,13 +82,12 @@ impl Job {
         let no_image = || Invalid::new("spec.tasksPerPod", "needs the controller to be run with --launcher-image");
         let batches =
             |per_pod| Ok(Box::new(Batches::new(per_pod, launcher_image.ok_or_else(no_image)?.clone(), tasks.list())));
-        let refusals = Refusals::new(object.spec.tasks.iter().map(|group| (&group.args, &group.env)));
         Ok(Self {
             batches: checked.per_pod.filter(|_| !tasks.has_ended()).map(batches).transpose()?,
             pods: Pods::new(tasks.list()),
             starts: StartQueue::default(),
             extra_startup: ExtraStartup::default(),
-            gate: Gate::resume(blocker_in(&stored), refusals),
+            gate: Gate::resume(blocker_in(&stored), refusals_of(object)),
             turn: Turn::default(),
             shape: Shape::of(&submission, &checked.needs, tasks.record().memory)?,
             prospects: Prospects::default(),
@@ -248,11 +251,29 @@ impl Job {
         self.submission.take_edit(&object.spec, &checked);
         if is_reshaped {
             self.reshape(object, checked, step)?;
+        } else if checked.groups.len() > self.tasks.list().groups().len() {
+            self.grow(object, TaskList::new(checked.groups, checked.numbering));
         }
         self.gate.forgive();
         self.starts.distrust();
         self.prospects.forget_outlook();
         Ok(())
+    }
+
+    /// Groups have been added to a bag. That was allowed, so any end that it has come to is not stored.
+    fn grow(&mut self, object: &BagOfTasksJob, list: TaskList) {
+        self.submission.name_workload(object, list.groups().longest_declared());
+        self.pods.reshape(&list);
+        self.status.note_reshaped(list.total());
+        self.batches.iter_mut().for_each(|batches| batches.grow(&list));
+        self.gate.note_groups(refusals_of(object));
+        let was_archived = self.tasks.record().archive.is_some_and(|tally| tally.is_complete);
+        if self.tasks.grow(list) {
+            self.outbox.iter_mut().for_each(|outbox| outbox.forget_end());
+            if was_archived {
+                self.begin_archiving(object.labels());
+            }
+        }
     }
 
     /// A Job can change its count and its run time, and while it is suspended its template.

@@ -112,6 +112,11 @@ impl Outbox {
         self.told.is_none()
     }
 
+    /// The job goes on after all.
+    pub fn forget_end(&mut self) {
+        (self.told, self.ended_at, self.is_end_stored) = (None, None, false);
+    }
+
     pub fn note_end_stored(&mut self) {
         self.is_end_stored = true;
     }

@@ -6,7 +6,7 @@ use kube::{Resource, ResourceExt};
 
 use super::intake::{Intake, Usage};
 use super::job::Job;
-use crate::api::job::BagOfTasksJob;
+use crate::api::job::{BagOfTasksJob, JobSpec};
 use crate::controller::change::Change;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Pod;
@@ -101,6 +101,19 @@ impl Registry {
         self.by_id.insert(self.next_id, (job, usage));
         self.next_id += 1;
         true
+    }
+
+    /// It names the limit that the job's namespace would pass if the job had this spec.
+    pub fn limit_passed_by(&self, id: JobId, spec: &JobSpec) -> Option<String> {
+        let (job, usage) = self.by_id.get(&id)?;
+        self.intake.limit_passed_by(job.namespace(), *usage, Usage::of(spec, false))
+    }
+
+    /// The job has been edited.
+    pub fn recount(&mut self, id: JobId) {
+        if let Some((job, usage)) = self.by_id.get_mut(&id) {
+            self.intake.recount(job.namespace(), std::mem::replace(usage, usage_of(job)), *usage);
+        }
     }
 
     /// A guest has an ID that no job has been given yet, and counts against no limit.

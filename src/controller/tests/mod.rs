@@ -1,5 +1,6 @@
 //! The controller's state on a stepped clock, with a pretend API server and cloud in the executor's place.
 
+mod added_groups;
 mod api_server;
 mod budgets;
 mod calls;

@@ -171,6 +171,11 @@ impl Gate {
         self.note_resized(now);
     }
 
+    /// Groups have been added.
+    pub fn note_groups(&mut self, refusals: Refusals) {
+        self.refusals.grow_to(refusals);
+    }
+
     /// An edit is the user's way of asking for another try.
     pub fn forgive(&mut self) {
         self.blockers.forgive();

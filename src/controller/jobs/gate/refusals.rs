@@ -34,6 +34,11 @@ impl Refusals {
         Self { variants, unasked, ..Self::default() }
     }
 
+    /// The new variants are found out when their turn comes, so that the job does not pause for their answers.
+    pub fn grow_to(&mut self, all: Self) {
+        self.variants = all.variants;
+    }
+
     pub fn variant_of(&self, group: usize) -> usize {
         self.variants.get(group).copied().unwrap_or(0)
     }

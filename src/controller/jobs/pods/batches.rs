@@ -47,6 +47,13 @@ impl Batches {
         Self { per_pod, image, classes, sizes, stop_after: None, taken, mean_size: 1.0 }
     }
 
+    /// Groups have been added. The earlier ones keep their classes.
+    pub fn grow(&mut self, list: &TaskList) {
+        self.classes = Classes::new(list.groups());
+        self.sizes.resize(self.classes.all.len(), 0);
+        self.taken.grow(list.total() as usize);
+    }
+
     pub fn image(&self) -> &LauncherImage {
         &self.image
     }

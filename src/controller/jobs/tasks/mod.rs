@@ -198,6 +198,21 @@ impl Tasks {
         self.list = list;
     }
 
+    /// Groups have been added. A job that had only just run out of tasks goes on, and this says whether it had.
+    pub fn grow(&mut self, list: TaskList) -> bool {
+        let (was, is) = (self.list.groups(), list.groups());
+        // Errors are measured against each group's time, which for one that declares none follows from the others'.
+        if was.are_varied() != is.are_varied() || was.iter().zip(is.iter()).any(|(was, is)| was.runtime != is.runtime) {
+            (self.record.errors, self.record.times, self.record.pace) = Default::default();
+        }
+        self.record.resize(list.total());
+        self.stored.resize(list.total());
+        self.list = list;
+        let goes_on = self.ending.take_if(|ending| ["Completed", "TasksFailed"].contains(&&*ending.reason)).is_some();
+        self.record.archive.iter_mut().filter(|_| goes_on).for_each(|tally| tally.is_complete = false);
+        goes_on
+    }
+
     /// Kubernetes counts the pods that a Job's failure has `cut_short` as failed.
     pub fn end(&mut self, ending: Ending, cut_short: u32) {
         self.record.failed_pods = self.record.failed_pods.saturating_add(cut_short);
