@@ -162,6 +162,8 @@ pub struct JobStatus {
     /// The failed tasks by cause.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<FailureGroup>,
+    /// Why its waiting tasks have not started, as of the last plan.
+    pub waiting_for: Option<WaitingFor>,
     /// The work that it has lost by giving way, and to what.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub preempted: Vec<LostWork>,
@@ -198,6 +200,21 @@ pub struct JobStatus {
     pub conditions: Vec<Condition>,
     /// The controller's own record of the job, from which it resumes after a restart.
     pub record: Option<StoredRecord>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct WaitingFor {
+    /// OwnTasks, OtherWork, Predecessors, Limit, Host, LaterRent or BackOff.
+    pub reason: String,
+    /// The same in words. It names no other namespace, and none of its jobs.
+    pub message: String,
+    /// A VM could start them sooner, but the deadline allows the wait.
+    pub on_purpose: bool,
+    /// When the first of them should start. It may have passed, if that task has started since.
+    pub next_start: Timestamp,
+    /// When the last of them should start.
+    pub last_start: Timestamp,
 }
 
 /// A spec that has been checked and read.

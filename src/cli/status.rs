@@ -11,7 +11,7 @@ use super::jobs::{self, Listed};
 use super::output::{Table, or_dash, plain, price, print};
 use super::values::Format;
 use crate::api::Condition;
-use crate::api::job::{JobStatus, Outcome};
+use crate::api::job::{JobStatus, Outcome, WaitingFor};
 use crate::api::preemption::LostWork;
 use crate::duration::roughly;
 
@@ -108,6 +108,10 @@ impl Status {
                     jobs::failures(&status)
                 );
             }
+            // In a list, the many jobs that only work through their own tasks would bury the rest.
+            let is_told = |wait: &&WaitingFor| self.job.is_some() || wait.reason != "OwnTasks";
+            let wait = status.waiting_for.as_ref().filter(is_told);
+            risks.extend(wait.map(|wait| format!("\n{name}: {}{}\n", plain(&wait.message), until(wait))));
             risks.extend(status.preempted.iter().map(|loss| format!("\n{name}: {}\n", plain(&lost(loss)))));
             table.push(vec![
                 name,
@@ -126,6 +130,20 @@ impl Status {
             ]);
         }
         table.to_string() + &risks
+    }
+}
+
+/// A time that has passed is left out, since tasks have started on the plan that gave it.
+fn until(WaitingFor { next_start, last_start, .. }: &WaitingFor) -> String {
+    let now = Timestamp::now().as_millisecond();
+    let ahead = |time: &Timestamp| Some(time.as_millisecond() - now).filter(|ahead| *ahead >= 1000).map(roughly);
+    match (ahead(next_start), ahead(last_start)) {
+        (Some(next), Some(last)) if next != last => {
+            format!(" The next should start in {next}, and the last in {last}.")
+        }
+        (Some(next), _) => format!(" They should start in {next}."),
+        (None, Some(last)) => format!(" The last should start in {last}."),
+        (None, None) => String::new(),
     }
 }
 

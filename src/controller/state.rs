@@ -302,7 +302,11 @@ impl State {
             if self.accounting.is_damaged() { " Renting is stopped, since the ledger is damaged." } else { "" };
         let sizes = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms }.types().sizes();
         self.jobs.write_statuses(
-            &ForRent { sizes, stoppages: self.catalog.complaints() + self.control.complaint() + damage },
+            &ForRent {
+                sizes,
+                stoppages: self.catalog.complaints() + self.control.complaint() + damage,
+                jobs_ahead: self.jobs.names_ahead(),
+            },
             step,
         );
         self.catalog.write_statuses(|name| self.vms.count_of(name), step);

@@ -40,6 +40,7 @@ mod targets;
 mod timers;
 mod tuning;
 mod vms;
+mod wait;
 mod waiting;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -62,6 +63,7 @@ pub use runs::{Bounds, Classes, MOST_PER_POD, PerPod};
 pub use runtimes::{Basis, Histogram, History, Workload, error_of};
 pub use snapshot::{Applying, News, RentBudget, RentBudgets, Snapshot};
 pub use tuning::MOST_STOPS;
+pub use wait::{Wait, WaitCause};
 pub use waiting::Waiting;
 
 use crate::planner::{Algorithm, Millis, Purpose};

@@ -16,6 +16,7 @@ use super::shares::Shares;
 use super::shortfall;
 use super::situation::Situation;
 use super::tuning::ADVICE_TO_SPARE;
+use super::wait::{Wait, waits};
 use crate::planner::{Limit, Millis, Rental, run_time};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,6 +29,7 @@ pub struct Outlook {
     pub runtime: Runtime,
     /// Some of its tasks leave own cores to namespaces that are within their share.
     pub is_over_share: bool,
+    pub wait: Option<Wait>,
 }
 
 /// The mean time of a job's tasks, on a core of speed 1.
@@ -93,6 +95,7 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
     let uncapped = LazyCell::new(|| without_caps(situation, shares));
     let displaced = planned.input.sources.iter().filter(|source| source.behind > Millis::MIN);
     let (displaced, mut outlooks) = (BTreeSet::from_iter(displaced.map(|source| source.job)), BTreeMap::new());
+    let mut waits = waits(situation, planned);
     for (id, job) in &snapshot.jobs {
         let tally = tallies.get(id).copied().unwrap_or(Tally { finish: problem.now, ..Tally::default() });
         let cost = spent(id, job) + tally.cost;
@@ -149,7 +152,7 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
         let cost = unspent.fold(cost, |cost, unspent| cost.min(job.cost + unspent));
         let cost = job.max_cost.map_or(cost, |cap| cost.min(cap).max(job.cost));
         let (runtime, is_over_share) = (Runtime::of(job, forecast), displaced.contains(id));
-        outlooks.insert(*id, Outlook { finish, cost, risk, runtime, is_over_share });
+        outlooks.insert(*id, Outlook { finish, cost, risk, runtime, is_over_share, wait: waits.remove(id) });
     }
     outlooks
 }

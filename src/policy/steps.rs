@@ -14,6 +14,7 @@ use super::market::Markets;
 use super::outlook::Outlook;
 use super::risk::Risk;
 use super::snapshot::Snapshot;
+use super::wait::{Wait, WaitCause};
 use super::waiting::Waiting;
 use crate::planner::{Millis, NEVER};
 
@@ -157,6 +158,9 @@ impl Steps {
                 let (time, rent) =
                     start.map_or((NEVER, 0.0), |start| course(lengths, due - start, job.deadline - start));
                 outlook.finish = start.filter(|_| time < NEVER).map(|start| start + time);
+                let starts =
+                    start.zip(outlook.finish).map(|(start, end)| (start, start.max(end - outlook.runtime.expected)));
+                outlook.wait = starts.map(|starts| Wait { cause: WaitCause::Predecessors, starts, spares_rent: false });
                 outlook.cost = job.max_cost.map_or(job.cost + rent, |cap| cap.min(job.cost + rent).max(job.cost));
                 outlook.risk = Some(if lengths.bare < NEVER { Risk::StartsTooLate } else { Risk::NothingFits });
             }

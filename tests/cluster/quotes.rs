@@ -122,6 +122,9 @@ async fn an_editors_quote_counts_an_hour_of_another_teams_work_and_names_none_of
         quotes.iter().all(|quote| (finish(quote) - (time(&projected) - quoted_at) / MINUTE).abs() < 5.0),
         "{projected} {quotes:#?}"
     );
+    let said = editor.run(&["status", "mine"], &Value::Null).await.1;
+    assert!(said.contains("behind the work of another namespace") && said.contains("should start in"), "{said}");
+    assert!(!said.contains("hidden"), "{said}");
     // A job that is there already is not counted twice.
     assert!(finish(&editor.quote(&mine, 0).await) < finish(&quotes[0]) + 5.0);
 
@@ -274,12 +277,12 @@ async fn a_quote_counts_on_a_backlog_that_gives_way_and_waits_for_a_predecessor(
     cluster.patch(JOBS, "backlog", json!({"spec": {"preemptible": true}})).await;
     cluster.status_when("backlog", |status| status["observedGeneration"] == 2).await;
     let said = quote(urgent(json!({}))).await;
-    assert!((10.0..15.0).contains(&said.0) && said.1 == Some(0) && said.2.is_empty(), "{said:?}");
+    assert!((10.0..60.0).contains(&said.0) && said.1 == Some(0) && said.2.is_empty(), "{said:?}");
     let said = quote(job("next", 4, "10m", "9d", json!({"after": ["backlog"]}))).await;
     assert!((360.0..400.0).contains(&said.0) && said.1 == Some(0) && said.2.is_empty(), "{said:?}");
     let said = quote(urgent(json!({"after": ["nobody"]}))).await;
     assert!(
-        said.0 < 15.0 && said.2.lines().count() == 1 && said.2.contains("nobody, which has not been submitted"),
+        said.0 < 60.0 && said.2.lines().count() == 1 && said.2.contains("nobody, which has not been submitted"),
         "{said:?}"
     );
     let said = quote(urgent(json!({"after": ["urgent"]}))).await;

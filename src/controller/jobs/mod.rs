@@ -46,7 +46,7 @@ use crate::api::plain_job::PlainJob;
 use crate::api::plain_job::record::JobRecord;
 use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
-use crate::policy::{Eviction, JobId, Outlook, Preemption, Settings, Snapshot};
+use crate::policy::{Eviction, JobId, Outlook, Preemption, Settings, Snapshot, WaitCause};
 use crate::snapshot::TypeSizes;
 use order::Order;
 use plain_jobs::PlainJobs;
@@ -271,6 +271,15 @@ impl Jobs {
     /// It stops whatever has landed on a node that is leaving, and hurries the results of what has run there.
     pub fn clear_node(&mut self, node: &str, step: &mut Step) {
         self.registry.jobs_mut().for_each(|job| job.clear(node, step));
+    }
+
+    /// It names the jobs that others of their namespace wait behind.
+    pub fn names_ahead(&self) -> BTreeMap<JobId, String> {
+        let ahead = |job: &Job| match job.outlook()?.wait?.cause {
+            WaitCause::Job(id) => Some((id, self.get(id)?.name().into())),
+            _ => None,
+        };
+        self.iter().filter_map(ahead).collect()
     }
 
     pub fn write_statuses(&mut self, for_rent: &ForRent, step: &mut Step) {

@@ -3,13 +3,21 @@
 use super::submission::Submission;
 use super::tasks::Tasks;
 use crate::planner::{Millis, SECOND};
-use crate::policy::{Forecast, Hope, Outlook, Settings, Snapshot, judge, judge_again};
+use crate::policy::{Forecast, Hope, Outlook, Settings, Snapshot, Wait, judge, judge_again};
 
 #[derive(Default)]
 pub struct Prospects {
     outlook: Option<Outlook>,
     /// So many of its tasks had been measured when it was last judged, at this time.
     judged_at: (u32, Millis),
+}
+
+/// A start that is far off matters less to the second.
+fn are_alike(was: &Wait, is: &Wait, now: Millis) -> bool {
+    let is_near = |was: Millis, is: Millis| (was - is).abs() <= 5 * SECOND + (is - now) / 20;
+    (was.cause, was.spares_rent) == (is.cause, is.spares_rent)
+        && is_near(was.starts.0, is.starts.0)
+        && is_near(was.starts.1, is.starts.1)
 }
 
 impl Prospects {
@@ -35,9 +43,10 @@ impl Prospects {
                     (was - is).abs() <= 2 * SECOND + (is - now) / 100
                 })
         };
-        if !self.outlook.as_ref().is_some_and(is_alike) {
-            self.outlook = Some(*outlook);
-        }
+        let known = self.outlook.filter(is_alike).unwrap_or(*outlook);
+        let is_same_wait = |was: &Wait| outlook.wait.is_some_and(|is| are_alike(was, &is, now));
+        let wait = self.outlook.and_then(|known| known.wait).filter(is_same_wait).or(outlook.wait);
+        self.outlook = Some(Outlook { wait, ..known });
     }
 
     /// A job is judged when its turn has come and after each edit, and again for as long as its hope is in doubt or lost.

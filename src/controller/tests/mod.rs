@@ -27,6 +27,7 @@ mod tasks;
 mod upgrade;
 mod vm_types;
 mod vms;
+mod waiting;
 mod world;
 
 pub use world::snapshot_of;

@@ -209,7 +209,7 @@ spec:
                   deadline does not move.
                 type: boolean
               tasks:
-                description: "Groups of equal tasks: up to 10,000 groups and 1,000,000 tasks, numbered from 0 in this order. Each container finds its task's number in JOB_COMPLETION_INDEX."
+                description: "Groups of equal tasks: up to 10,000 groups and 1,000,000 tasks, numbered from 0 in this order. Each container finds its task's number in JOB_COMPLETION_INDEX. Groups can be added at the end until the job has ended."
                 items:
                   properties:
                     args:
@@ -341,8 +341,23 @@ spec:
                   rule: self.size() > 0
                 - message: may have at most 1000000 tasks in all; split the job
                   rule: self.map(group, group.count).sum() <= 1000000
-                - message: cannot change on a live job; make a new job
-                  rule: self == oldSelf
+                - message: may only get more groups at its end; for other changes, make a new job
+                  rule: >-
+                    self == oldSelf || (self.size() > oldSelf.size() && [0, 100, 200, 300, 400,
+                    500, 600, 700, 800, 900, 1000, 1100, 1200, 1300, 1400, 1500, 1600, 1700, 1800, 1900,
+                    2000, 2100, 2200, 2300, 2400, 2500, 2600, 2700, 2800, 2900, 3000, 3100, 3200,
+                    3300, 3400, 3500, 3600, 3700, 3800, 3900, 4000, 4100, 4200, 4300, 4400, 4500, 4600,
+                    4700, 4800, 4900, 5000, 5100, 5200, 5300, 5400, 5500, 5600, 5700, 5800, 5900,
+                    6000, 6100, 6200, 6300, 6400, 6500, 6600, 6700, 6800, 6900, 7000, 7100, 7200, 7300,
+                    7400, 7500, 7600, 7700, 7800, 7900, 8000, 8100, 8200, 8300, 8400, 8500, 8600,
+                    8700, 8800, 8900, 9000, 9100, 9200, 9300, 9400, 9500, 9600, 9700, 9800,
+                    9900].all(high, high >= oldSelf.size() || [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14,
+                    15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34,
+                    35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, 49, 50, 51, 52, 53, 54,
+                    55, 56, 57, 58, 59, 60, 61, 62, 63, 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 74,
+                    75, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, 86, 87, 88, 89, 90, 91, 92, 93, 94, 95,
+                    96, 97, 98, 99].all(low, high + low >= oldSelf.size() || [self[high + low]] ==
+                    [oldSelf[high + low]])))
               tasksPerPod:
                 description: "How many tasks one pod runs, one after another: a number up to 10,000, or Auto. The default is 1."
                 nullable: true
@@ -4502,6 +4517,36 @@ spec:
                 maximum: 2147483647
                 minimum: 0.0
                 type: integer
+              waitingFor:
+                description: Why its waiting tasks have not started, as of the last plan.
+                nullable: true
+                properties:
+                  lastStart:
+                    description: When the last of them should start.
+                    format: date-time
+                    type: string
+                  message:
+                    description: The same in words. It names no other namespace, and none of its jobs.
+                    type: string
+                  nextStart:
+                    description: >-
+                      When the first of them should start. It may have passed, if that task has
+                      started since.
+                    format: date-time
+                    type: string
+                  onPurpose:
+                    description: A VM could start them sooner, but the deadline allows the wait.
+                    type: boolean
+                  reason:
+                    description: OwnTasks, OtherWork, Predecessors, Limit, Host, LaterRent or BackOff.
+                    type: string
+                required:
+                - lastStart
+                - message
+                - nextStart
+                - onPurpose
+                - reason
+                type: object
             type: object
         required:
         - spec
@@ -4510,6 +4555,8 @@ spec:
         x-kubernetes-validations:
         - message: the name becomes a label value, so shorten it to 63 characters
           rule: self.metadata.name.size() <= 63
+        - message: groups cannot be added to a job that has ended; make a new job
+          rule: "!has(oldSelf.status) || !has(oldSelf.status.finishTime) || self.spec.tasks.size() == oldSelf.spec.tasks.size()"
     served: true
     storage: true
     subresources:

@@ -492,6 +492,36 @@ spec:
                 maximum: 2147483647
                 minimum: 0.0
                 type: integer
+              waitingFor:
+                description: Why its waiting tasks have not started, as of the last plan.
+                nullable: true
+                properties:
+                  lastStart:
+                    description: When the last of them should start.
+                    format: date-time
+                    type: string
+                  message:
+                    description: The same in words. It names no other namespace, and none of its jobs.
+                    type: string
+                  nextStart:
+                    description: >-
+                      When the first of them should start. It may have passed, if that task has
+                      started since.
+                    format: date-time
+                    type: string
+                  onPurpose:
+                    description: A VM could start them sooner, but the deadline allows the wait.
+                    type: boolean
+                  reason:
+                    description: OwnTasks, OtherWork, Predecessors, Limit, Host, LaterRent or BackOff.
+                    type: string
+                required:
+                - lastStart
+                - message
+                - nextStart
+                - onPurpose
+                - reason
+                type: object
             type: object
         required:
         - spec

@@ -2,7 +2,7 @@
 
 use fixedbitset::FixedBitSet;
 
-use super::{Facts, ForRent, in_hindsight, late_cause, outcome_of, verdict};
+use super::{Facts, ForRent, in_hindsight, late_cause, outcome_of, verdict, waiting};
 use crate::api::job::JobStatus;
 use crate::api::{Condition, indexes, money, whole_seconds};
 use crate::controller::jobs::pods::Batches;
@@ -99,6 +99,7 @@ pub fn of(facts: &Facts, stored: &JobStatus, for_rent: &ForRent, now: Millis) ->
         completed_indexes: list(&tasks.record().succeeded, &tasks.stored().succeeded, &stored.completed_indexes),
         failed_indexes: list(&tasks.record().failed, &tasks.stored().failed, &stored.failed_indexes),
         failures: tasks.failures().to_vec(),
+        waiting_for: waiting::of(facts, waiting, &stored.waiting_for, for_rent, now),
         preempted: tasks.lost_work().to_vec(),
         deadline: job.spec().has_deadline().then(|| whole_seconds(job.deadline())),
         projected_finish,

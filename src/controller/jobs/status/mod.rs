@@ -2,7 +2,10 @@
 
 mod content;
 mod verdict;
+mod waiting;
 mod writer;
+
+use std::collections::BTreeMap;
 
 pub use writer::StatusWriter;
 
@@ -15,15 +18,17 @@ use super::turn::Turn;
 use crate::api::job::Outcome;
 use crate::api::quantity::Amounts;
 use crate::planner::Millis;
-use crate::policy::{Outlook, Placement};
+use crate::policy::{JobId, Outlook, Placement};
 use crate::snapshot::TypeSizes;
 
-/// This is what every job's status may say of the catalog.
+/// This is what every job's status may say of the catalog, and of other jobs.
 #[derive(Default)]
 pub struct ForRent {
     pub sizes: TypeSizes,
     /// These sentences tell of what no one can rent now.
     pub stoppages: String,
+    /// These are the names of the jobs that others of their namespace wait behind.
+    pub jobs_ahead: BTreeMap<JobId, String>,
 }
 
 /// A status follows from these alone, so no part has to say when it has changed.
