@@ -88,7 +88,8 @@ impl Pending {
                 let words = String::from_utf8_lossy(&log[log.len().saturating_sub(LAST_WORDS)..]).trim().to_owned();
                 attempt.message = Some(words).filter(|words| !words.is_empty());
             }
-            if !is_whole && attempt.state == State::Stopped {
+            // A task's log is whole if that of a later one has begun.
+            if !is_whole && attempt.state == State::Stopped && by_task.range(attempt.task..).next().is_none() {
                 log = [&log[..], b"\n[burstline could not read the rest of this log]\n"].concat().into();
             }
             (attempt, Ok(log))
