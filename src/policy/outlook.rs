@@ -104,7 +104,10 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
         let is_late = finish.is_none_or(|finish| finish > job.deadline);
         let mut risk = is_late.then(|| cause(situation, *id, job)).map(|risk| match risk {
             // More VMs would not help, or are there to be had.
-            Risk::Capacity if overrunning.contains(id) || (job.is_unproven() && can_rent_more(situation, job)) => {
+            Risk::Capacity if overrunning.contains(id) => Risk::Behind,
+            Risk::Capacity
+                if can_rent_more(situation, job) && (job.is_unproven() || boots_too_late(situation, *id, job)) =>
+            {
                 Risk::Behind
             }
             risk => risk,
@@ -165,6 +168,16 @@ fn can_rent_more(Situation { snapshot, .. }: &Situation, job: &Job) -> bool {
         .iter()
         .enumerate()
         .any(|(at, offer)| is_left(at) && job.sets.iter().any(|set| set.fits_type(at, offer)))
+}
+
+/// No VM that is rented now could finish even the shortest of its tasks in time.
+fn boots_too_late(Situation { snapshot, forecasts, now, .. }: &Situation, id: JobId, job: &Job) -> bool {
+    job.waiting.bands().all(|(group, _)| {
+        let work = forecasts.of(id).expected(job.groups[group].runtime);
+        let mut types =
+            snapshot.offers.iter().enumerate().filter(|(at, offer)| job.set_of(group).fits_type(*at, offer));
+        types.all(|(_, offer)| now + offer.terms.boot + run_time(work, offer.terms.speed) > job.deadline)
+    })
 }
 
 fn without_caps(situation: &Situation, shares: &Shares) -> Uncapped {
