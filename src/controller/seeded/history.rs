@@ -202,6 +202,11 @@ impl JobLife {
         self.statuses.iter().find(|status| status.has_ended)
     }
 
+    /// From when it wanted no pod. Its status may say so only once the store has had its time.
+    pub fn stopped_at(&self) -> Time {
+        self.ending().and_then(|status| status.projected).unwrap_or(NEVER).min(self.over_at())
+    }
+
     /// When it ended or was deleted.
     pub fn over_at(&self) -> Time {
         self.ending().map_or(NEVER, |status| status.at).min(self.deleted.unwrap_or(NEVER))

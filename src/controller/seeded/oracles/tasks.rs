@@ -139,7 +139,7 @@ fn judge_order(case: Case, at: usize, job: &Job, verdict: &mut Verdict) {
 }
 
 fn judge_stops(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut Verdict) {
-    let is_unexplained = |time: Time| case.is_uneventful(time) && life.over_at() >= time + 5 * SECOND;
+    let is_unexplained = |time: Time| case.is_uneventful(time) && life.stopped_at() >= time + 5 * SECOND;
     let stops = Vec::from_iter(
         case.stops_on_own_nodes(at).filter(|(pod, time)| pod.started.is_some() && is_unexplained(*time)),
     );
@@ -163,7 +163,7 @@ fn judge_pods_on_vms(case: Case, verdict: &mut Verdict) {
         if attempt.outcome == Outcome::CutShort
             && let Some(stopped) = pod.stopped.filter(|time| case.is_uneventful(*time) && !job.has(OutOfReach))
         {
-            verdict.require(Check::NoCutOff, life.over_at() < stopped + 5 * SECOND, || {
+            verdict.require(Check::NoCutOff, life.stopped_at() < stopped + 5 * SECOND, || {
                 format!("{} was stopped at {}", task(), case.clock(stopped))
             });
         } else if attempt.outcome == Outcome::Succeeded && case.is_uneventful(attempt.until) {
