@@ -50,17 +50,16 @@ impl Way {
         Self { at_best, bare: sum(self.bare, job.bare), safe: sum(self.safe, job.safe) }
     }
 
-    /// The part of a `window` that is left to the job at its end. Where time is short, all give up the same share of
-    /// their margins, and then of their run times, which may be too long.
-    fn leaves(self, job: &Lengths, window: Millis) -> Millis {
+    /// The part of a `window` that is left to the job at its end, unless that is out of reach. Where time is short, all
+    /// give up the same share of their margins.
+    fn leaves(self, job: &Lengths, window: Millis) -> Option<Millis> {
         let (bare, safe) = (self.bare + job.bare, self.safe + job.safe);
-        let share =
-            |part: Millis, has: Millis, whole: Millis| (part as f64 * has as f64 / whole.max(1) as f64) as Millis;
-        match window {
-            _ if window >= safe => job.safe,
-            _ if window >= bare => job.bare + share(job.safe - job.bare, window - bare, safe - bare),
-            _ => share(job.bare, window, bare).max(job.at_best),
+        if window < bare {
+            // Its run time may be only a limit, and nothing can show that before its turn.
+            return Some(job.at_best.max(window / 2)).filter(|time| self.bare + time <= window);
         }
+        let kept = ((window - bare) as f64 / (safe - bare).max(1) as f64).min(1.0);
+        Some(job.bare + ((job.safe - job.bare) as f64 * kept) as Millis)
     }
 }
 
@@ -110,13 +109,11 @@ impl Steps {
         for (id, lengths) in steps.in_order.iter().rev() {
             let (job, way) = (&snapshot.jobs[id], up_to[id]);
             let due = steps.handovers.get(id).copied().unwrap_or(job.deadline);
-            // No one hurries for a job that will be late whatever they do.
-            if now + way.at_best + lengths.at_best > due {
-                continue;
-            }
             let from =
                 earlier(snapshot, *id).map(|other| snapshot.jobs[&other].submitted).fold(job.submitted, Millis::max);
-            let handover = due - way.leaves(lengths, due - from);
+            // No one hurries for a job that will be late whatever they do.
+            let left = way.leaves(lengths, due - from).filter(|_| now + way.at_best + lengths.at_best <= due);
+            let Some(handover) = left.map(|time| due - time) else { continue };
             for other in earlier(snapshot, *id).filter(|other| handover < snapshot.jobs[other].deadline) {
                 let known = steps.handovers.entry(other).or_insert(handover);
                 *known = handover.min(*known);

@@ -48,6 +48,17 @@ fn nothing_is_rented_where_both_fit_own_nodes_or_the_later_one_is_out_of_reach()
 }
 
 #[test]
+fn a_later_run_time_that_may_be_a_limit_gets_half_the_window_unless_the_earlier_job_needs_that() {
+    let mut scenario = pair(150 * SECOND);
+    scenario.bags[1].tasks[0].estimate = Some(10 * MINUTE);
+    assert_eq!(on_time(&replay(&scenario, CAREFUL).1), [true; 2]);
+    let mut scenario = pair(HOUR);
+    (scenario.bags[0].tasks[0].runtime, scenario.bags[0].tasks[0].estimate) = (40 * SECOND, Some(40 * SECOND));
+    scenario.bags[1].deadline = MINUTE;
+    assert_eq!(replay(&scenario, CAREFUL).1.cost, 0.0);
+}
+
+#[test]
 fn a_later_job_that_cannot_rent_or_spread_out_is_left_all_its_rounds() {
     for is_capped in [true, false] {
         let mut scenario = scenario(&[4], vec![offer(4, 1.0, SECOND)]);
