@@ -71,7 +71,7 @@ impl Want {
     /// No job is made late to save rent, and the rent must be more than what the work that is `lost` is worth.
     fn saves(self, before: Self, lost: f64) -> Option<Saving> {
         let harms_no_one = self.late_jobs <= before.late_jobs && self.is_late <= before.is_late;
-        if harms_no_one && (self.is_late < before.is_late || (!self.is_late && self.missed < before.missed - 1e-6)) {
+        if harms_no_one && !self.is_late && (before.is_late || self.missed < before.missed - 1e-6) {
             return Some(Saving::Deadline);
         }
         (harms_no_one && self.rent + lost < before.rent - 1e-9).then_some(Saving::Rent)
