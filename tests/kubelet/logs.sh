@@ -10,6 +10,9 @@ as_reader() { burstline --kubeconfig "$work/reader" "$@"; }
 
 task='n=$JOB_COMPLETION_INDEX; echo "[$n] begins"; sleep 0.1; printf "$n ends"; [ $((n % 7)) != 3 ] || exit $((n % 5 + 1))'
 common=(--image burstline.test/busybox:1 --deadline 30m --runtime 1s --cpu 200m)
+# Only the leader answers this, and the API server's proxy picks any replica.
+choices=$(burstline submit priced --count 10 --dry-run "${common[@]}" -- true | burstline deadlines -f - 2>&1)
+[[ $choices == *free* && $choices != *note:* ]] || die "the controller priced no deadlines: $choices"
 burstline submit shared --count 290 --tasks-per-pod 29 --max-parallel 3 --retries 0 "${common[@]}" \
   -- sh -c "$task" >/dev/null
 burstline submit single --count 10 --retries 1 "${common[@]}" -- sh -c "$task" >/dev/null
