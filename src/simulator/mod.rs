@@ -3,6 +3,7 @@
 mod advice;
 mod eager;
 mod limits;
+mod lines;
 mod months;
 mod quote;
 mod runs;
@@ -12,13 +13,14 @@ mod schedule;
 mod tests;
 mod world;
 
+pub use eager::Variant;
 pub use months::BudgetUse;
 pub use quote::{deadlines, quote};
 pub use scenario::{Bag, Scenario, Tasks};
 pub use schedule::{Schedule, Summary, TaskRow, VmRow};
 pub use world::Faults;
 
-use crate::planner::{Algorithm, MINUTE};
+use crate::planner::Algorithm;
 use crate::policy::{Policy, Settings};
 use eager::Eager;
 use runs::Packed;
@@ -39,15 +41,18 @@ pub fn simulate(scenario: &Scenario, settings: Settings, faults: Faults, progres
 /// The same under a model of a node autoscaler, at its best: the cheapest of each VM type, released when empty or
 /// after ten idle minutes.
 pub fn simulate_eager(scenario: &Scenario, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
-    let (types, settings) = (scenario.cluster.offers.len().max(1), Settings { algorithm: Algorithm::Best, risk: None });
-    let replay = |variant: usize| {
-        let mut eager = Eager::new(variant / 2, [0, 10 * MINUTE][variant % 2]);
-        let progress = |done: f64| progress((variant as f64 + done) / (2 * types) as f64);
-        let schedule =
-            World::new(scenario, faults, settings).run(&progress, |snapshot, now| eager.decide(snapshot, now));
+    let variants = Variant::all(scenario).count() as f64;
+    let replay = |(before, variant): (usize, Variant)| {
+        let schedule = simulate_variant(scenario, variant, faults, &|done| progress((before as f64 + done) / variants));
         let summary = schedule.summary(scenario);
         (summary.jobs - summary.jobs_on_time, summary.cost, schedule)
     };
-    let cheapest = (0..2 * types).map(replay).min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+    let cheapest =
+        Variant::all(scenario).enumerate().map(replay).min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
     cheapest.map(|(.., schedule)| schedule).unwrap_or_default()
+}
+
+pub fn simulate_variant(scenario: &Scenario, variant: Variant, faults: Faults, progress: &dyn Fn(f64)) -> Schedule {
+    let (mut eager, settings) = (Eager::new(variant), Settings { algorithm: Algorithm::Best, risk: None });
+    World::new(scenario, faults, settings).run(progress, |snapshot, now| eager.decide(snapshot, now))
 }

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use crate::planner::{Millis, Resources};
@@ -24,6 +24,8 @@ pub struct Scenario {
     pub after: BTreeMap<usize, Vec<usize>>,
     /// By the first bag of each preemptible job, how long its tasks take to stop.
     pub preemptible: BTreeMap<usize, Millis>,
+    /// These jobs fit nowhere. A replay leaves them unfinished without showing them to the policy, which they would slow.
+    pub misfits: BTreeSet<usize>,
     /// Where time zero falls on the clock, for clouds that bill by it.
     pub clock: Millis,
 }

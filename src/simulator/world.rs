@@ -89,6 +89,7 @@ pub struct World<'a> {
 impl<'a> World<'a> {
     pub fn new(scenario: &'a Scenario, faults: Faults, settings: Settings) -> Self {
         let arrival = |bag: usize| Reverse((scenario.clock + scenario.bags[bag].submit, Event::Arrived(bag)));
+        let arriving = || scenario.jobs().filter(|bag| !scenario.misfits.contains(&scenario.bags[*bag].job));
         let now = scenario.clock + scenario.bags.iter().map(|bag| bag.submit).min().unwrap_or(0);
         let mut world = Self {
             scenario,
@@ -97,7 +98,7 @@ impl<'a> World<'a> {
             rng: Rng::with_seed(faults.seed),
             now,
             snapshot: Snapshot { next_host: scenario.node_names.len() as HostId, ..scenario.cluster.clone() },
-            events: scenario.jobs().map(arrival).collect(),
+            events: arriving().map(arrival).collect(),
             sites: scenario
                 .cluster
                 .hosts
@@ -106,7 +107,7 @@ impl<'a> World<'a> {
                 .collect(),
             queues: BTreeMap::new(),
             tasks_left: scenario.bags.iter().map(|bag| u64::from(bag.task_count())).sum(),
-            to_arrive: scenario.jobs().count(),
+            to_arrive: arriving().count(),
             in_doubt: BTreeSet::new(),
             taken: Taken::default(),
             proved: BTreeSet::new(),

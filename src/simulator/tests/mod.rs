@@ -14,7 +14,7 @@ mod steps;
 use std::sync::Arc;
 
 use super::*;
-use crate::planner::{Algorithm, Billing, DAY, HOUR, Millis, NEVER, Resources, SECOND, VmType};
+use crate::planner::{Algorithm, Billing, DAY, HOUR, MINUTE, Millis, NEVER, Resources, SECOND, VmType};
 use crate::policy::{Experience, Groups, Host, Offer, Risk, Workload};
 
 const EXACT: Settings = Settings { algorithm: Algorithm::Best, risk: None };
