@@ -202,10 +202,87 @@ const OVERNIGHT: [&str; 3] = ["simulate", "-f", "examples/overnight"];
 #[test]
 fn a_comparison_is_the_two_replays_side_by_side() {
     let (eager, ours) = (results(&[&OVERNIGHT, &["--policy", "eager"]], ""), results(&[&OVERNIGHT], ""));
-    assert_eq!(results(&[&OVERNIGHT, &["--compare"]], ""), json!({"autoscaler": eager, "burstline": ours}));
-    for misuse in [&["--picture", "x.svg"][..], &["--compare", "--policy", "eager"], &["--compare", "--report", "x"]] {
+    let compared = results(&[&OVERNIGHT, &["--compare"]], "");
+    assert_eq!((&compared["autoscaler"], &compared["burstline"]), (&eager, &ours));
+    for misuse in [&["--picture", "x.svg"][..], &["--compare", "--policy", "eager"], &["--nodes", "2"]] {
         assert_eq!(burstline(&[&OVERNIGHT, misuse], "").0, 2, "{misuse:?}");
     }
+}
+
+const SACCT: [&str; 5] = ["simulate", "--trace", "examples/slurm/sacct.txt", "-f", "examples/slurm/fleet.yaml"];
+
+#[test]
+fn each_case_of_a_comparison_is_what_a_replay_of_its_own_gives() {
+    let rows = Vec::from_iter(include_str!("../examples/slurm/sacct.txt").lines().skip(1));
+    let ids = std::collections::HashSet::<_>::from_iter(rows.iter().map(|row| row.split(['_', '|']).next()));
+    let compared = results(&[&SACCT, &["--compare", "--nodes", "2,3"]], "");
+    assert_eq!(
+        (&compared["burstline"]["tasks"], &compared["burstline"]["jobs"]),
+        (&json!(rows.len()), &json!(ids.len()))
+    );
+    let third = "{kind: Node, metadata: {name: third}, status: {allocatable: {cpu: 32, memory: 128Gi}}}";
+    for (case, factor, more_nodes) in [(0, "2", ""), (5, "8", third)] {
+        let case = &compared["cases"][case];
+        for (side, flags) in [
+            ("burstline", &[][..]),
+            ("autoscaler", &["--policy", "eager"]),
+            ("ownNodesOnly", &["--policy", "eager", "--max-rent-per-hour", "0"]),
+        ] {
+            let alone = results(&[&SACCT, &["--deadline-factor", factor, "-f", "-"], flags], more_nodes);
+            for field in ["cost", "jobsOnTime", "vms", "makespanSeconds"] {
+                assert_eq!(case[side][field], alone[field], "{side} {field} at {factor}");
+            }
+        }
+    }
+    let rent = |case: usize| compared["cases"][case]["burstline"]["cost"].as_f64().unwrap();
+    let saved = compared["purchases"][0]["rentSaved"].as_f64().unwrap();
+    assert!(saved > 0.0 && (saved - (rent(0) - rent(3))).abs() < 1e-6, "{compared}");
+    assert!(burstline(&[&SACCT, &["--deadline-factor", "2,4"]], "").2.contains("only simulate --compare"));
+}
+
+#[test]
+fn a_comparison_counts_waits_and_its_page_states_its_assumptions_as_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("page.html");
+    let vm_type = include_str!("../examples/quickstart/vm-type.yaml").replace("demo-8", "\"<b>\"");
+    std::fs::write(folder.path().join("type.yaml"), vm_type).unwrap();
+    // The eight own cores take the 24 tasks in three waves.
+    let table = format!("job,runtime,deadline,<i>\n{}", "<a>,100,1h,\n".repeat(24));
+    let flags = ["--report", path.to_str().unwrap(), "-f", folder.path().to_str().unwrap()];
+    let compared = results(&[&["simulate", "--compare", "--exact", "--trace", "-"], &FLEET[..2], &flags], table);
+    let unaided = &compared["cases"][0]["ownNodesOnly"];
+    assert_eq!(
+        ["meanWaitSeconds", "p95WaitSeconds", "cost"].map(|field| unaided[field].as_f64().unwrap()),
+        [100.0, 200.0, 0.0]
+    );
+    let page = std::fs::read_to_string(path).unwrap();
+    for words in ["Burstline pays 100% less.", "is a model", "true run time", "&lt;b&gt; (8 cores", "&lt;i&gt;"] {
+        assert!(page.contains(words), "{words}: {page}");
+    }
+    assert!(!page.contains("<a>") && !page.contains("<i>") && !page.contains("<script"));
+}
+
+#[test]
+fn a_comparison_says_how_many_jobs_fit_nowhere() {
+    let export = "JobID|Submit|Elapsed|NCPUS\n1|2030-01-01T08:00:00|01:00:00|256\n2|2030-01-01T09:00:00|01:00:00|2\n";
+    let (_, out, notes) = burstline(&[&["simulate", "--compare", "--trace", "-"], &FLEET], export);
+    assert!(out.matches("1 of 2 jobs").count() == 9 && notes.contains("1 of the jobs never finish"), "{out}{notes}");
+}
+
+#[test]
+fn a_tables_memory_and_gpus_decide_where_its_tasks_fit() {
+    let tainted = json!({"taints": [{"key": "amd.com/gpu", "effect": "NoSchedule"}]});
+    let room = json!({"allocatable": {"cpu": 64, "memory": "64Gi", "amd.com/gpu": 2}});
+    let gpu_node = json!({"kind": "Node", "metadata": {"name": "gpu"}, "spec": tainted, "status": room});
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("fleet.yaml");
+    std::fs::write(&path, format!("{}---\n{gpu_node}", include_str!("../examples/overnight/cluster.yaml"))).unwrap();
+    let replay = |cells: &str| {
+        let table = format!("job,runtime,deadline,memory,gpus\n{}", format!("a,1h,10h,{cells}\n").repeat(16));
+        results(&[&["simulate", "--exact", "--trace", "-", "-f", path.to_str().unwrap()]], table)["byJob"][0].take()
+    };
+    let hours = ["1Gi,0", "32Gi,", "1Gi,1", "100Gi,0", ",3"].map(|cells| replay(cells)["finishSeconds"].as_f64());
+    assert_eq!(hours.map(|seconds| seconds.map(|it| it / 3600.0)), [Some(1.0), Some(4.0), Some(8.0), None, None]);
 }
 
 #[test]

@@ -6,23 +6,23 @@ use clap::Args;
 use serde_json::{Value, json};
 
 use super::connection::Connection;
-use super::input::{SwfArgs, read_trace, split_by_size};
+use super::input::{TraceArgs, split_by_size};
 use super::output::{note, print};
 use crate::api::tasks::{MOST_GROUPS, MOST_TASKS};
 use crate::api::{API_VERSION, WORKLOAD_LABEL};
 use crate::duration;
-use crate::planner::Millis;
 use crate::simulator::Tasks;
+use crate::trace::{Size, TraceJob, USUAL_GPU};
 
 /// `kubectl apply` keeps a copy of each object in an annotation of at most 256 KiB.
 const LARGEST_APPLY: usize = 250 * 1024;
 
 #[derive(Args)]
 pub struct Import {
-    /// An SWF trace or a CSV task table, gzipped or not; - is standard input
+    /// A Slurm or Kubernetes export, an SWF trace or a CSV task table, gzipped or not; - is standard input
     trace: PathBuf,
     #[command(flatten)]
-    swf: SwfArgs,
+    trace_args: TraceArgs,
     /// The tasks' image, which must have sleep; each task sleeps for its run time
     #[arg(long, value_name = "IMAGE", default_value = "busybox:1.37")]
     image: String,
@@ -51,18 +51,18 @@ fn group(tasks: &Tasks) -> Value {
 impl Import {
     pub fn run(self, connection: &Connection) -> anyhow::Result<()> {
         let (mut taken, mut text, mut largest) = (HashSet::new(), String::new(), 0);
-        let trace = read_trace(&self.trace, &self.swf)?;
+        let trace = self.trace_args.read(&self.trace)?;
         let (mut workloads, mut labels) = (HashMap::new(), HashSet::new());
         for job in &trace.jobs {
             let parts = split_by_size(&job.tasks);
             if parts.len() > 1 {
                 note(&format!(
-                    "job {:?} becomes {} jobs, since a job's tasks all ask for the same CPUs",
+                    "job {:?} becomes {} jobs, since a job's tasks all ask for the same resources",
                     job.name,
                     parts.len()
                 ));
             }
-            for (milli_cpus, tasks) in parts {
+            for (size, tasks) in parts {
                 let count: u32 = tasks.iter().map(|tasks| tasks.count).sum();
                 ensure!(
                     tasks.len() <= MOST_GROUPS && count <= MOST_TASKS,
@@ -81,7 +81,7 @@ impl Import {
                 if let Some(namespace) = &connection.namespace {
                     metadata["namespace"] = namespace.as_str().into();
                 }
-                let manifest = self.manifest(metadata, job.window, milli_cpus, &tasks);
+                let manifest = self.manifest(metadata, job, size, &tasks);
                 largest = largest.max(manifest.to_string().len());
                 text = text + "---\n" + &serde_saphyr::to_string(&manifest)?;
             }
@@ -98,11 +98,18 @@ impl Import {
         print(&text)
     }
 
-    fn manifest(&self, metadata: Value, window: Millis, milli_cpus: i64, tasks: &[Tasks]) -> Value {
-        let resources = json!({"requests": {"cpu": format!("{milli_cpus}m")}});
+    fn manifest(&self, metadata: Value, job: &TraceJob, size: Size, tasks: &[Tasks]) -> Value {
+        let mut resources = json!({"requests": {"cpu": format!("{}m", size.milli_cpus)}});
+        if size.memory > 0 {
+            resources["requests"]["memory"] = size.memory.to_string().into();
+        }
+        if size.gpus > 0 {
+            resources["limits"] = json!({USUAL_GPU: size.gpus.to_string()});
+        }
         let container = json!({"name": "task", "image": self.image, "command": ["sleep"], "resources": resources});
         let tasks: Vec<Value> = tasks.iter().map(group).collect();
-        let spec = json!({"deadline": duration::format(window), "tasks": tasks, "template": {"spec": {"containers": [container]}}});
+        let mut spec = json!({"deadline": duration::format(job.window), "tasks": tasks, "template": {"spec": {"containers": [container]}}});
+        job.at_once.into_iter().for_each(|most| spec["maxParallel"] = most.into());
         json!({"apiVersion": API_VERSION, "kind": "BagOfTasksJob", "metadata": metadata, "spec": spec})
     }
 }

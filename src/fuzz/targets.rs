@@ -10,7 +10,7 @@ use crate::api::{deadline, indexes, timestamp};
 use crate::controller::tests::fuzzed;
 use crate::controller::tests::manifests::{job, merged, node, plain_job, vm_type};
 use crate::planner::MINUTE;
-use crate::trace::{self, SwfOptions};
+use crate::trace;
 use crate::{cli, duration};
 
 pub struct Target {
@@ -20,7 +20,7 @@ pub struct Target {
     pub run: fn(&[u8]) -> bool,
 }
 
-pub const TARGETS: [Target; 9] = [
+pub const TARGETS: [Target; 11] = [
     Target {
         name: "durations",
         examples: || {
@@ -36,13 +36,25 @@ pub const TARGETS: [Target; 9] = [
     Target { name: "manifests", examples: manifest_examples, run: cli::quote_manifests },
     Target { name: "swf", examples: || texts(&[SWF]), run: traces },
     Target { name: "tables", examples: || texts(&TABLES), run: traces },
+    Target { name: "slurm", examples: || texts(&SLURM), run: traces },
+    Target { name: "kubernetes", examples: kubernetes_examples, run: traces },
 ];
 
 const SWF: &str = "; Version: 2.2\n; MaxProcs: 128\n\
     1 0 5 100 4 -1 -1 4 300 -1 1 7 1 3 1 -1 -1 -1\n\
     2 20 0 1.5 1 -1 -1 1 60 -1 1 7 1 3 1 -1 -1 -1\n\
     3 4000 9 3600 16 -1 -1 16 -1 -1 0 8 1 -1 1 -1 -1 -1\n";
-const TABLES: [&str; 3] = [
+const SLURM: [&str; 3] = [
+    "JobID|User|JobName|Submit|Start|Elapsed|Timelimit|State|AllocTRES\n\
+     7_1|ada|a|b|2030-01-01T08:00:00|2030-01-01T08:00:05|1-00:10:00|UNLIMITED|TIMEOUT|cpu=4,mem=1.50G,gres/gpu:a100=2\n\
+     7_1.batch||batch|2030-01-01T08:00:05|2030-01-01T08:00:05|00:10:00||FAILED|cpu=4\n\
+     7_[2-9%2]|ada|a|2030-01-01T08:00:00|Unknown|00:00:00|10:00|PENDING|\n",
+    "JobIDRaw,Account,Cluster,Submit,ElapsedRaw,TimelimitRaw,NCPUS,NNodes,ReqMem,ReqGRES\n\
+     8,lab,east,1893484800,60,5,2K,2,500Mc,\"gpu:v100:2,mic:1\"\n8,lab,west,1893484900,9,5,1,1,4Gn,\n",
+    "JobID|Start|End|State|\n9+0|2030-01-01T08:00:00+01:00|2030-01-01 08:00:00|REQUEUED|\n",
+];
+const TABLES: [&str; 4] = [
+    "job,runtime,deadline,memory,gpus\na,60,600,1.5Gi,2\nb,60,600,4 GB,\n",
     "job,runtime,deadline,cpus\na,1.5,5400,0.5\na,20m 34s,5400,0.5\nb,\"1,234\",2h,2\n",
     "sep=;\njob;runtime;deadline;submit;estimate;count\na;1,5;01:30:00;10;2;3\nb;60;0-02:00:00;20;90;1\n",
     "namespace\tjob\tworkload\tsubmit\truntime\tdeadline\nlab\ta\tnightly\t0\t60\t600\n",
@@ -150,9 +162,28 @@ fn manifest_examples() -> Vec<Vec<u8>> {
     [jsons(lists.into()), texts(&[&quickstart.join("\n---\n")])].concat()
 }
 
+fn kubernetes_examples() -> Vec<Vec<u8>> {
+    let (early, late) = ("2030-01-01T08:00:00Z", "2030-01-01T08:10:00Z");
+    let limits = json!({"cpu": "500m", "memory": "1Gi", "nvidia.com/gpu": 1});
+    let spec = json!({"containers": [{"resources": {"limits": limits}}], "activeDeadlineSeconds": 900});
+    let job = json!({
+        "kind": "Job", "metadata": {"name": "a", "namespace": "lab", "uid": "1", "creationTimestamp": early},
+        "spec": {"completions": 5, "parallelism": 2, "template": {"spec": spec}},
+        "status": {"succeeded": 5, "startTime": early, "completionTime": late},
+    });
+    let owners = json!([{"kind": "Job", "name": "a", "uid": "1"}]);
+    let ran = json!([{"state": {"terminated": {"startedAt": early, "finishedAt": late}}}]);
+    let pod = json!({
+        "kind": "Pod", "metadata": {"name": "a-0", "namespace": "lab", "creationTimestamp": early, "ownerReferences": owners},
+        "spec": spec, "status": {"phase": "Succeeded", "containerStatuses": ran},
+    });
+    let list = json!({"kind": "List", "items": [job, pod]});
+    [texts(&[&serde_saphyr::to_string(&list).unwrap()]), jsons(vec![job, list])].concat()
+}
+
 fn traces(input: &[u8]) -> bool {
-    let simple = SwfOptions { deadline_factor: Some(2.0), ..SwfOptions::default() };
-    let bagged = SwfOptions {
+    let simple = trace::Options { deadline_factor: Some(2.0), ..trace::Options::default() };
+    let bagged = trace::Options {
         per_processor: true,
         requested_time: true,
         user_namespaces: true,
@@ -166,7 +197,7 @@ fn traces(input: &[u8]) -> bool {
     for job in &jobs {
         assert!((0..=duration::LONGEST).contains(&job.submit) && is_time(job.window), "{job:?}");
         for tasks in &job.tasks {
-            assert!(tasks.count > 0 && tasks.milli_cpus > 0, "{job:?}");
+            assert!(tasks.count > 0 && tasks.size.milli_cpus > 0 && tasks.size.memory >= 0, "{job:?}");
             assert!(is_time(tasks.runtime) && tasks.estimate.is_none_or(is_time), "{job:?}");
         }
     }

@@ -67,6 +67,21 @@ impl Notation {
         }
     }
 
+    /// A quantity such as `4Gi` or `500M`, with or without a `B`.
+    pub fn bytes(&self, cell: &str) -> Result<f64, String> {
+        let number = cell.trim_end_matches(char::is_alphabetic);
+        let unit = cell[number.len()..].to_ascii_uppercase();
+        let unit = unit.strip_suffix('B').unwrap_or(&unit);
+        let (prefix, base) = unit.strip_suffix('I').map_or((unit, 1000_f64), |prefix| (prefix, 1024.0));
+        let power = ["", "K", "M", "G", "T", "P"].iter().position(|known| *known == prefix);
+        let power = power.ok_or("is not an amount of memory like 512Mi or 4Gi")?;
+        match self.number(number.trim_end())? * base.powi(power as i32) {
+            // Other schedulers mean megabytes or gigabytes by a bare number.
+            bytes if bytes > 0.0 && bytes < 1e6 => Err("is less than a megabyte; give it a unit, as in 4Gi".into()),
+            bytes => Ok(bytes),
+        }
+    }
+
     /// Seconds, a duration such as `1h 30m`, or `hh:mm:ss`.
     pub fn time(&self, cell: &str) -> Result<Millis, String> {
         let explain = |error: DurationError| match error {

@@ -6,7 +6,7 @@ use icu_normalizer::ComposingNormalizerBorrowed;
 use super::TraceError;
 
 /// Titles and notes may stand above the header, but not without end.
-const HEADER_WITHIN: usize = 50;
+pub(super) const HEADER_WITHIN: usize = 50;
 
 /// A table is known by its header.
 pub struct Sheet {

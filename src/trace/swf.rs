@@ -1,8 +1,7 @@
 //! The Standard Workload Format of the Parallel Workloads Archive.
 
-use std::collections::HashMap;
-
-use super::{SwfOptions, Trace, TraceError, TraceJob, TraceTasks, count_tasks};
+use super::history::{self, Deadlines, Record};
+use super::{Options, Size, Trace, TraceError, TraceJob, TraceTasks, count_tasks};
 use crate::duration::whole_millis;
 use crate::planner::Millis;
 
@@ -20,10 +19,9 @@ pub fn looks_like(text: &str) -> bool {
     })
 }
 
-pub fn parse(text: &str, options: SwfOptions) -> Result<Trace, TraceError> {
-    let no_factor = || TraceError::File("is an SWF trace, which has no deadlines; give --deadline-factor".into());
-    let factor = options.deadline_factor.ok_or_else(no_factor)?;
-    let (mut trace, mut skipped, mut tasks) = (Trace::default(), 0, 0);
+pub fn parse(text: &str, options: Options) -> Result<Trace, TraceError> {
+    let deadlines = Deadlines::from(options, "an SWF trace")?;
+    let (mut found, mut skipped, mut tasks) = (Vec::new(), 0, 0);
     let (mut numbers, needs_user) = (Vec::new(), options.user_namespaces || options.bag_gap.is_some());
     for (line, record) in records(text) {
         let mut fields = [""; USER];
@@ -63,51 +61,26 @@ pub fn parse(text: &str, options: SwfOptions) -> Result<Trace, TraceError> {
             None => Some(runtime),
         };
         let user = needs_user.then(|| number(USER, "user")).transpose()?.filter(|user| *user >= 0.0);
-        trace.jobs.push(TraceJob {
+        let too_late = |error| TraceError::Line(line, format!("the deadline {error}"));
+        let job = TraceJob {
             name: fields[0].to_owned(),
             namespace: user.map(|user| format!("user-{user}")).unwrap_or_default(),
-            workload: None,
             submit: millis(number(2, "submit time")?.max(0.0), "submit time")?,
-            window: millis(seconds * factor, "deadline")?.max(options.min_deadline),
-            tasks: vec![TraceTasks { count: count as u32, runtime, estimate, milli_cpus: 1000 }],
-        });
+            window: deadlines.window(seconds).map_err(too_late)?,
+            tasks: vec![TraceTasks { count: count as u32, runtime, estimate, size: Size::new(1000, 0.0, 0) }],
+            ..TraceJob::default()
+        };
+        found.push(Record { job, span: seconds });
     }
     numbers.sort();
     if let Some(pair) = numbers.windows(2).find(|pair| pair[0].0 == pair[1].0) {
         return Err(TraceError::Line(pair[1].1, format!("repeats the job number of line {}", pair[0].1)));
     }
-    if skipped > 0 {
-        trace.notes.push(format!("skipped {skipped} records that have no run time or are parts of other jobs"));
-    }
-    if let Some(gap) = options.bag_gap {
-        trace.jobs = bags(trace.jobs, gap);
-    }
+    let note =
+        (skipped > 0).then(|| format!("skipped {skipped} records that have no run time or are parts of other jobs"));
+    let mut trace = history::finish(found, options, note.into_iter().collect());
     if !options.user_namespaces {
         trace.jobs.iter_mut().for_each(|job| job.namespace = String::new());
     }
     Ok(trace)
-}
-
-/// A bag has its first record's name and submit time, and its longest record's deadline.
-fn bags(mut records: Vec<TraceJob>, gap: Millis) -> Vec<TraceJob> {
-    records.sort_by_key(|record| record.submit);
-    let mut bags: Vec<TraceJob> = Vec::new();
-    // For each user: the last bag, and the last submission.
-    let mut latest: HashMap<String, (usize, Millis)> = HashMap::new();
-    for record in records {
-        match latest.get_mut(&record.namespace).filter(|(_, last)| record.submit - *last <= gap) {
-            Some((bag, last)) => {
-                (*last, bags[*bag].window) = (record.submit, record.window.max(bags[*bag].window));
-                record.tasks.into_iter().for_each(|tasks| bags[*bag].push(tasks));
-            }
-            None => {
-                // Records of unknown users may be anyone's.
-                if !record.namespace.is_empty() {
-                    latest.insert(record.namespace.clone(), (bags.len(), record.submit));
-                }
-                bags.push(record);
-            }
-        }
-    }
-    bags
 }

@@ -6,11 +6,12 @@ use csv::StringRecord;
 use icu_normalizer::ComposingNormalizerBorrowed;
 
 use super::numbers::Notation;
-use super::sheet::{Sheet, clean, folded};
-use super::{Trace, TraceError, TraceJob, TraceTasks, count_tasks};
+use super::sheet::{HEADER_WITHIN, Sheet, clean, folded};
+use super::{LONGEST_LINE, Size, Trace, TraceError, TraceJob, TraceTasks, count_tasks};
 use crate::duration;
 
-const COLUMNS: [&str; 8] = ["job", "runtime", "deadline", "submit", "estimate", "cpus", "namespace", "workload"];
+const COLUMNS: [&str; 10] =
+    ["job", "runtime", "deadline", "submit", "estimate", "cpus", "namespace", "workload", "memory", "gpus"];
 const JOB: usize = 0;
 const RUNTIME: usize = 1;
 const DEADLINE: usize = 2;
@@ -19,6 +20,8 @@ const ESTIMATE: usize = 4;
 const CPUS: usize = 5;
 const NAMESPACE: usize = 6;
 const WORKLOAD: usize = 7;
+const MEMORY: usize = 8;
+const GPUS: usize = 9;
 const REQUIRED: usize = 3;
 const MOST_CPUS: f64 = 1e6;
 
@@ -33,11 +36,21 @@ fn column_of(cell: &str) -> Option<usize> {
     COLUMNS.iter().position(|column| *column == name)
 }
 
+/// It has a header with all the columns that a task table needs.
+pub fn looks_like(text: &str) -> bool {
+    if text.lines().take(HEADER_WITHIN).any(|line| line.len() > LONGEST_LINE) {
+        return false;
+    }
+    let has = |sheet: &Sheet, column| sheet.names().any(|cell| column_of(cell) == Some(column));
+    Sheet::find(text, |sheet| (0..REQUIRED).all(|column| has(sheet, column)).then_some(())).is_some()
+}
+
 fn find_header(text: &str) -> Result<Header, TraceError> {
     let positions =
         |sheet: &Sheet| std::array::from_fn(|column| sheet.names().position(|cell| column_of(cell) == Some(column)));
     let known = |sheet: &Sheet| Some(positions(sheet).iter().flatten().count()).filter(|known| *known > 0);
-    let neither = "is neither an SWF trace nor a task table: no header names the columns job, runtime and deadline";
+    let neither = "is no SWF trace or Kubernetes export, and no header names a task table's job, runtime and deadline \
+                   or sacct's JobID, Submit and Elapsed";
     let sheet = Sheet::find(text, known).ok_or_else(|| TraceError::File(neither.into()))?;
     let header = Header { positions: positions(&sheet), sheet };
     for (column, name) in COLUMNS.iter().enumerate() {
@@ -154,6 +167,15 @@ fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<
         Err(cause) => Err(blame(CPUS, cell, &cause)),
     };
     let milli_cpus = header.cell(row, CPUS).map_or(Ok(1000), cpus)?;
+    let bytes = |cell| notation.bytes(cell).map_err(|cause| blame(MEMORY, cell, &cause));
+    let gpus = |cell| match notation.number(cell) {
+        Ok(gpus) if gpus.fract() == 0.0 && gpus <= MOST_CPUS => Ok(gpus as u32),
+        Ok(_) => Err(blame(GPUS, cell, "is not a whole number up to 1000000")),
+        Err(cause) => Err(blame(GPUS, cell, &cause)),
+    };
+    let (memory, gpus) =
+        (header.cell(row, MEMORY).map_or(Ok(0.0), bytes)?, header.cell(row, GPUS).map_or(Ok(0), gpus)?);
+    let size = Size::new(milli_cpus, memory, gpus);
     let label = |column| Some(ComposingNormalizerBorrowed::new_nfc().normalize(header.cell(row, column)?).into_owned());
     Ok(TraceJob {
         name,
@@ -161,6 +183,7 @@ fn read_row(header: &Header, notation: &Notation, row: &StringRecord) -> Result<
         workload: label(WORKLOAD),
         window: time(DEADLINE)?.ok_or_else(|| missing(DEADLINE))?,
         submit: time(SUBMIT)?.unwrap_or(0),
-        tasks: vec![TraceTasks { count: 1, runtime, estimate: time(ESTIMATE)?.or(Some(runtime)), milli_cpus }],
+        tasks: vec![TraceTasks { count: 1, runtime, estimate: time(ESTIMATE)?.or(Some(runtime)), size }],
+        at_once: None,
     })
 }

@@ -5,7 +5,7 @@ use super::*;
 const CLEAN: &str = "job,runtime,deadline,cpus\nré,1.5,5400,0.5\nré,1.5,5400,0.5\nb,1234,7200,2\n";
 
 fn jobs(bytes: impl AsRef<[u8]>) -> Result<Vec<TraceJob>, String> {
-    let options = SwfOptions { deadline_factor: Some(2.0), per_processor: true, ..SwfOptions::default() };
+    let options = Options { deadline_factor: Some(2.0), per_processor: true, ..Options::default() };
     read(bytes.as_ref(), 1 << 20)
         .and_then(|bytes| parse(bytes, options))
         .map(|trace| trace.jobs)
@@ -25,7 +25,8 @@ fn one(name: &str, submit: Millis, window: Millis, (count, runtime, milli_cpus):
         workload: None,
         submit,
         window,
-        tasks: vec![TraceTasks { count, runtime, estimate: Some(runtime), milli_cpus }],
+        tasks: vec![TraceTasks { count, runtime, estimate: Some(runtime), size: Size::new(milli_cpus, 0.0, 0) }],
+        at_once: None,
     }
 }
 
@@ -83,6 +84,35 @@ fn what_is_wrong_or_ambiguous_is_refused_with_its_line_and_cause() {
 }
 
 #[test]
+fn a_table_gives_memory_in_any_clear_unit_and_whole_gpus() {
+    let size =
+        |cells: &str| jobs(format!("job;runtime;deadline;Memory;GPUs\na;1;9;{cells}")).map(|it| it[0].tasks[0].size);
+    for (cells, memory, gpus) in [
+        ("100Gi;2", 100 << 30, 2),
+        ("1,5 GiB;", 3 << 29, 0),
+        ("4GB;0", 4_000_000_000, 0),
+        ("2000000;1", 2_000_000, 1),
+        (";", 0, 0),
+    ] {
+        assert_eq!(size(cells), Ok(Size { milli_cpus: 1000, memory, gpus }), "{cells}");
+    }
+    for (cells, complaint) in
+        [("4096;", "give it a unit"), ("4 cores;", "not an amount"), (";0,5", "not a whole number")]
+    {
+        assert!(size(cells).unwrap_err().contains(complaint), "{cells}");
+    }
+}
+
+#[test]
+fn an_object_or_a_file_with_too_much_in_it_is_refused_before_it_is_taken() {
+    let refusal = |text: String| format!("{:#}", each_object(&text, |_| panic!("one is taken")).unwrap_err());
+    assert!(refusal(format!(r#"{{"a": [{}0]}}"#, "0,".repeat(2_000_000))).contains("2000000 values in one object"));
+    assert!(
+        refusal(format!(r#"{{"items": [{}0], "kind": "List"}}"#, "0,".repeat(1_000_000))).contains("1000000 objects")
+    );
+}
+
+#[test]
 fn input_past_a_limit_is_refused() {
     assert!(jobs(gzipped(&vec![b'\n'; 2 << 20])).unwrap_err().contains("limit of 1 MiB"));
     assert!(jobs(format!("{CLEAN}{}", "x".repeat(70_000))).unwrap_err().starts_with("line 5: is longer"));
@@ -98,7 +128,7 @@ fn swf_records_that_ran_whole_become_jobs() {
     let records = [record(7, "30", -1), record(8, "0", 1), record(9, "30", 3), record(10, "0.5", 5)].concat();
     let trace = parse(
         [b"; Note: caf\xe9, 5\r\n", records.as_bytes()].concat(),
-        SwfOptions { deadline_factor: Some(2.0), ..SwfOptions::default() },
+        Options { deadline_factor: Some(2.0), ..Options::default() },
     )
     .unwrap();
     assert_eq!(trace.jobs, [one("7", 10_000, 60_000, (1, 30_000, 1000)), one("10", 10_000, 1000, (1, 500, 1000))]);
@@ -107,13 +137,13 @@ fn swf_records_that_ran_whole_become_jobs() {
     assert!(jobs(format!("{records}11 0 0 x 1 0 0 0 0 0 1")).unwrap_err().starts_with("line 5: field 4"));
     assert!(jobs(format!("{records}11 0 0")).unwrap_err().starts_with("line 5: has 3 fields"));
     assert!(jobs(records.repeat(2)).unwrap_err().contains("repeats the job number"));
-    assert!(parse(records.into_bytes(), SwfOptions::default()).unwrap_err().to_string().contains("--deadline-factor"));
+    assert!(parse(records.into_bytes(), Options::default()).unwrap_err().to_string().contains("--deadline-factor"));
 }
 
 #[test]
 fn job_names_that_differ_only_in_case_or_punctuation_get_a_note() {
     let notes = |first: &str, second: &str| {
-        parse(format!("job,runtime,deadline\n{first},1,9\n{second},1,9").into(), SwfOptions::default()).unwrap().notes
+        parse(format!("job,runtime,deadline\n{first},1,9\n{second},1,9").into(), Options::default()).unwrap().notes
     };
     assert_eq!(notes("nightly", "Nightly."), [r#"line 3: took "Nightly." for another job than "nightly" on line 2"#]);
     assert_eq!(notes("run-1-12", "run-11-2"), [""; 0]);
@@ -148,13 +178,14 @@ fn swf_options_make_bags_of_a_users_bursts_with_the_limits_that_they_asked_for()
     let text: String = (records.iter().chain(&anonymous))
         .map(|(number, submit, run, asked, user)| format!("{number} {submit} 0 {run} 1 -1 -1 1 {asked} -1 1 {user}\n"))
         .collect();
-    let options = SwfOptions {
+    let options = Options {
         deadline_factor: Some(4.0),
         per_processor: false,
         requested_time: true,
         user_namespaces: true,
         bag_gap: Some(100_000),
         min_deadline: 30_000,
+        is_factor_implied: false,
     };
     let found = parse(text.into(), options).unwrap().jobs;
     let facts: Vec<_> = found.iter().map(|job| (&*job.name, &*job.namespace, job.submit, job.window)).collect();

@@ -1,11 +1,23 @@
 //! The one place where a file's bytes become text.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use flate2::bufread::MultiGzDecoder;
 
 use super::TraceError;
+
+fn too_large(limit: u64) -> TraceError {
+    TraceError::File(format!("is larger than the limit of {} MiB, unzipped", limit >> 20))
+}
+
+/// A file that is too large is refused unread.
+pub fn read_file(path: &Path, limit: u64) -> Result<Vec<u8>, TraceError> {
+    let file = File::open(path)?;
+    if file.metadata()?.len() > limit { Err(too_large(limit)) } else { read(file, limit) }
+}
 
 /// Reads up to `limit` bytes, unzipping them if they are gzipped.
 pub fn read(source: impl Read, limit: u64) -> Result<Vec<u8>, TraceError> {
@@ -18,7 +30,7 @@ pub fn read(source: impl Read, limit: u64) -> Result<Vec<u8>, TraceError> {
         source.take(limit + 1).read_to_end(&mut bytes)?;
     }
     if bytes.len() as u64 > limit {
-        return Err(TraceError::File(format!("is larger than the limit of {} MiB, unzipped", limit >> 20)));
+        return Err(too_large(limit));
     }
     if bytes.starts_with(b"PK\x03\x04") {
         return Err(TraceError::File("is a zip archive or a workbook; save it as CSV or plain text".into()));

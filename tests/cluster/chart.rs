@@ -76,9 +76,9 @@ async fn deploy_installs_and_every_example_applies_and_can_be_planned() {
     cluster.await_crds().await;
     // No pod runs here, so there has been no leader.
     assert!(cluster.burstline(&["drain"]).await.contains("in burstline-system"));
-    // The one is a whole cluster, with namesakes of the others' nodes and jobs. The other is meant to be too low.
-    let apart = ["examples/overnight", "examples/budget.yaml"];
-    cluster.kubectl(&["apply", "--dry-run=server", "-f", apart[0], "-f", apart[1]]).await;
+    // The folders are whole clusters, with namesakes of the others' nodes and jobs. The budget is meant to be too low.
+    let apart = ["examples/overnight", "examples/budget.yaml", "examples/slurm"];
+    cluster.kubectl(&["apply", "--dry-run=server", "-f", apart[0], "-f", apart[1], "-f", apart[2]]).await;
     let entries = std::fs::read_dir(format!("{ROOT}/examples")).unwrap().map(|entry| entry.unwrap().path());
     let manifests = entries.filter(|path| path.is_dir() || path.extension().is_some_and(|found| found == "yaml"));
     let others = manifests.filter(|path| !apart.iter().any(|name| path.ends_with(name)));

@@ -15,6 +15,7 @@ mod differential;
 #[cfg(feature = "ec2")]
 mod ec2;
 mod estimates;
+mod exports;
 mod faults;
 mod helm;
 mod history;

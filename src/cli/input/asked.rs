@@ -10,6 +10,7 @@ use super::inventory::Inventory;
 use super::manifests::Reader;
 use super::strict;
 use crate::api::after::AFTER;
+use crate::api::compact::Compact;
 use crate::api::plain_job::MANAGED_BY;
 use crate::api::quotes::{MOST_JOBS, Manifest};
 use crate::cli::connection::Connection;
@@ -35,7 +36,7 @@ const OF_THE_SETTING: [&str; 11] = [
 #[derive(Default)]
 pub struct Asked {
     /// Each is a bag or a Job. There is at most one more than the controller takes.
-    jobs: Vec<(&'static str, Value)>,
+    jobs: Vec<(&'static str, Compact)>,
     is_local: bool,
     /// This is the first kind of the setting that the manifests have.
     unapplied: Option<String>,
@@ -67,14 +68,14 @@ impl Asked {
         };
         if kind != "Job" || job["spec"]["managedBy"] == MANAGED_BY {
             job.as_object_mut().map(|fields| fields.remove("status"));
-            self.jobs.push((kind, job));
+            self.jobs.push((kind, job.into()));
         }
     }
 
     pub fn manifests(&self) -> Vec<Manifest> {
-        let manifest = |(kind, job): &(&str, Value)| match *kind {
-            "Job" => Manifest::Job(job.clone().into()),
-            _ => Manifest::Bag(job.clone().into()),
+        let manifest = |(kind, job): &(&str, Compact)| match *kind {
+            "Job" => Manifest::Job(job.clone()),
+            _ => Manifest::Bag(job.clone()),
         };
         self.jobs.iter().map(manifest).collect()
     }
@@ -82,7 +83,7 @@ impl Asked {
     /// It has the jobs and nothing else, so it is not told which others they come after.
     pub fn inventory(&self, namespace: &str) -> anyhow::Result<Inventory> {
         let mut inventory = Inventory::new(Some(namespace.into()));
-        for (kind, mut job) in self.jobs.iter().cloned() {
+        for (kind, mut job) in self.jobs.iter().map(|(kind, job)| (kind, job.value())) {
             for (object, key) in [("/spec", "after"), ("/metadata/annotations", AFTER)] {
                 job.pointer_mut(object).and_then(Value::as_object_mut).map(|fields| fields.remove(key));
             }
@@ -95,12 +96,13 @@ impl Asked {
     pub async fn connect(&self, connection: &Connection) -> anyhow::Result<(Client, String)> {
         ensure!(self.jobs.len() <= MOST_JOBS, "the controller quotes at most {MOST_JOBS} jobs at once");
         let (client, usual) = connection.open().await?;
-        let named = self.jobs.iter().map(|(_, job)| job["metadata"]["namespace"].as_str().filter(|it| !it.is_empty()));
-        let mut namespaces = BTreeSet::from_iter(named.map(|name| name.unwrap_or(&usual)));
+        let named = self.jobs.iter().map(|(_, job)| job.value()["metadata"]["namespace"].as_str().map(String::from));
+        let or_usual = |name: Option<String>| name.filter(|it| !it.is_empty()).unwrap_or_else(|| usual.clone());
+        let mut namespaces = BTreeSet::from_iter(named.map(or_usual));
         let namespace = namespaces.pop_first().filter(|_| namespaces.is_empty());
         let namespace = namespace.context("the controller quotes for one namespace at a time")?;
-        ensure!(crate::api::is_name(namespace), "{namespace:?} is not a namespace's name");
-        Ok((client, namespace.into()))
+        ensure!(crate::api::is_name(&namespace), "{namespace:?} is not a namespace's name");
+        Ok((client, namespace))
     }
 
     /// It takes the answer that suits the manifests, or if that cannot be had, the other. A note says what it leaves out.

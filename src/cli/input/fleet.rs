@@ -1,5 +1,7 @@
 //! The nodes, VM types and DaemonSets that have been read.
 
+use std::collections::{BTreeSet, HashSet};
+
 use anyhow::ensure;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
@@ -25,6 +27,8 @@ fn by_name<K: ResourceExt>(objects: Vec<K>) -> impl Iterator<Item = (String, K)>
 pub struct Fleet {
     /// With their speeds.
     nodes: Vec<(NodeView, f64)>,
+    /// Once the fleet has been resized, these are the own nodes that it was given.
+    models: Vec<(NodeView, f64)>,
     own_nodes: OwnNodes,
     types: Vec<(Catalogued, VmTypeStatus)>,
     daemon_sets: Vec<DaemonSet>,
@@ -125,6 +129,37 @@ impl Fleet {
         let own = self.nodes.iter().filter(|(node, _)| node.is_own());
         own.filter_map(|(node, _)| own_nodes.warning(node)).take(1).for_each(|warning| note(&warning));
         self.own_nodes = own_nodes.clone();
+    }
+
+    /// Replaces the own nodes that take pods with so many, in the same mix of kinds. A copy has no other workloads.
+    pub fn resize(&mut self, count: usize) -> anyhow::Result<()> {
+        let usable = HashSet::<String>::from_iter(self.node_names());
+        let taken = Vec::from_iter(self.nodes.extract_if(.., |(node, _)| usable.contains(&node.name)));
+        if self.models.is_empty() {
+            self.models = taken;
+        }
+        ensure!(count == 0 || !self.models.is_empty(), "--nodes needs a usable own node to copy");
+        let model_of = |number: usize| number * self.models.len() / count;
+        for number in 0..count {
+            let (mut node, speed) = self.models[model_of(number)].clone();
+            if number > 0 && model_of(number - 1) == model_of(number) {
+                // No real node's name has a space.
+                node.name = format!("{} copy {number}", node.name);
+                node.labels.entry("kubernetes.io/hostname".into()).and_modify(|label| label.clone_from(&node.name));
+            }
+            self.nodes.push((node, speed));
+        }
+        Ok(())
+    }
+
+    /// The names of all the resources that a node or a type has.
+    pub fn resources(&self) -> BTreeSet<&str> {
+        let of_nodes = self.nodes.iter().chain(&self.models).map(|(node, _)| &node.allocatable);
+        of_nodes
+            .chain(self.types.iter().map(|(terms, _)| &terms.room))
+            .flat_map(|it| it.keys())
+            .map(String::as_str)
+            .collect()
     }
 
     /// For a replay, whose time is not the cluster's, and in which nothing would end a pause.

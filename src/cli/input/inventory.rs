@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Namespace;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::budgets::Budgets;
 use super::fleet::Fleet;
@@ -33,12 +33,12 @@ use crate::cli::ledger::Home;
 use crate::cli::output::note;
 use crate::controller::learned::Learned;
 use crate::controller::ledger::Ledger;
-use crate::planner::Millis;
+use crate::planner::{Millis, Scope};
 use crate::policy::TaskSet;
 use crate::policy::{Limit, Snapshot, Workload};
 use crate::simulator::{Bag, Scenario, Tasks};
 use crate::snapshot::{Placer, Request, TypeSizes};
-use crate::trace::{MOST_TASKS, Trace};
+use crate::trace::{MOST_TASKS, Size, Trace, USUAL_GPU, is_gpu};
 
 pub struct Inventory {
     /// Of the jobs that name none.
@@ -58,11 +58,18 @@ pub struct Inventory {
     learned: Learned,
 }
 
-/// The pods of one job in the manifests, or of all a trace's jobs in one namespace.
+/// A namespace and a number of GPUs.
+type Traced = (Arc<str>, u32);
+
+/// The pods of one job in the manifests, or of all a trace's tasks with one namespace and number of GPUs.
 struct Pods {
     profile: TaskProfile,
     amounts: Amounts,
     own_limit: Option<Limit>,
+}
+
+fn amounts<const N: usize>(each: [(&str, i64); N]) -> Amounts {
+    each.into_iter().filter(|(_, amount)| *amount > 0).map(|(name, amount)| (name.to_owned(), amount)).collect()
 }
 
 impl Inventory {
@@ -199,23 +206,58 @@ impl Inventory {
         }
     }
 
-    pub fn scenario(
-        mut self,
-        mut trace: Trace,
-        follows_submit_times: bool,
-        has_estimates: bool,
-    ) -> anyhow::Result<Scenario> {
+    /// Nodes that are written by hand may state no memory, and then no task that asks for some would fit.
+    pub fn drop_unstated_memory(&self, trace: &mut Trace) {
+        let mut sizes = trace.jobs.iter_mut().flat_map(|job| &mut job.tasks).filter(|it| it.size.memory > 0).peekable();
+        if sizes.peek().is_some() && !self.fleet.resources().contains("memory") {
+            sizes.for_each(|tasks| tasks.size.memory = 0);
+            let remark = "ignored the tasks' memory, since no node or VM type states its own";
+            note(remark);
+            trace.notes.push(remark.into());
+        }
+    }
+
+    pub fn resize_fleet(&mut self, own_nodes: usize) -> anyhow::Result<()> {
+        self.fleet.resize(own_nodes)
+    }
+
+    /// The namespaces of a trace's tasks, each with the numbers of GPUs that they ask for.
+    fn traced(&self, trace: &Trace) -> BTreeSet<Traced> {
         let mut named = BTreeSet::new();
-        named.extend(trace.jobs.iter().map(|job| job.namespace.as_str()));
-        let traced: BTreeSet<String> = named.into_iter().map(|name| self.or_default(name).into()).collect();
-        self.label_namespaces(&traced);
+        named.extend(trace.jobs.iter().flat_map(|job| job.tasks.iter().map(|tasks| (&job.namespace, tasks.size.gpus))));
+        named.into_iter().map(|(name, gpus)| (self.or_default(name).into(), gpus)).collect()
+    }
+
+    /// This comes once, when all has been read.
+    pub fn settle(&mut self, trace: &Trace, follows_submit_times: bool) -> Setting {
+        self.label_namespaces(&self.traced(trace).into_iter().map(|(name, _)| name.to_string()).collect());
         self.fleet.give_out_devices();
         if follows_submit_times {
             self.fleet.open_every_type();
         } else {
             self.fleet.heed_statuses(self.now);
         }
-        let setting = std::mem::take(&mut self.objects).settle(self.or_default(""));
+        std::mem::take(&mut self.objects).settle(self.or_default(""))
+    }
+
+    pub fn scenario(
+        mut self,
+        trace: Trace,
+        follows_submit_times: bool,
+        has_estimates: bool,
+    ) -> anyhow::Result<Scenario> {
+        let setting = self.settle(&trace, follows_submit_times);
+        self.settled_scenario(&setting, trace, follows_submit_times, has_estimates)
+    }
+
+    pub fn settled_scenario(
+        &self,
+        setting: &Setting,
+        mut trace: Trace,
+        follows_submit_times: bool,
+        has_estimates: bool,
+    ) -> anyhow::Result<Scenario> {
+        let traced = self.traced(&trace);
         let mut scenario = Scenario {
             cluster: Snapshot {
                 experience: self.learned.experience,
@@ -231,36 +273,36 @@ impl Inventory {
         };
         self.budgets.fill(&mut scenario, &self.namespaces, (!follows_submit_times).then_some(&self.ledger));
 
-        let mut fits = self.fill(&mut scenario.cluster, &setting, &traced)?;
+        let mut fits = self.fill(&mut scenario.cluster, setting, &traced)?;
         // The other own nodes have had their say in the placements. They run nothing, so results leave them out.
         scenario.cluster.hosts.retain(|id, _| *id < scenario.node_names.len() as u64);
-        let by_namespace = traced.iter().map(|name| Arc::from(name.as_str())).zip(fits.split_off(self.jobs.len()));
+        let of_trace = traced.into_iter().zip(fits.split_off(self.jobs.len()));
         self.add_bags(fits, has_estimates, &mut scenario);
         if !has_estimates {
             trace.jobs.iter_mut().flat_map(|job| &mut job.tasks).for_each(|tasks| tasks.estimate = None);
         }
-        self.add_trace(trace, follows_submit_times, &by_namespace.collect(), &mut scenario)?;
+        let sizes = self.fleet.places(&setting.workloads).type_sizes();
+        scenario.ruled_out = self.ruled_out(&scenario, &sizes);
+        self.add_trace(trace, follows_submit_times, &of_trace.collect(), &sizes, &mut scenario)?;
         let jobs = Vec::from_iter(
             self.jobs_in_order().map(|(namespace, name, _, checked)| (self.or_default(namespace), name, checked)),
         );
         relations::add(&jobs, &self.preemptible, &mut scenario)?;
-        scenario.ruled_out = self.ruled_out(&scenario, &self.fleet.places(&setting.workloads).type_sizes());
         Ok(scenario)
     }
 
-    /// A trace's jobs come after those of the manifests, and ask only for CPUs. Many of them share an answer.
+    /// For the jobs of the manifests.
     fn ruled_out(&self, scenario: &Scenario, sizes: &TypeSizes) -> BTreeMap<usize, Arc<str>> {
-        let (of_manifests, of_trace) = scenario.bags.split_at(self.jobs.len());
-        let given = self.jobs_in_order().zip(of_manifests).map(|((.., checked), bag)| {
+        let given = self.jobs_in_order().zip(&scenario.bags).map(|((.., checked), bag)| {
             (bag.job, sizes.ruled_out(&checked.needs.demand().unwrap_or_default(), &bag.placement).into())
         });
-        let mut known = HashMap::<_, Arc<str>>::new();
-        let traced = of_trace.iter().map(|bag| {
-            let cpus = bag.demand.milli_cpus();
-            let afresh = || sizes.ruled_out(&[("cpu".to_owned(), cpus)].into(), &bag.placement).into();
-            (bag.job, known.entry((cpus, &bag.workload.namespace)).or_insert_with(afresh).clone())
-        });
-        given.chain(traced).filter(|(_, words): &(_, Arc<str>)| !words.is_empty()).collect()
+        given.filter(|(_, words): &(_, Arc<str>)| !words.is_empty()).collect()
+    }
+
+    /// The resource that a trace's GPUs stand for.
+    fn gpu(&self) -> &str {
+        let offered = self.fleet.resources();
+        offered.iter().copied().find(|name| is_gpu(name)).filter(|_| !offered.contains(USUAL_GPU)).unwrap_or(USUAL_GPU)
     }
 
     /// As they were given, each with its namespace and name.
@@ -270,12 +312,12 @@ impl Inventory {
         jobs.into_iter().map(|((namespace, name), (_, job, checked))| (namespace.as_str(), name.as_str(), job, checked))
     }
 
-    /// Sets the hosts and the offers. Returns a fit for each job in order, and then for each of the trace's namespaces.
+    /// Sets the hosts and the offers. Returns a fit for each job in order, and then for each of `traced`.
     fn fill(
         &self,
         cluster: &mut Snapshot,
         setting: &Setting,
-        traced: &BTreeSet<String>,
+        traced: &BTreeSet<Traced>,
     ) -> anyhow::Result<Vec<TaskSet>> {
         let mut of_jobs = Vec::new();
         for (order, (namespace, name, job, checked)) in self.jobs_in_order().enumerate() {
@@ -287,9 +329,12 @@ impl Inventory {
                 own_limit: job.spec.parallel_limit(namespace, name),
             });
         }
-        let of_trace = Vec::from_iter(traced.iter().map(|namespace| Pods {
-            profile: TaskProfile::new(namespace, &Labels::new(), &PodNeeds::default()),
-            amounts: [("pods".to_owned(), 1000)].into(),
+        // Admission lets a pod that asks for a GPU onto the nodes that are tainted for it.
+        let (gpu, plain) = (self.gpu(), PodNeeds::default());
+        let tolerant: PodNeeds = parse(json!({"tolerations": [{"key": gpu, "operator": "Exists"}]}))?;
+        let of_trace = Vec::from_iter(traced.iter().map(|(namespace, gpus)| Pods {
+            profile: TaskProfile::new(namespace, &Labels::new(), if *gpus > 0 { &tolerant } else { &plain }),
+            amounts: amounts([("pods", 1000), (gpu, i64::from(*gpus) * 1000)]),
             own_limit: None,
         }));
         let (places, mut requests) = (self.fleet.places(&setting.workloads), Vec::new());
@@ -339,35 +384,58 @@ impl Inventory {
         }
     }
 
-    /// `fits` has each namespace's, for a pod that asks for no CPU.
+    /// `fits` are for pods that ask for neither CPU nor memory.
     fn add_trace(
         &self,
         trace: Trace,
         follows_submit_times: bool,
-        fits: &HashMap<Arc<str>, TaskSet>,
+        fits: &HashMap<Traced, TaskSet>,
+        sizes: &TypeSizes,
         scenario: &mut Scenario,
     ) -> anyhow::Result<()> {
         let namesakes = trace.namesakes();
         let from_manifests: HashSet<String> = scenario.job_names.iter().cloned().collect();
+        // Many jobs share an answer.
+        let (gpu, mut ruled_out) = (self.gpu(), HashMap::<_, Arc<str>>::new());
         scenario.bags.reserve(trace.jobs.len());
+        let (is_history, mut fitting) = (!trace.spans.is_empty(), HashMap::new());
         for job in trace.jobs {
+            let mut has_a_place = false;
             ensure!(
                 from_manifests.is_empty() || !from_manifests.contains(&job.name),
                 "the job {:?} is in both the manifests and the trace",
                 job.name
             );
-            let (namespace, fit) =
-                fits.get_key_value(self.or_default(&job.namespace)).context("a namespace has no placement")?;
+            let namespace: Arc<str> = self.or_default(&job.namespace).into();
             let longest = job.tasks.iter().filter_map(|tasks| tasks.estimate).max();
             let workload = Workload::new(namespace.clone(), job.workload.as_deref(), "", longest);
             let submit = if follows_submit_times { job.submit } else { 0 };
-            for (milli_cpus, tasks) in split_by_size(&job.tasks) {
-                let TaskSet { mut demand, placement } = fit.clone();
-                demand.0[0] = milli_cpus;
+            let own_limit = job.at_once.map(|most| {
+                let name = format!("the parallelism of {namespace}/{}", job.name);
+                Limit { most: most.into(), is_own: true, ..Limit::one_in(Scope::Cluster, name) }
+            });
+            for (size @ Size { milli_cpus, memory, gpus }, tasks) in split_by_size(&job.tasks) {
+                let ((namespace, _), fit) =
+                    fits.get_key_value(&(namespace.clone(), gpus)).context("a namespace has no placement")?;
+                let TaskSet { mut demand, mut placement } = fit.clone();
+                // Every layout begins with these two.
+                (demand.0[0], demand.0[1]) = (milli_cpus, memory * 1000);
+                own_limit.iter().for_each(|limit| Arc::make_mut(&mut placement).limits.push(limit.clone()));
+                has_a_place |= *fitting.entry((size, namespace)).or_insert_with(|| {
+                    let (set, cluster) = (TaskSet { demand, placement: placement.clone() }, &scenario.cluster);
+                    cluster.hosts.iter().any(|(id, host)| set.fits_host(*id, host))
+                        || cluster.offers.iter().enumerate().any(|(at, offer)| set.fits_type(at, offer))
+                });
+                let words = ruled_out.entry((size, namespace)).or_insert_with(|| {
+                    let asked =
+                        amounts([("cpu", milli_cpus), ("memory", memory * 1000), (gpu, i64::from(gpus) * 1000)]);
+                    sizes.ruled_out(&asked, &placement).into()
+                });
+                scenario.ruled_out.extend((!words.is_empty()).then(|| (scenario.job_names.len(), words.clone())));
                 let (job, deadline) = (scenario.job_names.len(), submit + job.window);
                 scenario.bags.push(Bag {
                     job,
-                    workload: workload.clone(),
+                    workload: Workload { namespace: namespace.clone(), ..workload.clone() },
                     submit,
                     deadline,
                     demand,
@@ -377,6 +445,7 @@ impl Inventory {
                     tasks,
                 });
             }
+            scenario.misfits.extend((is_history && !has_a_place).then_some(scenario.job_names.len()));
             let is_shared = namesakes.contains(&job.name);
             scenario.job_names.push(if is_shared { format!("{}/{}", job.namespace, job.name) } else { job.name });
         }

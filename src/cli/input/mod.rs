@@ -3,6 +3,7 @@
 mod asked;
 mod budgets;
 mod fleet;
+mod history;
 mod inventory;
 mod manifests;
 pub mod quoted;
@@ -13,7 +14,6 @@ pub mod strict;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -28,13 +28,16 @@ use crate::duration::roughly;
 use crate::planner::Millis;
 use crate::policy::{Basis, Experience, Settings};
 use crate::simulator::{Scenario, Tasks};
-use crate::trace::{self, SwfOptions, Trace, TraceTasks};
+use crate::trace::{self, Deadlines, Size, Trace, TraceTasks};
 use asked::{Asked, Both};
+pub use history::History;
 use inventory::Inventory;
 pub use manifests::{Reader, read_path};
 use quoted::Quoted;
 
-const LARGEST_TRACE: u64 = 256 << 20;
+const LARGEST_TRACE: u64 = 512 << 20;
+/// A comparison tries these, unless others are given.
+const USUAL_FACTORS: [f64; 3] = [2.0, 4.0, 8.0];
 
 #[derive(Args)]
 pub struct Input {
@@ -44,11 +47,11 @@ pub struct Input {
     /// Read folders' subfolders too
     #[arg(short = 'R', long)]
     recursive: bool,
-    /// Jobs from an SWF trace or a CSV task table, gzipped or not
+    /// Past jobs: what sacct -P or kubectl get jobs,pods -o json prints, an SWF trace or a CSV task table, gzipped or not
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
     #[command(flatten)]
-    swf: SwfArgs,
+    trace_args: TraceArgs,
     /// The planner
     #[arg(long, value_enum, default_value = "best")]
     algorithm: Algorithm,
@@ -70,11 +73,11 @@ pub struct Input {
 }
 
 #[derive(Args, Default)]
-pub struct SwfArgs {
-    /// SWF: a job's deadline is F times its run time; the paper's α is 2F
-    #[arg(long, value_name = "F", value_parser = values::positive, requires = "trace")]
-    deadline_factor: Option<f64>,
-    /// SWF: one task per allocated processor, not one per record
+pub struct TraceArgs {
+    /// SWF and exports: a job's deadline is F times its run time; the paper's α is 2F. --compare takes several, by default 2,4,8
+    #[arg(long, value_name = "F", value_parser = values::positive, value_delimiter = ',', requires = "trace")]
+    deadline_factor: Vec<f64>,
+    /// SWF and Slurm: one task per allocated processor, not one per record
     #[arg(long, requires = "trace")]
     per_processor: bool,
     /// SWF: the time limit that the user requested is the estimate, not the true run time
@@ -83,10 +86,10 @@ pub struct SwfArgs {
     /// SWF: each user is a namespace, with a history of its own
     #[arg(long, requires = "trace")]
     user_namespaces: bool,
-    /// SWF: a user's records submitted at most this far apart are one job, due by F times its longest
+    /// SWF and exports: a user's records submitted at most this far apart are one job, due by F times its longest
     #[arg(long, value_name = "DURATION", value_parser = values::time, requires = "trace")]
     bag_gap: Option<Millis>,
-    /// SWF: no deadline is shorter than this
+    /// SWF and exports: no deadline is shorter than this
     #[arg(long, value_name = "DURATION", value_parser = values::time, requires = "trace")]
     min_deadline: Option<Millis>,
 }
@@ -100,37 +103,54 @@ pub enum Use {
 }
 
 pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>, trace::TraceError> {
-    if path == Path::new("-") { trace::read(std::io::stdin(), limit) } else { trace::read(File::open(path)?, limit) }
+    if path == Path::new("-") { trace::read(std::io::stdin(), limit) } else { trace::read_file(path, limit) }
 }
 
 pub fn label(path: &Path) -> String {
     if path == Path::new("-") { "standard input".into() } else { path.display().to_string() }
 }
 
-pub fn read_trace(path: &Path, swf: &SwfArgs) -> anyhow::Result<Trace> {
-    let &SwfArgs { deadline_factor, per_processor, requested_time, user_namespaces, bag_gap, min_deadline } = swf;
-    let min_deadline = min_deadline.unwrap_or(0);
-    let options = SwfOptions { deadline_factor, per_processor, requested_time, user_namespaces, bag_gap, min_deadline };
-    let trace =
-        read(path, LARGEST_TRACE).and_then(|bytes| trace::parse(bytes, options)).with_context(|| label(path))?;
-    trace.notes.iter().for_each(|text| note(&format!("{}: {text}", label(path))));
-    Ok(trace)
+impl TraceArgs {
+    /// There is at least one.
+    fn deadlines_to_compare(&self) -> Vec<Deadlines> {
+        let factors = if self.deadline_factor.is_empty() { &USUAL_FACTORS[..] } else { &self.deadline_factor };
+        factors.iter().map(|&factor| Deadlines { factor, least: self.min_deadline.unwrap_or(0) }).collect()
+    }
+
+    pub fn read(&self, path: &Path) -> anyhow::Result<Trace> {
+        ensure!(self.deadline_factor.len() <= 1, "only simulate --compare takes several deadline factors");
+        self.read_with(path, self.deadline_factor.first().copied())
+    }
+
+    fn read_with(&self, path: &Path, deadline_factor: Option<f64>) -> anyhow::Result<Trace> {
+        let &Self { per_processor, requested_time, user_namespaces, bag_gap, min_deadline, .. } = self;
+        let options = trace::Options {
+            deadline_factor,
+            per_processor,
+            requested_time,
+            user_namespaces,
+            bag_gap,
+            min_deadline: min_deadline.unwrap_or(0),
+            is_factor_implied: self.deadline_factor.is_empty(),
+        };
+        let trace =
+            read(path, LARGEST_TRACE).and_then(|bytes| trace::parse(bytes, options)).with_context(|| label(path))?;
+        trace.notes.iter().for_each(|text| note(&format!("{}: {text}", label(path))));
+        Ok(trace)
+    }
 }
 
-/// A job's tasks by the CPU that they ask for, in thousandths.
-pub fn split_by_size(tasks: &[TraceTasks]) -> Vec<(i64, Vec<Tasks>)> {
+/// A job's tasks by what they ask for.
+pub fn split_by_size(tasks: &[TraceTasks]) -> Vec<(Size, Vec<Tasks>)> {
     let mut first = 0;
-    let numbered = tasks.iter().map(|tasks| {
-        first += tasks.count;
-        (
-            tasks.milli_cpus,
-            Tasks { first: first - tasks.count, count: tasks.count, runtime: tasks.runtime, estimate: tasks.estimate },
-        )
+    let numbered = tasks.iter().map(|&TraceTasks { count, runtime, estimate, size }| {
+        first += count;
+        (size, Tasks { first: first - count, count, runtime, estimate })
     });
-    if tasks.iter().all(|other| other.milli_cpus == tasks[0].milli_cpus) {
-        return vec![(tasks.first().map_or(0, |tasks| tasks.milli_cpus), numbered.map(|(_, tasks)| tasks).collect())];
+    if let Some(one) = tasks.first().filter(|one| tasks.iter().all(|other| other.size == one.size)) {
+        return vec![(one.size, numbered.map(|(_, tasks)| tasks).collect())];
     }
-    let mut parts: BTreeMap<i64, Vec<Tasks>> = BTreeMap::new();
+    let mut parts: BTreeMap<Size, Vec<Tasks>> = BTreeMap::new();
     numbered.for_each(|(size, tasks)| parts.entry(size).or_default().push(tasks));
     parts.into_iter().collect()
 }
@@ -174,7 +194,7 @@ impl Input {
             files,
             recursive: false,
             trace: None,
-            swf: SwfArgs::default(),
+            trace_args: TraceArgs::default(),
             algorithm: Algorithm::Best,
             exact: false,
             risk: DEFAULT_RISK.parse().unwrap_or_default(),
@@ -217,13 +237,38 @@ impl Input {
     /// The `inventory` has the manifests.
     pub fn scenario_of(
         &self,
-        mut inventory: Inventory,
+        inventory: Inventory,
         connection: &Connection,
         purpose: Use,
         has_estimates: bool,
         startup: Option<Millis>,
     ) -> anyhow::Result<Scenario> {
-        let trace = self.trace.as_ref().map(|path| read_trace(path, &self.swf)).transpose()?.unwrap_or_default();
+        let (inventory, trace) = self.complete(inventory, connection, purpose, |path| self.trace_args.read(path))?;
+        self.adjust(inventory.scenario(trace, purpose == Use::Replay, has_estimates)?, startup)
+    }
+
+    /// Reads the input once, for replays on several terms.
+    pub fn history(
+        &self,
+        connection: &Connection,
+        has_estimates: bool,
+        startup: Option<Millis>,
+    ) -> anyhow::Result<History<'_>> {
+        let deadlines = self.trace_args.deadlines_to_compare();
+        let read = |path: &Path| self.trace_args.read_with(path, deadlines.first().map(|it| it.factor));
+        let (inventory, trace) = self.complete(self.read(connection, true)?.1, connection, Use::Replay, read)?;
+        Ok(History::new(self, inventory, trace, deadlines, has_estimates, startup))
+    }
+
+    /// Adds the trace to the manifests, and the cluster if they have no Node.
+    fn complete(
+        &self,
+        mut inventory: Inventory,
+        connection: &Connection,
+        purpose: Use,
+        read_trace: impl Fn(&Path) -> anyhow::Result<Trace>,
+    ) -> anyhow::Result<(Inventory, Trace)> {
+        let mut trace = self.trace.as_deref().map(read_trace).transpose()?.unwrap_or_default();
         if let Some(job) = inventory.job_without_runtime().filter(|_| self.exact || purpose == Use::Replay) {
             let need = if self.exact { "--exact has none to trust" } else { "a replay cannot know how long it takes" };
             bail!("job {job:?} has a group with no runtime, so {need}; give one");
@@ -237,7 +282,11 @@ impl Input {
             .context("the manifests have no Node, so nodes must come from a cluster")?;
         }
         inventory.keep_to(&self.own_nodes.clone().unwrap_or_default());
-        let mut scenario = inventory.scenario(trace, purpose == Use::Replay, has_estimates)?;
+        inventory.drop_unstated_memory(&mut trace);
+        Ok((inventory, trace))
+    }
+
+    fn adjust(&self, mut scenario: Scenario, startup: Option<Millis>) -> anyhow::Result<Scenario> {
         ensure!(!scenario.bags.is_empty(), "there is no job; give a BagOfTasksJob or a Job with -f, or a --trace");
         scenario.cluster.max_rent_per_hour = self.max_rent_per_hour;
         if let Some(startup) = startup.or(self.exact.then_some(0)) {

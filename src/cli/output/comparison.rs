@@ -1,62 +1,70 @@
-//! The same jobs under an autoscaler and under Burstline, side by side.
+//! The same jobs on own nodes only, under an autoscaler and under Burstline, side by side.
 
 use std::path::Path;
 
 use anyhow::Context;
 use serde_json::json;
 
-use super::{Outputs, Results, Table, picture, price, print};
-use crate::api::money;
+use super::figures::{Case, Figures, Purchase};
+use super::{Outputs, Results, Table, comparison_page, picture, print};
 use crate::cli::values::Format;
-use crate::duration::roughly;
 
 pub struct Comparison<'a> {
+    /// These two are the replays of the first case.
     pub autoscaler: Results<'a>,
     pub burstline: Results<'a>,
+    pub cases: &'a [Case],
+    /// Whole sentences.
+    pub assumptions: Vec<String>,
 }
 
 impl Comparison<'_> {
     pub fn write(&self, outputs: &Outputs, picture: Option<&Path>) -> anyhow::Result<()> {
-        if let Some(path) = picture {
-            std::fs::write(path, picture::render(&self.sides()))
-                .with_context(|| format!("cannot write {}", path.display()))?;
-        }
-        if outputs.output == Format::Json {
-            let (autoscaler, burstline) = (self.autoscaler.json(false)?, self.burstline.json(false)?);
-            return print(&format!("{:#}\n", json!({"autoscaler": autoscaler, "burstline": burstline})));
-        }
-        let mut table = Table::new(&["UNDER", "ON TIME", "LAST FINISH", "VMS", "COST"]);
-        for (name, Results { summary, .. }) in self.sides() {
-            let on_time = format!("{} of {} jobs", summary.jobs_on_time, summary.jobs);
-            let finish = roughly((summary.makespan_seconds * 1000.0) as i64);
-            table.push(vec![name.into(), on_time, finish, summary.vms.to_string(), price(summary.cost)]);
-        }
-        print(&format!("{table}\n{}\n", self.verdict()))
-    }
-
-    fn sides(&self) -> [(&'static str, &Results<'_>); 2] {
-        [("Autoscaler", &self.autoscaler), ("Burstline", &self.burstline)]
-    }
-
-    /// A saving that comes with more late jobs says so.
-    fn verdict(&self) -> String {
-        let (theirs, ours) = (self.autoscaler.summary, self.burstline.summary);
-        let (before, after) = (money(theirs.cost), money(ours.cost));
-        let percent = ((after / before - 1.0).abs() * 100.0).round();
-        let pays = match after < before {
-            _ if before == 0.0 && after > 0.0 => "more".into(),
-            _ if before == after => "the same".into(),
-            _ if percent == 0.0 => "about the same".into(),
-            true => format!("{percent}% less"),
-            false => format!("{percent}% more"),
+        let save = |path: &Path, text: String| {
+            std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
         };
-        let jobs = |count: usize| if count == 1 { "1 more job".into() } else { format!("{count} more jobs") };
-        match ours.jobs_on_time.abs_diff(theirs.jobs_on_time) {
-            0 => format!("Burstline pays {pays}."),
-            more if ours.jobs_on_time > theirs.jobs_on_time => {
-                format!("Burstline pays {pays}, with {} on time.", jobs(more))
-            }
-            more => format!("Burstline pays {pays}, with {} late.", jobs(more)),
+        let draw = || picture::render(&[("Autoscaler", &self.autoscaler), ("Burstline", &self.burstline)]);
+        if let Some(path) = picture {
+            save(path, draw())?;
         }
+        if let Some(path) = &outputs.report {
+            save(path, comparison_page::render(self.cases, &draw(), &self.assumptions))?;
+        }
+        if outputs.output == Format::Text {
+            return print(&self.text());
+        }
+        let json = json!({
+            "autoscaler": self.autoscaler.json(false)?,
+            "burstline": self.burstline.json(false)?,
+            "cases": self.cases,
+            "purchases": Purchase::among(self.cases),
+            "assumptions": self.assumptions,
+        });
+        print(&format!("{json:#}\n"))
+    }
+
+    fn text(&self) -> String {
+        let has_fleets = self.cases.windows(2).any(|pair| pair[0].own_nodes != pair[1].own_nodes);
+        let has_factors = self.cases.iter().any(|case| case.deadline_factor.is_some());
+        let terms = [has_fleets.then_some("NODES"), has_factors.then_some("FACTOR"), Some("UNDER")];
+        let mut table = Table::new(&Vec::from_iter(terms.into_iter().flatten().chain(Figures::COLUMNS)));
+        let mut verdicts = String::new();
+        for case in self.cases {
+            let nodes = has_fleets.then(|| case.own_nodes.to_string());
+            let factor = case.deadline_factor.map(|factor| factor.to_string());
+            for (name, figures) in case.sides() {
+                let terms = [nodes.clone(), factor.clone(), Some(name.into())];
+                table.push(terms.into_iter().flatten().chain(figures.cells()).collect());
+            }
+            let lead = match (nodes, factor.filter(|_| self.cases.len() > 1)) {
+                (Some(nodes), Some(factor)) => format!("With {nodes} own nodes and a factor of {factor}, "),
+                (Some(nodes), None) => format!("With {nodes} own nodes, "),
+                (None, Some(factor)) => format!("At a factor of {factor}, "),
+                (None, None) => String::new(),
+            };
+            verdicts += &format!("{lead}{}\n", case.verdict());
+        }
+        let advice = String::from_iter(Purchase::among(self.cases).iter().map(|step| step.advice() + "\n"));
+        format!("{table}\n{verdicts}{}{advice}", if advice.is_empty() { "" } else { "\n" })
     }
 }

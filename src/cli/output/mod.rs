@@ -2,6 +2,8 @@
 
 mod axis;
 mod comparison;
+mod comparison_page;
+mod figures;
 mod listing;
 mod picture;
 mod report;
@@ -20,6 +22,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 pub use comparison::Comparison;
+pub use figures::{Case, Figures};
 pub use listing::{ListFormat, Listing, csv_of};
 pub use table::Table;
 
@@ -86,7 +89,7 @@ pub struct Outputs {
     /// Write every task's and VM's start and finish to this CSV file
     #[arg(long, value_name = "FILE.csv")]
     schedule: Option<PathBuf>,
-    /// Write a page with the timeline, spend and utilization to this file
+    /// Write a page with the timeline, spend and utilization, or with a comparison, to this file
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
 }
