@@ -130,6 +130,13 @@ pub enum Outcome {
     Deleted,
 }
 
+impl Outcome {
+    /// A job that fails has missed its deadline. One that is withdrawn has neither kept nor missed it.
+    pub fn kept_deadline(self, has_deadline: bool) -> Option<bool> {
+        (has_deadline && matches!(self, Self::OnTime | Self::Late | Self::Failed)).then_some(self == Self::OnTime)
+    }
+}
+
 /// How the job stands. Written by the controller.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]

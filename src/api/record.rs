@@ -75,6 +75,50 @@ pub struct StoredRecord {
     /// With a store: what goes into the job's row.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub archive: Option<Tally>,
+    /// What it has used, for burstline cost --savings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub usage: Option<Usage>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Usage {
+    /// The CPU that its ended pods asked for, times the seconds that they ran, on own nodes.
+    pub own_core_seconds: f64,
+    /// The same on VMs.
+    pub rented_core_seconds: f64,
+    /// How many pods those were.
+    pub runs: u32,
+    /// The sum of their run times, at speed 1.
+    pub run_seconds: f64,
+    /// The sum of those times' squares.
+    pub run_squares: f64,
+    /// By a model, what renting at once for every task without a core would have cost.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rent_at_once: Option<f64>,
+    /// Whether it succeeded by its deadline. A job that had none, or was cancelled, does not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kept_deadline: Option<bool>,
+    /// When these figures became final.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub closed: Option<Timestamp>,
+}
+
+impl Usage {
+    pub fn count_run(&mut self, seconds: f64, speed: f64, cores: f64, is_rented: bool) {
+        *if is_rented { &mut self.rented_core_seconds } else { &mut self.own_core_seconds } += seconds * cores;
+        self.runs = self.runs.saturating_add(1);
+        self.run_seconds += seconds * speed;
+        self.run_squares += (seconds * speed).powi(2);
+    }
+
+    /// Whoever may write a status could make sums that JSON cannot hold.
+    fn bounded(mut self) -> Self {
+        let sums =
+            [&mut self.own_core_seconds, &mut self.rented_core_seconds, &mut self.run_seconds, &mut self.run_squares];
+        sums.into_iter().chain(&mut self.rent_at_once).for_each(|sum| *sum = sum.clamp(0.0, MOST_COST));
+        self
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -155,6 +199,7 @@ pub struct Record {
     pub closed_cost: f64,
     pub open_costs: BTreeMap<String, f64>,
     pub archive: Option<Tally>,
+    pub usage: Option<Usage>,
 }
 
 impl StoredRecord {
@@ -202,6 +247,7 @@ impl Record {
                 .map(|open| (open.vm.clone(), open.cost.clamp(0.0, MOST_COST)))
                 .collect(),
             archive: stored.archive,
+            usage: stored.usage.map(Usage::bounded),
         })
     }
 
@@ -231,6 +277,7 @@ impl Record {
             closed_cost: self.closed_cost,
             open_costs: self.open_costs.iter().map(|(vm, cost)| OpenCost { vm: vm.clone(), cost: *cost }).collect(),
             archive: self.archive,
+            usage: self.usage,
         }
     }
 

@@ -11,7 +11,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 use super::effects::Samples;
 
 /// Each has a name, a kind, labels and a meaning.
-pub const METRICS: [(&str, &str, &[&str], &str); 32] = [
+pub const METRICS: [(&str, &str, &[&str], &str); 35] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
         "burstline_rent_cost_total",
@@ -26,10 +26,28 @@ pub const METRICS: [(&str, &str, &[&str], &str); 32] = [
         "The same rent, by the namespace that it was charged to.",
     ),
     (
+        "burstline_modelled_cost_at_once_total",
+        "counter",
+        &["job_namespace"],
+        "By a model, what the jobs that have ended would have cost if VMs had been rented at once.",
+    ),
+    (
+        "burstline_used_core_seconds_total",
+        "counter",
+        &["job_namespace", "pool"],
+        "CPU time that the jobs which have ended held, in the own or the rented pool.",
+    ),
+    (
+        "burstline_deadlines_total",
+        "counter",
+        &["job_namespace", "outcome"],
+        "Deadlines kept or missed. Like the two above, it carries on across changes of leader.",
+    ),
+    (
         "burstline_ledger_damaged",
         "gauge",
         &[],
-        "1 while the ledger cannot be read. That stops all renting, and the two counters of rent are absent.",
+        "1 while the ledger cannot be read. That stops all renting, and the counters that come from it are absent.",
     ),
     (
         "burstline_caps_pending",
@@ -133,8 +151,14 @@ pub struct Metrics {
     published: Mutex<Option<Published>>,
 }
 
-/// A rise in these is money, which a query finds as the difference between two scrapes.
-pub const SPEND: [&str; 2] = ["rent_cost_total", "namespace_cost_total"];
+/// These come from the ledger. A rise in them is money or work, which a query finds as the difference between two scrapes.
+pub const SPEND: [&str; 5] = [
+    "rent_cost_total",
+    "namespace_cost_total",
+    "modelled_cost_at_once_total",
+    "used_core_seconds_total",
+    "deadlines_total",
+];
 /// Prometheus is often run as a pair, and each must see where a series began.
 const SCRAPES_OF_FIRST_VALUE: u8 = 2;
 

@@ -48,7 +48,7 @@ use kube::Client;
 use tokio::sync::Mutex;
 use tracing::{info, warn};
 
-pub use accounting::{learned, ledger};
+pub use accounting::{learned, ledger, savings};
 pub use control::{CAPS_IN_FORCE, Control, NAME as CONTROL};
 pub use jobs::{ARCHITECTURES, LauncherImage};
 pub use leader::NAME as LEASE;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::accounting::ledger::Ledger;
+use super::accounting::savings::Used;
 use super::archive::Archive;
 use super::budgets::Budgets;
 use super::catalog::Catalog;
@@ -126,6 +127,11 @@ impl Sampler {
                 add(&mut samples, "namespace_cost_total", &[namespace], amount);
             }
         }
+        for (_, namespace, used) in sources.ledger.into_iter().flat_map(|ledger| ledger.savings().totals()) {
+            if is_recent("namespace", namespace) {
+                sample_usage(&mut samples, namespace, used);
+            }
+        }
         add(&mut samples, "ledger_damaged", &[], f64::from(u8::from(sources.ledger.is_none())));
         if sources.ledger.is_none() {
             // A counter that fell to zero and came back would show all rent as new.
@@ -133,6 +139,14 @@ impl Sampler {
         }
         step.emit(Effect::PublishMetrics(samples));
     }
+}
+
+fn sample_usage(samples: &mut Samples, namespace: &str, used: Used) {
+    add(samples, "modelled_cost_at_once_total", &[namespace], used.rent_at_once);
+    add(samples, "used_core_seconds_total", &[namespace, "own"], used.own_core_hours * 3600.0);
+    add(samples, "used_core_seconds_total", &[namespace, "rented"], used.rented_core_hours * 3600.0);
+    add(samples, "deadlines_total", &[namespace, "kept"], used.kept.into());
+    add(samples, "deadlines_total", &[namespace, "missed"], used.missed.into());
 }
 
 fn sample_store(samples: &mut Samples, archive: &Archive) {
@@ -185,6 +199,7 @@ fn sample_jobs(samples: &mut Samples, jobs: &Jobs, now: Millis) {
     jobs.left_out().for_each(|(namespace, reason)| add(samples, "jobs_blocked", &[namespace, reason], 1.0));
     for (namespace, counts) in namespaces {
         add(samples, "namespace_cost_total", &[namespace], 0.0);
+        sample_usage(samples, namespace, Used::default());
         for (state, count) in ["waiting", "active", "succeeded", "failed"].into_iter().zip(counts) {
             add(samples, "tasks", &[namespace, state], count as f64);
         }

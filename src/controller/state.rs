@@ -181,6 +181,8 @@ impl State {
         let bills: Vec<Bill> = bills.collect();
         self.jobs.take_charges(&bills.iter().map(|bill| (bill.vm, bill.charges)).collect());
         self.accounting.count(&bills, step);
+        let usages = self.jobs.iter().filter_map(|job| Some((job.uid(), job.namespace(), job.usage()?)));
+        self.accounting.count_usage(usages, step);
         if let Some(archive) = &mut self.archive {
             archive.review(&bills, &JobsOfRows { jobs: &self.jobs, billed: self.vms.billed_jobs().collect() }, step);
         }

@@ -43,6 +43,9 @@ pub struct Story {
     pub rented_core_hours: f64,
     /// This can be more than the row's `rent`, if the job rented before there was a store.
     pub cost: f64,
+    /// By a model, renting at once would have cost this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rent_at_once: Option<f64>,
     pub why_rented: Option<String>,
     pub why_late: Option<String>,
     pub lost_logs: u32,

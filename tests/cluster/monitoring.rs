@@ -48,6 +48,9 @@ async fn the_panels_add_up_two_clusters_and_count_each_once_across_a_change_of_l
     for (metric, labels, in_x, in_y) in [
         ("rent_cost_total", kind, "5000+1x10", "10x10"),
         ("namespace_cost_total", namespace, "5000+1x10", "10x10"),
+        ("modelled_cost_at_once_total", namespace, "7000+3x10", "10+1x10"),
+        ("used_core_seconds_total", "job_namespace='lab',pool='own'", "0+3600x10", "7200x10"),
+        ("deadlines_total", "job_namespace='lab',outcome='kept'", "9+1x10", "0+2x10"),
         ("rent_per_hour", kind, "3x10", "4x10"),
         ("vms", "vm_type='a',phase='Running'", "1x10", "2x10"),
         ("tasks", "job_namespace='lab',state='active'", "5x10", "6x10"),
@@ -69,6 +72,9 @@ async fn the_panels_add_up_two_clusters_and_count_each_once_across_a_change_of_l
         ("Spend in range by VM type", 10.0),
         ("Spend in range by namespace", 10.0),
         ("Total spend by namespace", 5020.0),
+        ("Saved in range (model)", 40.0 - 10.0),
+        ("Core-hours in range", 10.0),
+        ("Deadlines in range", 30.0),
         ("Deadlines at risk", 1.0),
         ("VMs", 3.0),
         ("VMs by phase", 3.0),
@@ -131,6 +137,21 @@ async fn the_dashboard_agrees_with_the_quickstarts_bill() {
             async || (query(port, text(&panel["targets"][0]["expr"])).await.iter().sum::<f64>() - bill).abs() < 1e-6;
         eventually(text(&panel["title"]), matches).await;
     }
+    let savings = async |by: &str| {
+        let args = ["cost", "--savings", "--by", by, "--controller-namespace", "burstline-system"];
+        cluster.burstline_json(&args).await["total"].take()
+    };
+    eventually("the job's usage", async || {
+        let by_job = savings("job").await;
+        by_job["deadlinesKept"] == 1 && savings("month").await["modelledCostAtOnce"] == by_job["modelledCostAtOnce"]
+    })
+    .await;
+    let total = savings("namespace").await;
+    assert_close(number(&total["modelledSaving"]), number(&total["modelledCostAtOnce"]) - bill);
+    assert!(
+        ["ownCoreHours", "rentedCoreHours", "modelledCostAtOnce"].iter().all(|it| number(&total[it]) > 0.0),
+        "{total}"
+    );
     let left = panels().into_iter().find(|panel| panel["title"] == "Budget left").unwrap();
     eventually("the budget's panel", async || {
         (query(port, text(&left["targets"][0]["expr"])).await.iter().sum::<f64>() + bill - 100.0).abs() < 1e-6

@@ -7,13 +7,15 @@ use k8s_openapi::api::batch::v1::Job;
 use kube::api::ListParams;
 use kube::{Api, Client, ResourceExt};
 
+use crate::api::job::JobStatus;
 use crate::api::selectors::Labels;
 use crate::cli::connection::ask;
 use crate::cli::jobs::{self, Listed};
 use crate::cli::reader::{Reader, Unavailable};
+use crate::controller::savings::Used;
 use crate::month;
 use crate::store::JobKey;
-use crate::store::row::{Rent, Row};
+use crate::store::row::{Rent, Row, Story};
 
 pub struct Charge<'a> {
     pub namespace: &'a str,
@@ -23,6 +25,8 @@ pub struct Charge<'a> {
     pub month: Option<&'a str>,
     pub vm_type: Option<&'a str>,
     pub cost: f64,
+    /// A job that has ended has this on one charge, of no cost, in the month of its end.
+    pub used: Option<Used>,
 }
 
 /// `cost` is the job's whole bill, of which `rent` explains some or all.
@@ -32,10 +36,18 @@ fn split(
     finish: Option<Timestamp>,
     cost: f64,
     rent: &[Rent],
+    used: Option<Used>,
     take: &mut impl FnMut(Charge),
 ) {
-    let charge =
-        |month, vm_type, cost| Charge { namespace: &job.namespace, job: &job.name, labels, month, vm_type, cost };
+    let charge = |month, vm_type, cost| Charge {
+        namespace: &job.namespace,
+        job: &job.name,
+        labels,
+        month,
+        vm_type,
+        cost,
+        used: None,
+    };
     rent.iter().for_each(|rent| take(charge(Some(&rent.month), Some(&rent.vm_type), rent.cost)));
     let [first, last] =
         [job.created, finish.unwrap_or_else(Timestamp::now)].map(|time| month::name(time.as_millisecond()));
@@ -43,6 +55,25 @@ fn split(
     if rent.is_empty() || rest > 1e-9 {
         take(charge((first == last).then_some(&first), None, rest));
     }
+    if used.is_some() {
+        take(Charge { used, ..charge(Some(&last), None, 0.0) });
+    }
+}
+
+fn used_by(status: &JobStatus) -> Option<Used> {
+    status.record.as_ref()?.usage.as_ref().filter(|usage| usage.closed.is_some()).map(Used::from)
+}
+
+fn used_in(story: &Story) -> Option<Used> {
+    let kept = story.outcome?.kept_deadline(story.deadline.is_some());
+    Some(Used {
+        jobs: 1,
+        own_core_hours: story.own_core_hours,
+        rented_core_hours: story.rented_core_hours,
+        kept: (kept == Some(true)).into(),
+        missed: (kept == Some(false)).into(),
+        rent_at_once: story.rent_at_once.unwrap_or(0.0),
+    })
 }
 
 /// A `JobRecord` does not have its Job's labels.
@@ -67,6 +98,7 @@ pub async fn read(
     namespace: Option<&str>,
     month: Option<&str>,
     needs_labels: bool,
+    needs_usage: bool,
     mut take: impl FnMut(Charge),
 ) -> anyhow::Result<Option<Unavailable>> {
     let mut live: HashMap<String, Listed> =
@@ -84,11 +116,13 @@ pub async fn read(
                 job.status.finish_time,
                 row.cost().max(job.status.cost),
                 &row.rent,
+                used_by(&job.status).filter(|_| needs_usage),
                 &mut take,
             ),
             // The free jobs of all time would bury the others.
-            None if row.cost() > 0.0 => {
-                split(&row.job, &row.story.labels, row.story.finish, row.cost(), &row.rent, &mut take)
+            None if row.cost() > 0.0 || needs_usage => {
+                let used = used_in(&row.story).filter(|_| needs_usage);
+                split(&row.job, &row.story.labels, row.story.finish, row.cost(), &row.rent, used, &mut take)
             }
             None => {}
         }
@@ -107,7 +141,16 @@ pub async fn read(
         Err(cause) => Some(cause),
     };
     for Listed { namespace, name, uid, created, labels, status, .. } in live.into_values() {
-        split(&JobKey { namespace, name, created, uid }, &labels, status.finish_time, status.cost, &[], &mut take);
+        let used = used_by(&status).filter(|_| needs_usage);
+        split(
+            &JobKey { namespace, name, created, uid },
+            &labels,
+            status.finish_time,
+            status.cost,
+            &[],
+            used,
+            &mut take,
+        );
     }
     Ok(no_rows)
 }

@@ -1,6 +1,7 @@
 //! `burstline cost`: sums of the ledger, or of the jobs beside it.
 
 mod charges;
+mod savings;
 
 use std::collections::BTreeMap;
 
@@ -17,7 +18,9 @@ use super::output::{ListFormat, Table, csv_of, note, price, print};
 use crate::api::label_selector::Selector;
 use crate::api::money;
 use crate::controller::ledger::Ledger;
+use crate::controller::savings::Used;
 use charges::Charge;
+use savings::Lines;
 
 /// No job or label can have these names.
 const NO_JOB: &str = "(no known job)";
@@ -39,6 +42,9 @@ pub struct Cost {
     /// Only jobs with these labels, such as project=atlas; not with --by budget
     #[arg(short = 'l', long, value_name = "SELECTOR")]
     selector: Option<Selector>,
+    /// Add core-hours, deadlines kept and missed, and a model's estimate of renting at once; not with --by budget or vm-type
+    #[arg(long)]
+    savings: bool,
     /// Where the controller keeps its ledger; by default, where its Lease is
     #[arg(long, value_name = "NAME", value_parser = connection::name)]
     controller_namespace: Option<String>,
@@ -112,9 +118,14 @@ impl Cost {
             "a budget shows only this month; use --by namespace for an earlier one"
         );
         ensure!(!is_by_budget || self.selector.is_none(), "a budget covers whole namespaces, so it takes no -l");
+        ensure!(
+            !(self.savings && matches!(self.by, By::Budget | By::VmType)),
+            "savings are known by job, namespace, month or label"
+        );
         let (client, namespace) = connection.open().await?;
         let namespace = (!self.all_namespaces).then_some(namespace.as_str());
         match self.by {
+            _ if self.savings => self.show_savings(client, namespace).await,
             By::Budget => budgets::show(client, namespace, self.output).await,
             By::Namespace | By::VmType | By::Month if self.selector.is_none() => {
                 let (ledger, mut sums) = (self.ledger(client).await?, Sums::new());
@@ -138,9 +149,23 @@ impl Cost {
         ledger: &'a Ledger,
         namespace: Option<&str>,
     ) -> impl Iterator<Item = (&'a str, &'a str, &'a str, f64)> {
-        ledger.totals().filter(move |(month, spender, ..)| {
-            namespace.is_none_or(|name| name == *spender) && self.month.as_ref().is_none_or(|wanted| wanted == month)
-        })
+        ledger.totals().filter(move |(month, spender, ..)| self.is_wanted(month, spender, namespace))
+    }
+
+    fn is_wanted(&self, month: &str, spender: &str, namespace: Option<&str>) -> bool {
+        namespace.is_none_or(|name| name == spender) && self.month.as_ref().is_none_or(|wanted| wanted == month)
+    }
+
+    /// What is summed by, as fields and as headers.
+    fn keys(&self) -> (&'static [&'static str], Vec<String>) {
+        let (fields, headers): (&[&str], &[&str]) = match &self.by {
+            By::Job | By::Budget => (&["namespace", "job"], &["NAMESPACE", "JOB"]),
+            By::Namespace => (&["namespace"], &["NAMESPACE"]),
+            By::VmType => (&["vmType"], &["VM TYPE"]),
+            By::Month => (&["month"], &["MONTH"]),
+            By::Label(key) => (&["label"], &[key]),
+        };
+        (fields, headers.iter().map(|header| header.to_uppercase()).collect())
     }
 
     /// There is none if the charge's month or type is not known.
@@ -155,6 +180,59 @@ impl Cost {
         }
     }
 
+    fn needs_labels(&self) -> bool {
+        self.selector.is_some() || matches!(self.by, By::Label(_))
+    }
+
+    async fn show_savings(&self, client: Client, namespace: Option<&str>) -> anyhow::Result<()> {
+        let lines = match self.by {
+            By::Namespace | By::Month if self.selector.is_none() => {
+                self.savings_in(&self.ledger(client).await?, namespace)
+            }
+            _ => self.savings_of_jobs(&client, namespace).await?,
+        };
+        let (fields, headers) = self.keys();
+        savings::show(&lines, fields, &headers, NO_LABEL, self.output)
+    }
+
+    fn savings_in(&self, ledger: &Ledger, namespace: Option<&str>) -> Lines {
+        let first = ledger.savings().totals().next().map(|(month, ..)| month);
+        let (mut lines, mut earlier) = (Lines::new(), 0.0);
+        let mut add = |month: &str, spender: &str, used, cost| {
+            let key = if self.by == By::Month { month } else { spender };
+            lines.entry(vec![Some(key.into())]).or_default().add(used, cost);
+        };
+        for (month, spender, _, cost) in self.totals(ledger, namespace) {
+            match first.is_some_and(|first| month >= first) {
+                true => add(month, spender, Used::default(), cost),
+                false => earlier += cost,
+            }
+        }
+        let wanted = ledger.savings().totals().filter(|(month, spender, _)| self.is_wanted(month, spender, namespace));
+        wanted.for_each(|(month, spender, used)| add(month, spender, used, 0.0));
+        if earlier > NOISE {
+            note(&format!("{} of rent is left out, from months before any job's usage was counted", price(earlier)));
+        }
+        lines
+    }
+
+    async fn savings_of_jobs(&self, client: &Client, namespace: Option<&str>) -> anyhow::Result<Lines> {
+        let mut lines = Lines::new();
+        let take = |charge: Charge| {
+            let is_wanted = (self.month.is_none() || self.month.as_deref() == charge.month)
+                && self.selector.as_ref().is_none_or(|selector| selector.matches(charge.labels));
+            if let Some(key) = self.key_of(&charge).filter(|_| is_wanted) {
+                lines.entry(key).or_default().add(charge.used.unwrap_or_default(), charge.cost);
+            }
+        };
+        if let Some(cause) =
+            charges::read(client, namespace, self.month.as_deref(), self.needs_labels(), true, take).await?
+        {
+            note(&format!("deleted jobs are left out, but --by namespace has them: {cause}"));
+        }
+        Ok(lines)
+    }
+
     async fn show_jobs(&self, client: Client, namespace: Option<&str>) -> anyhow::Result<()> {
         let (mut sums, mut known) = (Sums::new(), 0.0);
         let take = |charge: Charge| {
@@ -166,8 +244,8 @@ impl Cost {
                 }
             }
         };
-        let needs_labels = self.selector.is_some() || matches!(self.by, By::Label(_));
-        let no_rows = charges::read(&client, namespace, self.month.as_deref(), needs_labels, take).await?;
+        let no_rows =
+            charges::read(&client, namespace, self.month.as_deref(), self.needs_labels(), false, take).await?;
         // It is read last, so that it has all that the jobs had.
         let rest = self
             .ledger(client)
@@ -191,13 +269,9 @@ impl Cost {
 
     /// `rest` is what the ledger has beyond all known jobs.
     fn print(&self, sums: &Sums, rest: Option<f64>) -> anyhow::Result<()> {
-        let (fields, headers): (&[&str], &[&str]) = match &self.by {
-            By::Job | By::Budget => (&["namespace", "job", "cost"], &["NAMESPACE", "JOB", "COST"]),
-            By::Namespace => (&["namespace", "cost"], &["NAMESPACE", "COST"]),
-            By::VmType => (&["vmType", "cost"], &["VM TYPE", "COST"]),
-            By::Month => (&["month", "cost"], &["MONTH", "COST"]),
-            By::Label(key) => (&["label", "cost"], &[&key.to_uppercase(), "COST"]),
-        };
+        let (keys, names) = self.keys();
+        let (fields, headers) =
+            (&[keys, &["cost"]].concat(), &Vec::from_iter(names.iter().map(String::as_str).chain(["COST"])));
         let item = |(values, cost): (&Vec<Option<String>>, &f64)| -> Value {
             let values = values.iter().map(|value| json!(value)).chain([json!(money(*cost))]);
             Value::from_iter(fields.iter().copied().zip(values))

@@ -9,6 +9,7 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use serde::{Deserialize, Serialize};
 
 use super::members::Members;
+use super::savings::{EARLIER, OTHERS, Savings};
 use crate::api::burst_vm::Charge;
 use crate::api::compact::Compact;
 use crate::controller::address::{Address, Unreadable};
@@ -18,16 +19,12 @@ use crate::planner::Millis;
 pub const NAME: &str = "burstline-ledger";
 pub const KEY: &str = "ledger.json";
 pub const ADDRESS: Address = Address { name: NAME, key: KEY, format: 1 };
-/// A ConfigMap holds 1 MiB. The totals and the budgets' members get this much, and the live VMs the rest.
+/// A ConfigMap holds 1 MiB. The totals and the budgets' members get this much, and the savings and the live VMs the rest.
 const MOST_BYTES: usize = 500_000;
 /// Making room frees this much more than it must, so that it is seldom needed.
 const SPARE_BYTES: usize = 100_000;
 /// An amount takes at most this, with the punctuation of its entry.
 const AMOUNT_BYTES: usize = 28;
-/// Namespaces are summed under this name, which none can have.
-pub const OTHERS: &str = "(others)";
-/// This sorts before every month.
-const EARLIER: &str = "0000-00";
 
 type ByName<T> = BTreeMap<String, T>;
 
@@ -55,6 +52,8 @@ pub struct Ledger {
     /// These are by budget's name. The members outlive their budget, in case that is made again.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     budgets: ByName<Members>,
+    #[serde(skip_serializing_if = "Savings::is_empty")]
+    savings: Savings,
     /// Earlier releases kept what they learned in these two. They stay until it has been stored in its own ConfigMap.
     #[serde(skip_serializing_if = "Option::is_none")]
     experience: Option<Compact>,
@@ -83,7 +82,15 @@ impl Ledger {
     /// Totals only grow, so a ledger that has less than an earlier one has lost some.
     pub(super) fn has_less_than(&self, earlier: &Self) -> bool {
         let sum = |ledger: &Self| ledger.totals().map(|(.., amount)| amount).sum::<f64>();
-        sum(self) < sum(earlier) * (1.0 - 1e-12)
+        sum(self) < sum(earlier) * (1.0 - 1e-12) || self.savings.jobs() < earlier.savings.jobs()
+    }
+
+    pub fn savings(&self) -> &Savings {
+        &self.savings
+    }
+
+    pub(super) fn savings_mut(&mut self) -> &mut Savings {
+        &mut self.savings
     }
 
     /// Gives the month, the namespace, the VM type and the amount of each total.

@@ -1,9 +1,11 @@
 //! Keeps the ledger: counts what VMs charge, and stores it. What is learned is kept apart, in `learned`.
 
+pub mod at_once;
 mod config_map;
 pub mod learned;
 pub mod ledger;
 pub mod members;
+pub mod savings;
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use tracing::{error, warn};
@@ -14,6 +16,7 @@ use super::replies::ConfigMapReply;
 use super::reports::Measurement;
 use super::step::Step;
 use crate::api::burst_vm::Charge;
+use crate::api::record::Usage;
 use config_map::{KeptConfigMap, News};
 use learned::{Learned, Learner};
 use ledger::{Ledger, Worth};
@@ -151,6 +154,13 @@ impl Accounting {
             }
         }
         self.ledger.forget_all_but(&bills.iter().map(|bill| bill.vm).collect());
+    }
+
+    /// Takes the UID, the namespace and the usage of every job.
+    pub fn count_usage<'a>(&mut self, jobs: impl Iterator<Item = (&'a str, &'a str, &'a Usage)>, step: &Step) {
+        if !self.is_damaged() && self.ledger.savings_mut().count(jobs, step.now) {
+            self.config_map.mark_dirty();
+        }
     }
 
     pub fn enter_members(&mut self, changed: Vec<(String, Members)>) {

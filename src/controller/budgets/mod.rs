@@ -14,8 +14,9 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::Namespace;
 use kube::ResourceExt;
 
-use super::accounting::ledger::{Ledger, OTHERS};
+use super::accounting::ledger::Ledger;
 use super::accounting::members::{Members, Standing};
+use super::accounting::savings::OTHERS;
 use super::change::Change;
 use super::cluster::Cluster;
 use super::jobs::Jobs;

@@ -24,9 +24,11 @@ use crate::api::job::{BagOfTasksJob, Checked, JobStatus};
 use crate::api::plain_job::status::PlainStatus;
 use crate::api::profile::Profile;
 use crate::api::quantity::Layout;
+use crate::api::record::Usage;
 use crate::api::selectors::Labels;
 use crate::api::vm_type::Catalogued;
-use crate::api::{Condition, Invalid};
+use crate::api::{Condition, Invalid, money, timestamp};
+use crate::controller::accounting::at_once::{AtOnce, Outset};
 use crate::controller::catalog::Catalog;
 use crate::controller::cluster::Cluster;
 use crate::controller::effects::{AsSeen, JobCall, PodKey};
@@ -50,6 +52,8 @@ pub struct Job {
     shape: Shape,
     prospects: Prospects,
     status: StatusWriter,
+    /// It is kept from when its tasks could first start until its usage is closed.
+    outset: Option<Box<Outset>>,
     /// There is none without a store, or once that has all of the job.
     outbox: Option<Box<Outbox>>,
 }
@@ -94,6 +98,7 @@ impl Job {
             status: StatusWriter::new(version, stored),
             submission,
             tasks,
+            outset: None,
             outbox: None,
         })
     }
@@ -341,7 +346,7 @@ impl Job {
 
     /// It ends the job if that is due, gives up pods that will not run, deletes those that are done with, and asks
     /// admission.
-    pub(super) fn review(&mut self, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
+    pub(super) fn review(&mut self, cluster: &Cluster, catalog: &Catalog, at_once: &mut AtOnce, step: &mut Step) {
         if !self.has_ended() {
             self.follow_rules(step);
             self.end_if_due(step);
@@ -361,7 +366,33 @@ impl Job {
         evidence::review(&mut self.parts(), cluster, step);
         starting::dry_run_if_due(&mut self.parts(), step);
         self.status.delete_if_expired(&self.submission, step);
+        self.close_usage(at_once, step.now);
         self.tell_story(false, step);
+    }
+
+    /// Its usage is final once it has ended and its pods have stopped. A job that an earlier release ended has none.
+    fn close_usage(&mut self, at_once: &mut AtOnce, now: Millis) {
+        if !self.has_ended() || self.usage().is_none_or(|usage| usage.closed.is_some()) || self.has_live_pods() {
+            return;
+        }
+        let kept_deadline =
+            status::outcome_of(&self.facts()).and_then(|it| it.kept_deadline(self.deadline().is_some()));
+        let (outset, usage) = (self.outset.take(), self.tasks.usage_mut());
+        let rent_at_once = outset.map(|outset| money(at_once.enter(&outset, usage)));
+        *usage = Usage { rent_at_once, kept_deadline, closed: Some(timestamp(now)), ..*usage };
+    }
+
+    pub fn usage(&self) -> Option<&Usage> {
+        self.tasks.record().usage.as_ref()
+    }
+
+    pub(super) fn note_outset(&mut self, snapshot: &Snapshot, now: Millis) {
+        if self.outset.is_none() && !self.has_ended() && self.turn.has_come() {
+            let planned = snapshot.jobs.get(&self.submission.id());
+            let has_begun = |job: &&policy::Job| job.waiting_tasks() > 0 || self.has_live_pods();
+            let set = planned.filter(has_begun).and_then(|job| job.sets.first());
+            self.outset = set.map(|set| Box::new(Outset::new(snapshot, set, now)));
+        }
     }
 
     /// It tells the archive what its row says, if that is due or the job `is_gone`.
@@ -441,6 +472,8 @@ impl Job {
         let cut_short = pods.iter().filter(|(_, pod)| are_failed && pod.is_wanted()).count() as u32;
         let completed_at = (ending.is_complete && !job.is_edited() && job.spec().has_deadline()).then_some(ending.at);
         self.tasks.end(ending, cut_short);
+        // Even a job that ran no pod has kept or missed its deadline.
+        self.tasks.usage_mut();
         let (demand, placement) = (Layout::default().vector(self.shape.demand()), self.shape.placement().clone());
         let mut job = self.for_policy(TaskSet { demand, placement }, 0.0, step.now);
         if self.batches.is_some() {

@@ -32,6 +32,7 @@ pub use pods::launcher_image::{ARCHITECTURES, LauncherImage};
 pub use pods::starting::Target;
 pub use status::ForRent;
 
+use super::accounting::at_once::AtOnce;
 use super::catalog::Catalog;
 use super::change::Change;
 use super::cluster::Cluster;
@@ -64,6 +65,7 @@ pub struct Jobs {
     plain_jobs: PlainJobs,
     order: Order,
     launcher_image: Option<Arc<LauncherImage>>,
+    at_once: AtOnce,
 }
 
 impl Jobs {
@@ -163,7 +165,7 @@ impl Jobs {
     }
 
     pub fn review(&mut self, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
-        self.registry.jobs_mut().for_each(|job| job.review(cluster, catalog, step));
+        self.registry.jobs_mut().for_each(|job| job.review(cluster, catalog, &mut self.at_once, step));
         self.order.review(&mut self.registry, step.now);
         let deadline_of = |job: &Job| job.facts().job.deadline();
         let awaited = |job: &mut Job| (!job.is_stopped() && job.gate_mut().is_awaited(step)).then(|| deadline_of(job));
@@ -193,6 +195,7 @@ impl Jobs {
     /// It adds what can be said of the jobs only once the snapshot has its hosts: their batches and their hopes.
     pub fn complete(&mut self, snapshot: &mut Snapshot, settings: &Settings, now: Millis) {
         self.registry.jobs_mut().for_each(|job| job.pack(snapshot, now));
+        self.registry.jobs_mut().for_each(|job| job.note_outset(snapshot, now));
         let judged = |job: &mut Job| Some((job.facts().job.id(), job.judge(snapshot, settings, now)?));
         for (id, hope) in self.registry.jobs_mut().filter_map(judged).collect::<Vec<_>>() {
             snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);

@@ -50,6 +50,7 @@ pub fn of(facts: &Facts, outbox: &Outbox, late_cause: Option<&String>, now: Mill
         own_core_hours: hours(false, tally.own_core_seconds),
         rented_core_hours: hours(true, tally.rented_core_seconds),
         cost: tasks.record().cost(),
+        rent_at_once: tasks.record().usage.and_then(|usage| usage.rent_at_once),
         why_rented: outbox.why_rented().cloned(),
         why_late: super::status::late_cause(outcome, late_cause.cloned()),
         lost_logs: tally.lost_logs,

@@ -20,6 +20,7 @@ mod planned;
 mod proof;
 mod releases;
 mod runs;
+mod savings;
 mod shapes;
 mod story;
 mod summary;

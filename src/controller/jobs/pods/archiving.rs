@@ -1,4 +1,4 @@
-//! Hands the pods that have run to the archive, if there is one.
+//! Counts the time of the pods that have run, and hands them to the archive if there is one.
 
 use super::Parts;
 use super::task_pod::{Stage, TaskPod};
@@ -49,19 +49,30 @@ fn run_of(
     PodRun { job: job.key(), key, uid, node: known.node().unwrap_or_default().into(), source, attempts, stage }
 }
 
-/// The pod has run and ended. This comes before its result is entered, so that its time counts once. `is_new` says that
-/// it was found so.
+/// The pod has run and ended, on a node of this `speed`. This comes before its result is entered, so that its time counts
+/// once. `is_new` says that it was found so.
 pub fn note_end(
     parts: &mut Parts,
     key: PodKey,
     pod: Result<&Pod, &str>,
     stage: RunStage,
     is_new: bool,
+    speed: f64,
     step: &mut Step,
 ) {
-    let Some(known) = parts.pods.get(key).filter(|_| parts.outbox.is_some()) else { return };
-    let run = run_of(parts, (key, known), pod, stage, step.now);
+    let Some(known) = parts.pods.get(key) else { return };
     let is_counted = parts.tasks.record().covers(key.0, key.1) || (is_new && parts.tasks.has_ended());
+    if !is_counted && parts.tasks.record().usage.is_none_or(|usage| usage.closed.is_none()) {
+        let ran = pod.map(|pod| pod.run_of(parts.job.task_container())).unwrap_or_default();
+        let [started, finished] = [(ran.started, known.began()), (ran.finished, step.now)]
+            .map(|(told, seen)| told.map_or(seen, |time| time.as_millisecond()));
+        let (seconds, cores) = ((finished - started).max(0) as f64 / 1000.0, cores_in(parts.shape.demand()));
+        parts.tasks.usage_mut().count_run(seconds, speed, cores, known.is_on_vm());
+    }
+    if parts.outbox.is_none() {
+        return;
+    }
+    let run = run_of(parts, (key, known), pod, stage, step.now);
     if let Some((started, finished)) =
         run.attempts.first().and_then(|it| it.started.zip(it.finished)).filter(|_| !is_counted)
     {

@@ -63,7 +63,15 @@ pub fn observe(parts: &mut Parts, key: PodKey, pod: &Pod, source: Source, step: 
     if let Some(outcome) = outcome {
         let has_run = transition.before == Progress::Running || pod.has_run(parts.job.task_container());
         if has_run || matches!(outcome, Outcome::Succeeded | Outcome::Failed) {
-            archiving::note_end(parts, key, Ok(pod), RunStage::Ended, is_new, step);
+            archiving::note_end(
+                parts,
+                key,
+                Ok(pod),
+                RunStage::Ended,
+                is_new,
+                timing.map_or(1.0, |(_, speed)| speed),
+                step,
+            );
         }
         let memory = parts.tasks.record().memory;
         let at = pod.finished_at().filter(|_| is_new).unwrap_or(now);
@@ -167,7 +175,7 @@ fn follow_growth(parts: &mut Parts, before: Option<i64>, at: Millis) {
 /// To a Job, a pod that others take away has failed.
 pub fn note_deleted(parts: &mut Parts, key: PodKey, last: &Pod, step: &mut Step) {
     if parts.pods.get(key).is_some_and(|known| *known.progress() == Progress::Running) {
-        archiving::note_end(parts, key, Ok(last), RunStage::Gone("its pod was deleted first"), false, step);
+        archiving::note_end(parts, key, Ok(last), RunStage::Gone("its pod was deleted first"), false, 1.0, step);
     }
     let (Parts { job, tasks, pods, .. }, now) = (parts, step.now);
     let was_taken = |pod: &&TaskPod| pod.is_live() && !pod.is_stopped_by_us() && *pod.progress() != Progress::Gated;

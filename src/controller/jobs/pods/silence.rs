@@ -68,7 +68,7 @@ pub fn review(parts: &mut Parts, cluster: &Cluster, catalog: &Catalog, expected:
         let blame = if is_suspect { Suspicion::Possible } else { Suspicion::None };
         let end = BadEnd::loss(NODE_LOST, cause, blame, is_early || pod.is_stopped_by_us());
         if is_running {
-            archiving::note_end(parts, key, Err(NODE_LOST), RunStage::Gone("its node was lost"), false, step);
+            archiving::note_end(parts, key, Err(NODE_LOST), RunStage::Gone("its node was lost"), false, 1.0, step);
         }
         parts.pods.get_mut(key).into_iter().for_each(TaskPod::give_up);
         parts.tasks.enter_bad_end(parts.job, key, end, step.now);

@@ -15,7 +15,7 @@ use crate::api::failure_policy::{Action, Fault};
 use crate::api::failures::{self, FailureGroup};
 use crate::api::job::JobStatus;
 use crate::api::preemption::{self, LostWork};
-use crate::api::record::{Pace, Record, Retry};
+use crate::api::record::{Pace, Record, Retry, Usage};
 use crate::api::{Condition, Invalid, timestamp};
 use crate::controller::effects::PodKey;
 use crate::controller::pod::{NODE_LOST, Outcome, Suspicion};
@@ -361,6 +361,10 @@ impl Tasks {
     pub fn count_core_seconds(&mut self, seconds: f64, is_rented: bool) {
         let tally = self.record.archive.get_or_insert_default();
         *if is_rented { &mut tally.rented_core_seconds } else { &mut tally.own_core_seconds } += seconds;
+    }
+
+    pub fn usage_mut(&mut self) -> &mut Usage {
+        self.record.usage.get_or_insert_default()
     }
 
     /// It says whether these are the first of their kind that are lost.
