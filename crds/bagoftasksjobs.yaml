@@ -4480,6 +4480,56 @@ spec:
                     description: Whether that verdict awaits more measurements.
                     nullable: true
                     type: boolean
+                  usage:
+                    description: What it has used, for burstline cost --savings.
+                    nullable: true
+                    properties:
+                      closed:
+                        description: When these figures became final.
+                        format: date-time
+                        nullable: true
+                        type: string
+                      keptDeadline:
+                        description: >-
+                          Whether it succeeded by its deadline. A job that had none, or was cancelled,
+                          does not say.
+                        nullable: true
+                        type: boolean
+                      ownCoreSeconds:
+                        default: 0.0
+                        description: >-
+                          The CPU that its ended pods asked for, times the seconds that they ran, on own
+                          nodes.
+                        format: double
+                        type: number
+                      rentAtOnce:
+                        description: By a model, what renting at once for every task without a core would have cost.
+                        format: double
+                        nullable: true
+                        type: number
+                      rentedCoreSeconds:
+                        default: 0.0
+                        description: The same on VMs.
+                        format: double
+                        type: number
+                      runSeconds:
+                        default: 0.0
+                        description: The sum of their run times, at speed 1.
+                        format: double
+                        type: number
+                      runSquares:
+                        default: 0.0
+                        description: The sum of those times' squares.
+                        format: double
+                        type: number
+                      runs:
+                        default: 0
+                        description: How many pods those were.
+                        format: int32
+                        maximum: 2147483647
+                        minimum: 0.0
+                        type: integer
+                    type: object
                 type: object
               runtimeBasis:
                 description: "What that rests on: measurements of the Job, its Workload, its Namespace or the Cluster; the Declared time alone; or a Guess."
