@@ -102,14 +102,11 @@ pub fn of(situation: &Situation, shares: &Shares, planned: &Planned) -> BTreeMap
         let forecast = forecasts.of(*id);
         let mut finish = (!tally.has_no_host).then_some(tally.finish);
         let is_late = finish.is_none_or(|finish| finish > job.deadline);
+        let wants_no_vm = || job.is_unproven() || planned.plan.vms.is_empty() || boots_too_late(situation, *id, job);
         let mut risk = is_late.then(|| cause(situation, *id, job)).map(|risk| match risk {
             // More VMs would not help, or are there to be had.
             Risk::Capacity if overrunning.contains(id) => Risk::Behind,
-            Risk::Capacity
-                if can_rent_more(situation, job) && (job.is_unproven() || boots_too_late(situation, *id, job)) =>
-            {
-                Risk::Behind
-            }
+            Risk::Capacity if can_rent_more(situation, job) && wants_no_vm() => Risk::Behind,
             risk => risk,
         });
         // The plan of an unproven job leaves most of its tasks for later, and takes the rest to be short.

@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use super::budgets::Budgets;
 use super::forecast::Forecasts;
 use super::hosts::JobId;
+use super::job::Job;
 use super::lengths::Lengths;
 use super::market::Markets;
 use super::outlook::Outlook;
@@ -159,7 +160,11 @@ impl Steps {
                     start.zip(outlook.finish).map(|(start, end)| (start, start.max(end - outlook.runtime.expected)));
                 outlook.wait = starts.map(|starts| Wait { cause: WaitCause::Predecessors, starts, spares_rent: false });
                 outlook.cost = job.max_cost.map_or(job.cost + rent, |cap| cap.min(job.cost + rent).max(job.cost));
-                outlook.risk = Some(if lengths.bare < NEVER { Risk::StartsTooLate } else { Risk::NothingFits });
+                outlook.risk = Some(match lengths.bare < NEVER {
+                    true => Risk::StartsTooLate,
+                    false if fits_a_type(snapshot, job) => Risk::Capacity,
+                    false => Risk::NothingFits,
+                });
             }
             let is_judged_here = !job.after.is_empty() || self.handovers.contains_key(id);
             if is_judged_here && outlook.finish.is_some_and(|finish| finish <= job.deadline) {
@@ -167,6 +172,10 @@ impl Steps {
             }
         }
     }
+}
+
+fn fits_a_type(snapshot: &Snapshot, job: &Job) -> bool {
+    snapshot.offers.iter().enumerate().any(|(at, offer)| job.sets.iter().any(|set| set.fits_type(at, offer)))
 }
 
 /// How long a job takes and what it rents, if it aims to end within `window` and is of no use after `most`.
