@@ -24,22 +24,5 @@ pub const KNOWN: &[Known] = &[
         rate: 3,
     },
     Known { fault: "A log is lost while the store is full", causes: &[StoreFull], checks: &[LogsKept], rate: 3 },
-    Known {
-        fault: "A whole log of a shared pod is marked as cut",
-        causes: &[TasksPerPod],
-        checks: &[LogsKept],
-        rate: 3,
-    },
-    Known {
-        fault: "A task starts on a VM and is stopped",
-        causes: &[Budget, FailWhenLate],
-        checks: &[NoCutOff],
-        rate: 2,
-    },
-    Known {
-        fault: "A job blames capacity while rent is stopped",
-        causes: &[RentStopped],
-        checks: &[TrueReason],
-        rate: 1,
-    },
+    Known { fault: "A task starts on a VM and is stopped", causes: &[Budget], checks: &[NoCutOff], rate: 1 },
 ];
