@@ -25,4 +25,10 @@ pub const KNOWN: &[Known] = &[
     },
     Known { fault: "A log is lost while the store is full", causes: &[StoreFull], checks: &[LogsKept], rate: 3 },
     Known { fault: "A task starts on a VM and is stopped", causes: &[Budget], checks: &[NoCutOff], rate: 1 },
+    Known {
+        fault: "A late job blames capacity while VMs can be had",
+        causes: &[Backlog],
+        checks: &[TrueReason],
+        rate: 2,
+    },
 ];
