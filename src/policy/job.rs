@@ -13,6 +13,8 @@ use crate::planner::{HostId, Limit, Millis, Resources, Scope, VmType};
 pub struct Job {
     pub submitted: Millis,
     pub deadline: Millis,
+    /// It aims to end by this time, as far as it can, for the sake of work that the policy is not shown.
+    pub handover: Millis,
     /// The job is stopped at this time, so no VM is rented for tasks that would end later.
     pub cut_off: Millis,
     pub workload: Workload,

@@ -21,7 +21,7 @@ use crate::planner::{Millis, NEVER};
 
 #[derive(Default)]
 pub struct Steps {
-    /// The jobs that come before or after others, each behind all that it waits for.
+    /// The jobs that come before or after other work, each behind all that it waits for.
     in_order: Vec<(JobId, Lengths)>,
     /// When a job must end for those after it, where that is before its deadline.
     handovers: BTreeMap<JobId, Millis>,
@@ -72,7 +72,7 @@ fn earlier(snapshot: &Snapshot, id: JobId) -> impl Iterator<Item = JobId> {
 /// Jobs in a circle are left out, and so are those after them.
 fn in_order(snapshot: &Snapshot) -> Vec<JobId> {
     let (mut followers, mut awaited) = (BTreeMap::<JobId, Vec<JobId>>::new(), BTreeMap::<JobId, usize>::new());
-    for (id, _) in snapshot.jobs.iter().filter(|(_, job)| !job.after.is_empty()) {
+    for (id, _) in snapshot.jobs.iter().filter(|(_, job)| !job.after.is_empty() || job.handover < job.deadline) {
         *awaited.entry(*id).or_default() += earlier(snapshot, *id).count();
         for other in earlier(snapshot, *id) {
             followers.entry(other).or_default().push(*id);
@@ -103,6 +103,10 @@ impl Steps {
             let job = &snapshot.jobs[&id];
             let lengths = Lengths::of(snapshot, (job, forecasts.of(id)), &mut markets, budgets.left(id), now);
             let way = earlier(snapshot, id).map(|other| past[&other]).fold(Way::default(), Way::or_longer);
+            if job.handover < job.deadline {
+                let soonest = now.saturating_add(way.bare).saturating_add(lengths.bare);
+                steps.handovers.insert(id, job.handover.max(soonest).min(job.deadline));
+            }
             up_to.insert(id, way);
             past.insert(id, way.through(&lengths, job.waiting_tasks() > 0));
             steps.in_order.push((id, lengths));

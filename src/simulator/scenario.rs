@@ -1,7 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::planner::{Millis, Resources};
+use crate::planner::{Millis, NEVER, Resources};
 use crate::policy::{
     Applying, Groups, Histogram, Hope, Job, JobId, PerPod, Placement, Snapshot, TaskSet, Waiting, Workload,
 };
@@ -101,7 +101,8 @@ impl Bag {
             most_vms: None,
             after: Vec::new(),
             stops_within: None,
-            cut_off: crate::planner::NEVER,
+            handover: NEVER,
+            cut_off: NEVER,
             extra_startup: 0,
             errors: Histogram::default(),
             times: Histogram::default(),

@@ -46,6 +46,7 @@ pub fn job(facts: &Facts, set: TaskSet, may_start: bool, now: Millis) -> policy:
     policy::Job {
         submitted: job.created(),
         deadline: job.deadline(),
+        handover: NEVER,
         cut_off: job.cut_off().unwrap_or(NEVER),
         workload: job.workload().clone(),
         groups: groups.clone(),
