@@ -27,6 +27,7 @@ pub mod quantity;
 pub mod quotes;
 pub mod record;
 pub mod rent_budget;
+pub mod run;
 pub mod selectors;
 pub mod store_request;
 pub mod tasks;
@@ -57,6 +58,7 @@ pub const VM_TYPE_LABEL: &str = "burstline.dev/vm-type";
 pub const INSTALL_LABEL: &str = "burstline.dev/install";
 pub const RENTED_TAINT: &str = "burstline.dev/rented";
 pub const GATE: &str = "burstline.dev/planned";
+pub const NODE_ANNOTATION: &str = "burstline.dev/node";
 pub const EXPECTED_RUNTIME: &str = "burstline.dev/expected-runtime";
 
 /// A field that the controller cannot use, and how to mend it.

@@ -321,6 +321,20 @@ impl Record {
         self.is_settled(index) || attempt < self.attempt(index)
     }
 
+    /// The VM with this UID has charged so much by now.
+    pub fn take_charge(&mut self, vm: &str, cost: f64) {
+        if cost > self.open_costs.get(vm).copied().unwrap_or(0.0) {
+            self.open_costs.insert(vm.to_owned(), cost);
+        }
+    }
+
+    /// The charges of VMs whose records are gone are summed.
+    pub fn close_charges(&mut self, is_gone: impl Fn(&str) -> bool) {
+        for (_, cost) in self.open_costs.extract_if(.., |vm, _| is_gone(vm)) {
+            self.closed_cost += cost;
+        }
+    }
+
     pub fn cost(&self) -> f64 {
         money(self.closed_cost + self.open_costs.values().sum::<f64>())
     }

@@ -52,7 +52,7 @@ impl From<BagOfTasksJob> for Listed {
 impl From<JobRecord> for Listed {
     fn from(record: JobRecord) -> Self {
         let (object, version) = (record.name_any(), record.resource_version().unwrap_or_default());
-        let (namespace, created, RecordSpec { job: name, uid }) =
+        let (namespace, created, RecordSpec { job: name, uid, .. }) =
             (record.namespace().unwrap_or_default(), creation_of(&record), record.spec);
         Self {
             kind: "Job",

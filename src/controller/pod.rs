@@ -10,9 +10,10 @@ use serde_json::{Value, json};
 use super::effects::PodStart;
 use crate::api::failure_policy::Fault;
 use crate::api::needs::{Granted, PodNeeds, Requirements};
+use crate::api::own_nodes::OwnNodes;
 use crate::api::profile::Profile;
 use crate::api::quantity::Quantities;
-use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE, JOB_LABEL, TASKS_ANNOTATION, VM_TYPE_LABEL};
+use crate::api::{API_VERSION, EXPECTED_RUNTIME, GATE, JOB_LABEL, NODE_ANNOTATION, TASKS_ANNOTATION, VM_TYPE_LABEL};
 use crate::duration;
 use crate::planner::Millis;
 use crate::protocol::{Report, TIMED_OUT};
@@ -20,7 +21,6 @@ use crate::snapshot::Other;
 
 const NO_NODE: &str = "none.burstline.invalid";
 pub const KILLED: i32 = 128 + 9;
-pub const NODE_ANNOTATION: &str = "burstline.dev/node";
 
 /// This is only read. Pods are changed by patches, so fields that this lacks survive.
 #[derive(Clone, Debug, Deserialize, kube::Resource)]
@@ -40,6 +40,7 @@ struct Status {
     reason: String,
     message: String,
     nominated_node_name: String,
+    start_time: Option<Timestamp>,
     conditions: Vec<Condition>,
     init_container_statuses: Vec<ContainerStatus>,
     container_statuses: Vec<ContainerStatus>,
@@ -150,31 +151,37 @@ pub fn containers(spec: &mut Value) -> impl Iterator<Item = &mut Value> {
     lists.filter_map(|(_, list)| list.as_array_mut()).flatten()
 }
 
+/// It returns the annotations and the node affinity that send a pod with these required terms to its node, or to
+/// `any_of` the own nodes that the scheduler may choose.
+pub fn pin_to(
+    node: &str,
+    any_of: Option<&OwnNodes>,
+    expected: Option<Millis>,
+    terms: &[NodeSelectorTerm],
+) -> (Value, Value) {
+    let mut terms: Vec<Value> =
+        if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
+    // Terms are alternatives, so the pin goes into each.
+    for term in &mut terms {
+        if let Some(own_nodes) = any_of {
+            push(&mut term["matchExpressions"], json!({"key": VM_TYPE_LABEL, "operator": "DoesNotExist"}));
+            // No node has this name. Karpenter rents nothing for a pod that goes by nodes' names.
+            push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "NotIn", "values": [NO_NODE]}));
+            own_nodes.terms().iter().for_each(|rule| push(&mut term["matchExpressions"], json!(rule)));
+        } else {
+            push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
+        }
+    }
+    let mut annotations = json!({NODE_ANNOTATION: node});
+    if let Some(expected) = expected {
+        annotations[EXPECTED_RUNTIME] = duration::format(expected).into();
+    }
+    (annotations, json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}))
+}
+
 impl PodStart {
-    /// It returns the annotations and the node affinity that send a pod with these required terms to its node.
     pub fn pin(&self, terms: &[NodeSelectorTerm]) -> (Value, Value) {
-        let &Self { ref node, is_unpinned, expected, .. } = self;
-        let mut terms: Vec<Value> =
-            if terms.is_empty() { vec![json!({})] } else { terms.iter().map(|term| json!(term)).collect() };
-        // Terms are alternatives, so the pin goes into each.
-        for term in &mut terms {
-            if is_unpinned {
-                push(&mut term["matchExpressions"], json!({"key": VM_TYPE_LABEL, "operator": "DoesNotExist"}));
-                // No node has this name. Karpenter rents nothing for a pod that goes by nodes' names.
-                push(
-                    &mut term["matchFields"],
-                    json!({"key": "metadata.name", "operator": "NotIn", "values": [NO_NODE]}),
-                );
-                self.own_nodes.terms().iter().for_each(|rule| push(&mut term["matchExpressions"], json!(rule)));
-            } else {
-                push(&mut term["matchFields"], json!({"key": "metadata.name", "operator": "In", "values": [node]}));
-            }
-        }
-        let mut annotations = json!({NODE_ANNOTATION: node});
-        if let Some(expected) = expected {
-            annotations[EXPECTED_RUNTIME] = duration::format(expected).into();
-        }
-        (annotations, json!({"requiredDuringSchedulingIgnoredDuringExecution": {"nodeSelectorTerms": terms}}))
+        pin_to(&self.node, self.is_unpinned.then_some(&self.own_nodes), self.expected, terms)
     }
 }
 
@@ -206,6 +213,19 @@ impl Pod {
             .annotations
             .as_ref()
             .and_then(|annotations| annotations.get(NODE_ANNOTATION)))
+    }
+
+    pub fn has_our_gate(&self) -> bool {
+        self.spec.scheduling_gates.iter().flatten().any(|gate| gate.name == GATE)
+    }
+
+    pub fn created(&self) -> Millis {
+        self.creation_timestamp().map_or(0, |time| time.0.as_millisecond())
+    }
+
+    /// The kubelet took it on at this time.
+    pub fn started_at(&self) -> Option<Millis> {
+        self.status.start_time.map(|time| time.as_millisecond())
     }
 
     /// Every node of a kind gets one like it.

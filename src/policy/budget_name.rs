@@ -10,6 +10,13 @@ pub struct BudgetName([u8; Self::LONGEST]);
 impl BudgetName {
     pub const LONGEST: usize = 63;
 
+    /// The parts of a run share its cap under this name, which no RentBudget can have.
+    pub const OF_A_RUN: Self = Self([0; Self::LONGEST]);
+
+    pub fn is_of_a_run(&self) -> bool {
+        *self == Self::OF_A_RUN
+    }
+
     /// A longer name is cut short.
     pub fn new(name: &str) -> Self {
         let (mut bytes, length) = ([0; Self::LONGEST], name.floor_char_boundary(Self::LONGEST));

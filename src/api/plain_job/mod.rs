@@ -19,15 +19,15 @@ use super::job::{BagOfTasksJob, JobSpec, WhenLate};
 use super::job_rules::{Completion, JobRules};
 use super::preemption::PREEMPTIBLE;
 use super::tasks::{MOST_TASKS, Tasks};
-use super::{Invalid, deadline, indexes, positive_duration};
+use super::{GATE, Invalid, deadline, indexes, positive_duration};
 use crate::planner::SECOND;
 use status::PlainStatus;
 
 pub const MANAGED_BY: &str = "burstline.dev/controller";
 pub const DEADLINE: &str = "burstline.dev/deadline";
 pub const CANCEL: &str = "burstline.dev/cancel";
-const RUNTIME: &str = "burstline.dev/runtime";
-const MAX_COST: &str = "burstline.dev/max-cost";
+pub const RUNTIME: &str = "burstline.dev/runtime";
+pub const MAX_COST: &str = "burstline.dev/max-cost";
 const KUEUE_QUEUE: &str = "kueue.x-k8s.io/queue-name";
 /// Puts a Job with no deadline behind every other.
 const FAR_OFF: &str = "3650d";
@@ -99,6 +99,11 @@ impl SuccessRule {
     }
 }
 
+pub fn read_max_cost(field: &str, text: &str) -> Result<f64, Invalid> {
+    let cap = text.parse().ok().filter(|cap: &f64| cap.is_finite() && *cap >= 0.0);
+    cap.ok_or_else(|| Invalid::new(field, format!("{text:?} is not a number, 0 or more")))
+}
+
 /// What the annotations give, as far as they can be read.
 #[derive(Default)]
 struct Terms {
@@ -116,10 +121,7 @@ impl Terms {
         match key {
             DEADLINE => self.deadline = deadline::read(&field, text, 0, None).map(|_| Some(text.into()))?,
             RUNTIME => self.runtime = positive_duration(&field, text).map(|_| Some(text.into()))?,
-            MAX_COST => {
-                self.max_cost = text.parse().ok().filter(|cap: &f64| cap.is_finite() && *cap >= 0.0);
-                Invalid::unless(self.max_cost.is_some(), &field, &format!("{text:?} is not a number, 0 or more"))?;
-            }
+            MAX_COST => self.max_cost = Some(read_max_cost(&field, text)?),
             CANCEL => self.cancel = text.parse().map_err(|_| Invalid::new(field, "must be true or false"))?,
             PREEMPTIBLE => self.preemptible = text.parse().map_err(|_| Invalid::new(field, "must be true or false"))?,
             AFTER => self.after = Vec::from_iter(after::check(&field, after::names_in(text))?),
@@ -147,6 +149,14 @@ impl PlainJob {
     /// Its owner means it for Burstline, although it may lack our `managedBy`.
     pub fn concerns_us(&self) -> bool {
         self.is_ours() || [DEADLINE, MAX_COST, AFTER].iter().any(|key| self.annotations().contains_key(*key))
+    }
+
+    /// Its pods will be taken as a run's. The admission policy gates them if its namespace `has_opted_in`.
+    pub fn makes_a_run(&self, has_opted_in: bool) -> bool {
+        let template = self.spec.value()["template"].take();
+        let is_gated =
+            template["spec"]["schedulingGates"].as_array().into_iter().flatten().any(|it| it["name"] == GATE);
+        !self.is_ours() && template["metadata"]["annotations"].get(DEADLINE).is_some() && (is_gated || has_opted_in)
     }
 
     /// Gives the reason and the message of a warning, if the Job will not run as it seems to.

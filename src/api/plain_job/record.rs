@@ -5,11 +5,15 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::api::job::JobStatus;
+use crate::api::run::RunSpec;
 
 /// Whose record it is.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "burstline.dev", version = "v1alpha1", kind = "JobRecord", namespaced, category = "burstline")]
-#[kube(status = "JobStatus", doc = "The plan, cost and progress of a batch/v1 Job, written by the controller.")]
+#[kube(
+    status = "JobStatus",
+    doc = "The plan, cost and progress of a batch/v1 Job or of a workflow tool's run, written by the controller."
+)]
 #[kube(printcolumn(name = "Job", type_ = "string", json_path = ".spec.job"))]
 #[kube(printcolumn(name = "Done", type_ = "string", json_path = ".status.progress"))]
 #[kube(printcolumn(name = "State", type_ = "string", json_path = ".status.state"))]
@@ -23,4 +27,7 @@ pub struct RecordSpec {
     pub job: String,
     /// The Job's UID.
     pub uid: String,
+    /// Set if this is the record of a workflow tool's run, whose name and UID are then those above.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<RunSpec>,
 }

@@ -351,11 +351,8 @@ impl Tasks {
         (self.record.judged_generation, self.record.hope) = (generation, hope);
     }
 
-    /// The VM with this UID has charged so much by now.
     pub fn take_charge(&mut self, vm: &str, cost: f64) {
-        if cost > self.record.open_costs.get(vm).copied().unwrap_or(0.0) {
-            self.record.open_costs.insert(vm.to_owned(), cost);
-        }
+        self.record.take_charge(vm, cost);
     }
 
     pub fn count_core_seconds(&mut self, seconds: f64, is_rented: bool) {
@@ -382,10 +379,7 @@ impl Tasks {
         (tally.is_complete, tally.labels) = (true, labels);
     }
 
-    /// The charges of VMs whose records are gone are summed.
     pub fn close_charges(&mut self, is_gone: impl Fn(&str) -> bool) {
-        for (_, cost) in self.record.open_costs.extract_if(.., |vm, _| is_gone(vm)) {
-            self.record.closed_cost += cost;
-        }
+        self.record.close_charges(is_gone);
     }
 }
