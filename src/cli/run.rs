@@ -30,6 +30,9 @@ pub struct Run {
     /// Run the batch/v1 Jobs whose managedBy is burstline.dev/controller
     #[arg(long, value_name = "BOOL", default_value_t = true, action = clap::ArgAction::Set)]
     plain_jobs: bool,
+    /// Plan the pods of workflow tools that have the gate burstline.dev/planned; with false, that gate is only lifted
+    #[arg(long, value_name = "BOOL", default_value_t = true, action = clap::ArgAction::Set)]
+    runs: bool,
     /// The image that has /burstline-launcher, for jobs with tasksPerPod; without it they are refused
     #[arg(long, value_name = "IMAGE")]
     launcher_image: Option<String>,
@@ -81,6 +84,7 @@ impl Run {
                 max_rent_per_hour: self.max_rent_per_hour,
                 own_nodes: self.own_nodes.unwrap_or_default(),
                 plain_jobs: self.plain_jobs,
+                runs: self.runs,
                 launcher_image: self.launcher_image.map(|name| LauncherImage::new(name, self.launcher_architectures)),
                 listen: self.listen,
                 leader_elect: self.leader_elect,

@@ -63,6 +63,8 @@ pub enum Effect {
     /// It tells a job that cannot be run why, with this patch of its status.
     RejectJob(ObjectReference, Value),
     DeleteJobRecord(ObjectReference),
+    /// It leaves a tool's pod to the scheduler.
+    LiftGate(ObjectReference),
     Archive(ArchiveCall),
     Event(Event),
     PublishMetrics(Samples),
@@ -73,6 +75,8 @@ pub enum JobCall {
     /// It asks admission about a pod.
     DryRun(Compact),
     StartPod(PodKey, PodStart),
+    /// It sends the tool's pod of this name to its node, with this patch.
+    PinPod(PodKey, String, Value),
     GetPod(PodKey, String),
     /// A live pod's deletion frees a core, so it does not wait behind those of finished ones.
     DeletePod {

@@ -11,7 +11,7 @@ use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry,
 use super::effects::Samples;
 
 /// Each has a name, a kind, labels and a meaning.
-pub const METRICS: [(&str, &str, &[&str], &str); 35] = [
+pub const METRICS: [(&str, &str, &[&str], &str); 36] = [
     ("burstline_leader", "gauge", &[], "1 on the replica that leads and 0 on the others, which export nothing else."),
     (
         "burstline_rent_cost_total",
@@ -106,6 +106,12 @@ pub const METRICS: [(&str, &str, &[&str], &str); 35] = [
         "The work that those tasks lost.",
     ),
     ("burstline_job_failed", "gauge", &["job_namespace", "job_name"], "1 for ten minutes after a job has failed."),
+    (
+        "burstline_gated_pods",
+        "gauge",
+        &["job_namespace"],
+        "The pods of workflow tools that wait behind Burstline's gate.",
+    ),
     (
         "burstline_jobs_blocked",
         "gauge",

@@ -73,6 +73,7 @@ pub struct Options {
     pub max_rent_per_hour: Option<f64>,
     pub own_nodes: OwnNodes,
     pub plain_jobs: bool,
+    pub runs: bool,
     pub launcher_image: Option<LauncherImage>,
     pub listen: SocketAddr,
     pub leader_elect: bool,

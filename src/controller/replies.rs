@@ -34,6 +34,7 @@ pub enum JobReply {
     DryRun(Result<Box<Pod>, Failure>),
     /// It has the pod, as far as that got, and what stopped it.
     PodStarted(PodKey, Option<Box<Pod>>, Option<Failure>),
+    PodPinned(PodKey, Result<Box<Pod>, Failure>),
     PodRead(PodKey, Result<Box<Pod>, Failure>),
     PodDeleted(PodKey, Result<(), Failure>),
     /// It has the job's new version.

@@ -196,6 +196,7 @@ fn sample_jobs(samples: &mut Samples, jobs: &Jobs, now: Millis) {
             }
         }
     }
+    jobs.gated().into_iter().for_each(|(namespace, pods)| add(samples, "gated_pods", &[namespace], pods.into()));
     jobs.left_out().for_each(|(namespace, reason)| add(samples, "jobs_blocked", &[namespace, reason], 1.0));
     for (namespace, counts) in namespaces {
         add(samples, "namespace_cost_total", &[namespace], 0.0);

@@ -1,11 +1,11 @@
 //! What the policy is told of the cluster, with the controller's own unfinished writes counted as done.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::budgets::Budgets;
 use super::catalog::Catalog;
 use super::cluster::{Cluster, KnownNode};
-use super::jobs::{HostsView, Jobs};
+use super::jobs::{Circumstances, HostsView, Jobs};
 use super::vms::{Vm, Vms};
 use crate::api::burst_vm::Charge;
 use crate::api::placement::Surroundings;
@@ -20,6 +20,21 @@ pub struct Hosts<'a> {
     pub vms: &'a Vms,
 }
 
+struct Around<'a> {
+    cluster: &'a Cluster,
+    unstored: HashMap<&'a str, f64>,
+}
+
+impl Circumstances for Around<'_> {
+    fn unstored_cost(&self, job: &str) -> f64 {
+        self.unstored.get(job).copied().unwrap_or(0.0)
+    }
+
+    fn is_preemptible(&self, namespace: &str) -> bool {
+        self.cluster.is_preemptible(namespace)
+    }
+}
+
 impl<'a> Hosts<'a> {
     /// It adds the offers, the hosts, the jobs and the budgets.
     pub fn fill(&self, mut snapshot: Snapshot, jobs: &mut Jobs, budgets: &Budgets, now: Millis) -> Snapshot {
@@ -27,21 +42,18 @@ impl<'a> Hosts<'a> {
         let (places, requests) = (self.places(), Vec::from_iter(jobs.to_plan().map(|(_, job)| job.request())));
         let fits = places.fill(&mut snapshot, &requests, now);
         let payers = self.add_rents(&mut snapshot, jobs);
-        let (ids, unstored) = (places.host_ids(), self.vms.unstored_costs());
+        let (ids, around) = (places.host_ids(), Around { cluster: self.cluster, unstored: self.vms.unstored_costs() });
         for ((id, job), fit) in jobs.to_plan().zip(fits) {
             for (node, run) in job.runs(fit.demand, now) {
                 if let Some(host) = ids.get(node).and_then(|host| snapshot.hosts.get_mut(host)) {
                     host.runs.push(run);
                 }
             }
-            let mut planned = job.for_policy(fit, unstored.get(job.uid()).copied().unwrap_or(0.0), now);
-            if self.cluster.is_preemptible(job.namespace()) {
-                planned.stops_within = Some(job.time_to_stop());
-            }
-            snapshot.jobs.insert(id, planned);
+            snapshot.jobs.insert(id, job.for_policy(fit, &around, now));
         }
         snapshot.weights = self.cluster.weights().clone();
         budgets.fill(&mut snapshot, payers.into_iter());
+        jobs.share_caps(&mut snapshot, &around);
         snapshot
     }
 
@@ -90,7 +102,7 @@ impl<'a> Hosts<'a> {
             let boot = position.map_or(vm.terms().boot, |position| snapshot.offers[position].terms.boot);
             // A payer whose job is gone gets an ID that no job has, and still counts against its budgets.
             let id_of = |payer: &'a Charge| {
-                let id = jobs.id_of(&payer.uid).unwrap_or(JobId::MAX - payers.len() as JobId);
+                let id = jobs.payer_on(&payer.uid, vm.node_name()).unwrap_or(JobId::MAX - payers.len() as JobId);
                 payers.push((id, payer.namespace.as_str()));
                 id
             };
@@ -125,5 +137,9 @@ impl HostsView for Hosts<'_> {
 
     fn type_names(&self) -> impl Iterator<Item = &str> {
         self.catalog.offered().map(|(_, terms)| terms.name.as_str())
+    }
+
+    fn are_interruptible(&self) -> impl Iterator<Item = bool> {
+        self.catalog.offered().map(|(_, terms)| terms.is_interruptible())
     }
 }

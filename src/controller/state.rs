@@ -16,7 +16,7 @@ use super::change::Change;
 use super::cluster::{Cluster, HostIds};
 use super::control::Control;
 use super::devices::DeviceChange;
-use super::jobs::{ForRent, HostsView, Job, Jobs, Target};
+use super::jobs::{ForRent, HostsView, Jobs, Target};
 use super::pod::Pod;
 use super::quotes::{About, Scene};
 use super::replies::Reply;
@@ -77,6 +77,7 @@ pub struct State {
     host_ids: HostIds,
     settings: Settings,
     max_rent_per_hour: Option<f64>,
+    takes_runs: bool,
     control: Control,
     led_since: Millis,
     has_planned: bool,
@@ -96,6 +97,7 @@ impl State {
             host_ids: HostIds::default(),
             settings: options.settings,
             max_rent_per_hour: options.max_rent_per_hour,
+            takes_runs: options.runs,
             control: Control::default(),
             led_since: 0,
             has_planned: false,
@@ -105,14 +107,15 @@ impl State {
     pub fn observe(&mut self, observation: Observation, step: &mut Step) {
         match observation {
             Observation::Job(change) => self.jobs.observe(*change, step),
-            Observation::PlainJob(change) => self.jobs.observe_plain(*change, step),
+            Observation::PlainJob(change) => self.jobs.observe_plain(*change, &self.cluster, step),
             Observation::JobRecord(change) => self.jobs.observe_record(*change),
             Observation::Pod(change) => {
                 let startup = self.accounting.learned().experience.startup();
                 if !self.jobs.observe_pod(&change, &self.cluster, startup, step) {
                     self.cluster.observe_pod(&change);
                 }
-                self.vms.observe_pod(&change, &self.cluster);
+                let run = if let Change::Applied(pod) = &*change { self.jobs.run_of(pod) } else { None };
+                self.vms.observe_pod(&change, run.map(|run| (run.name(), run.uid())), &self.cluster, step.now);
             }
             Observation::Vm(change) => self.vms.observe(*change, &mut self.host_ids, step),
             Observation::VmType(change) => self.catalog.observe(*change, step),
@@ -120,6 +123,7 @@ impl State {
             Observation::Budget(change) => self.budgets.observe(*change),
             Observation::Namespace(change) => {
                 self.budgets.observe_namespace(&change);
+                self.jobs.observe_namespace(&change);
                 self.cluster.observe_namespace(*change);
             }
             Observation::DaemonSet(change) => self.cluster.observe_daemon_set(*change),
@@ -160,14 +164,14 @@ impl State {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.jobs.to_plan().next().is_none() && self.vms.iter().next().is_none()
+        self.jobs.is_idle() && self.vms.iter().next().is_none()
     }
 
     /// The first step of a pass brings jobs, VMs, bills and budgets up to date. An error ends the controller.
     pub fn review(&mut self, step: &mut Step) -> Result<(), Unreadable> {
         self.accounting.check_format()?;
         self.cluster.review(step);
-        self.jobs.review(&self.cluster, &self.catalog, step);
+        self.jobs.review(&self.cluster, &self.catalog, self.takes_runs && !self.control.is_draining(), step);
         self.vms.review(&self.cluster, self.led_since, step);
         self.deliver_reports(step);
         self.catalog.review(step);
@@ -399,7 +403,7 @@ struct JobsOfRows<'a> {
 
 impl RowsView for JobsOfRows<'_> {
     fn has_job(&self, uid: &str) -> bool {
-        self.jobs.by_uid(uid).is_some_and(Job::is_being_archived)
+        self.jobs.by_uid(uid).is_some_and(|job| job.is_being_archived())
     }
 
     fn is_billed(&self, uid: &str) -> bool {
@@ -415,12 +419,7 @@ struct JobsOfVms<'a> {
 
 impl JobsView for JobsOfVms<'_> {
     fn admission(&self, job: &str, since: Millis) -> Admission {
-        match self.jobs.by_uid(job).filter(|job| job.may_rent()) {
-            None => Admission::Unwanted,
-            Some(job) if job.awaits_proof() => Admission::Unproven,
-            Some(job) if job.was_admitted_since(since) => Admission::Granted,
-            Some(_) => Admission::Awaited,
-        }
+        self.jobs.by_uid(job).map_or(Admission::Unwanted, |job| job.admission(since))
     }
 
     fn is_clear(&self, node: &str, step: &mut Step) -> bool {

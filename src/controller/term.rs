@@ -193,7 +193,9 @@ impl Controller {
         self.watches.config_map(CONTROL, Observation::Control);
         self.watches.config_map(ledger::NAME, Observation::Ledger);
         self.watches.config_map_if_allowed(learned::NAME, Observation::Learned);
-        if self.takes_plain_jobs {
+        if !self.takes_plain_jobs {
+            self.watches.if_allowed(Observation::JobRecord, |record| record.spec.run.is_some());
+        } else {
             self.watches.if_allowed(Observation::JobRecord, |_| true);
             self.await_lists().await?;
             self.watches.if_allowed(Observation::PlainJob, PlainJob::concerns_us);

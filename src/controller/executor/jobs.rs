@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use super::Executor;
 use super::limiter::Queue;
+use crate::api::GATE;
 use crate::api::compact::Compact;
 use crate::api::job::BagOfTasksJob;
 use crate::api::plain_job::PlainJob;
@@ -23,7 +24,7 @@ use crate::controller::unparsed::Unparsed;
 pub async fn call(executor: &Executor, namespace: &str, call: JobCall) -> JobReply {
     let limiter = &executor.limiter;
     let queue = match call {
-        JobCall::StartPod(..) | JobCall::DeletePod { is_live: true, .. } => Queue::Start,
+        JobCall::StartPod(..) | JobCall::PinPod(..) | JobCall::DeletePod { is_live: true, .. } => Queue::Start,
         JobCall::DeletePod { .. } | JobCall::Delete(_) => Queue::Cleanup,
         _ => Queue::Record,
     };
@@ -35,6 +36,11 @@ pub async fn call(executor: &Executor, namespace: &str, call: JobCall) -> JobRep
         JobCall::StartPod(key, start) => {
             let (pod, failure) = create_and_pin(executor, namespace, &start).await;
             JobReply::PodStarted(key, pod.map(Box::new), failure)
+        }
+        JobCall::PinPod(key, name, patch) => {
+            let pinned =
+                limiter.call(queue, pods().patch(&name, &PatchParams::default(), &Patch::Strategic(patch))).await;
+            JobReply::PodPinned(key, pinned.map(Box::new))
         }
         JobCall::GetPod(key, name) => {
             JobReply::PodRead(key, limiter.call(Queue::Record, pods().get(&name)).await.map(Box::new))
@@ -87,6 +93,17 @@ pub async fn delete_record(executor: &Executor, record: ObjectReference) {
     let api = Api::<Unparsed<JobRecord>>::namespaced(executor.client.clone(), &namespace);
     let params = DeleteParams::default().preconditions(Preconditions { uid: record.uid, resource_version: None });
     let _ = executor.limiter.call(Queue::Cleanup, api.delete(&name, &params)).await;
+}
+
+/// If this fails, it is asked for again.
+pub async fn lift_gate(executor: &Executor, pod: ObjectReference) {
+    let (namespace, name) = (pod.namespace.unwrap_or_default(), pod.name.unwrap_or_default());
+    let _turn = executor.limiter.turn_of(&namespace, Queue::Record).await;
+    let api = Api::<Unparsed<Pod>>::namespaced(executor.client.clone(), &namespace);
+    let patch =
+        json!({"metadata": {"uid": pod.uid}, "spec": {"schedulingGates": [{"name": GATE, "$patch": "delete"}]}});
+    let _ =
+        executor.limiter.call(Queue::Record, api.patch(&name, &PatchParams::default(), &Patch::Strategic(patch))).await;
 }
 
 /// Returns the new version.

@@ -93,6 +93,10 @@ impl Executor {
                 jobs::delete_record(&this, record).await;
                 None
             })),
+            Effect::LiftGate(pod) => spawn(Box::pin(async move {
+                jobs::lift_gate(&this, pod).await;
+                None
+            })),
             Effect::Archive(call) => {
                 spawn(Box::pin(async move { Some(Reply::Archive(archive::call(&this, call).await)) }))
             }

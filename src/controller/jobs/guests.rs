@@ -8,6 +8,7 @@ use kube::ResourceExt;
 use kube::api::ObjectMeta;
 
 use super::LauncherImage;
+use super::any_job::AnyJob;
 use super::job::Job;
 use super::kind::Bag;
 use super::pods::Batches;

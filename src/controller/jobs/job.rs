@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use kube::ResourceExt;
 
+use super::any_job::{AnyJob, Circumstances, Plannable};
 use super::gate::{Blocker, Gate, Refusals};
 use super::kind::{Ending, Kind, Progress, Shown};
 use super::outbox::{Milestones, Outbox, checksum};
@@ -36,6 +37,7 @@ use crate::controller::pod::{AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Po
 use crate::controller::replies::JobReply;
 use crate::controller::reports::{Loss, Measurement, Report};
 use crate::controller::step::Step;
+use crate::controller::vms::Admission;
 use crate::planner::{Millis, Resources};
 use crate::policy::{self, Bounds, Eviction, ExtraStartup, Hope, JobId, Outlook, Run, Settings, Snapshot, TaskSet};
 use crate::snapshot::Request;
@@ -119,10 +121,6 @@ impl Job {
         }
     }
 
-    pub fn is_being_archived(&self) -> bool {
-        self.outbox.is_some()
-    }
-
     fn parts(&mut self) -> Parts<'_> {
         let Self { submission: job, tasks, pods, batches, starts, extra_startup, gate, shape, outbox, .. } = self;
         let (batches, outbox) = (batches.as_deref_mut(), outbox.as_deref_mut());
@@ -162,67 +160,12 @@ impl Job {
         &mut self.tasks
     }
 
-    pub fn uid(&self) -> &str {
-        self.submission.uid()
-    }
-
-    pub fn name(&self) -> &str {
-        self.submission.name()
-    }
-
-    pub fn namespace(&self) -> &str {
-        self.submission.namespace()
-    }
-
-    pub fn deadline(&self) -> Option<Millis> {
-        self.submission.spec().has_deadline().then_some(self.submission.deadline())
-    }
-
-    pub fn outlook(&self) -> Option<&Outlook> {
-        self.prospects.outlook()
-    }
-
-    pub fn has_ended(&self) -> bool {
-        self.tasks.has_ended()
-    }
-
     pub(super) fn is_stopped(&self) -> bool {
         self.tasks.are_stopped(&self.submission)
     }
 
     pub(super) fn has_live_pods(&self) -> bool {
         self.pods.any_live(|_| true)
-    }
-
-    pub fn may_rent(&self) -> bool {
-        !self.is_stopped() && self.turn.has_come() && self.gate.most_pods().is_none()
-    }
-
-    /// It leaves out what VMs have charged and not stored, and the time that they hold.
-    pub fn left_of_max_cost(&self) -> f64 {
-        self.submission.spec().max_cost.map_or(f64::INFINITY, |cap| cap - self.tasks.record().cost())
-    }
-
-    pub fn awaits_proof(&self) -> bool {
-        self.gate.holds_up_launches()
-    }
-
-    /// Admission has accepted a dry run that was sent at this time or later.
-    pub fn was_admitted_since(&self, time: Millis) -> bool {
-        self.gate.was_admitted_since(time)
-    }
-
-    /// It returns how many tasks are waiting, active, succeeded and failed.
-    pub fn counts(&self) -> [u32; 4] {
-        self.pods.count_tasks(&self.tasks)
-    }
-
-    pub fn is_on_track(&self, now: Millis) -> Option<bool> {
-        status::is_on_track(&self.facts(), now)
-    }
-
-    pub fn blocked_by(&self, now: Millis) -> Option<String> {
-        status::blocked_by(&self.facts(), now)
     }
 
     /// It says whether this version of the object that holds the status is news.
@@ -340,6 +283,7 @@ impl Job {
             }
             JobReply::StatusNotWritten(failure, _) => self.status.note_failure(&failure, &self.submission, step),
             JobReply::PlainStatusWritten(written) => self.submission.kind_mut().note_shown(written, step),
+            JobReply::PodPinned(..) => {}
             JobReply::Deleted(deleted) => self.status.note_deletion(deleted.is_ok(), step),
         }
     }
@@ -380,10 +324,6 @@ impl Job {
         let (outset, usage) = (self.outset.take(), self.tasks.usage_mut());
         let rent_at_once = outset.map(|outset| money(at_once.enter(&outset, usage)));
         *usage = Usage { rent_at_once, kept_deadline, closed: Some(timestamp(now)), ..*usage };
-    }
-
-    pub fn usage(&self) -> Option<&Usage> {
-        self.tasks.record().usage.as_ref()
     }
 
     pub(super) fn note_outset(&mut self, snapshot: &Snapshot, now: Millis) {
@@ -475,7 +415,7 @@ impl Job {
         // Even a job that ran no pod has kept or missed its deadline.
         self.tasks.usage_mut();
         let (demand, placement) = (Layout::default().vector(self.shape.demand()), self.shape.placement().clone());
-        let mut job = self.for_policy(TaskSet { demand, placement }, 0.0, step.now);
+        let mut job = self.as_job(TaskSet { demand, placement }, step.now);
         if self.batches.is_some() {
             // They are the errors of batches, and say nothing of what tasks declare.
             job.errors = Default::default();
@@ -488,25 +428,7 @@ impl Job {
         self.has_ended() && self.submission.drop_template()
     }
 
-    pub fn request(&self) -> Request<'_> {
-        Request {
-            namespace: self.namespace(),
-            amounts: self.shape.demand(),
-            asks_for_no_cpu: !self.shape.profile().pod.requests.contains_key("cpu"),
-            placement: self.shape.placement().clone(),
-            preempts_below: (!self.is_stopped() || self.has_live_pods()).then(|| self.shape.profile().preempts_below()),
-        }
-    }
-
-    pub fn runs(&self, demand: Resources, now: Millis) -> impl Iterator<Item = (&str, Run)> {
-        for_policy::runs(self.facts(), demand, now)
-    }
-
-    pub fn time_to_stop(&self) -> Millis {
-        self.submission.time_to_stop()
-    }
-
-    pub fn for_policy(&self, set: TaskSet, unstored_cost: f64, now: Millis) -> policy::Job {
+    fn as_job(&self, set: TaskSet, now: Millis) -> policy::Job {
         let may_start = !self.is_stopped()
             && self.gate.may_be_planned()
             && self.turn.obstacle().is_none()
@@ -514,7 +436,7 @@ impl Job {
             && now >= self.tasks.held_until()
             && !self.submission.kind().has_enough(self.tasks.record());
         let job = for_policy::job(&self.facts(), set, may_start, now);
-        policy::Job { cost: job.cost + unstored_cost, extra_startup: self.extra_startup.mean(), ..job }
+        policy::Job { extra_startup: self.extra_startup.mean(), ..job }
     }
 
     /// A job with batches shows the policy those in place of its tasks, once the snapshot has its hosts.
@@ -589,5 +511,91 @@ impl Job {
         if let Some((version, status)) = job.kind_mut().show(&shown, pause, step) {
             job.call(JobCall::WritePlainStatus(job.as_seen(version), Box::new(status)), step);
         }
+    }
+}
+
+impl AnyJob for Job {
+    fn uid(&self) -> &str {
+        self.submission.uid()
+    }
+
+    fn name(&self) -> &str {
+        self.submission.name()
+    }
+
+    fn namespace(&self) -> &str {
+        self.submission.namespace()
+    }
+
+    fn deadline(&self) -> Option<Millis> {
+        self.submission.spec().has_deadline().then_some(self.submission.deadline())
+    }
+
+    fn outlook(&self) -> Option<&Outlook> {
+        self.prospects.outlook()
+    }
+
+    fn has_ended(&self) -> bool {
+        self.tasks.has_ended()
+    }
+
+    fn counts(&self) -> [u32; 4] {
+        self.pods.count_tasks(&self.tasks)
+    }
+
+    fn is_on_track(&self, now: Millis) -> Option<bool> {
+        status::is_on_track(&self.facts(), now)
+    }
+
+    fn blocked_by(&self, now: Millis) -> Option<String> {
+        status::blocked_by(&self.facts(), now)
+    }
+
+    fn left_of_max_cost(&self) -> f64 {
+        self.submission.spec().max_cost.map_or(f64::INFINITY, |cap| cap - self.tasks.record().cost())
+    }
+
+    /// Admission must have accepted a dry run that was sent at that time or later.
+    fn admission(&self, since: Millis) -> Admission {
+        if self.is_stopped() || !self.turn.has_come() || self.gate.most_pods().is_some() {
+            Admission::Unwanted
+        } else if self.gate.holds_up_launches() {
+            Admission::Unproven
+        } else if self.gate.was_admitted_since(since) {
+            Admission::Granted
+        } else {
+            Admission::Awaited
+        }
+    }
+
+    fn stored_charge(&self, vm: &str) -> f64 {
+        self.tasks.stored().open_costs.get(vm).copied().unwrap_or(0.0)
+    }
+
+    fn usage(&self) -> Option<&Usage> {
+        self.tasks.record().usage.as_ref()
+    }
+
+    fn is_being_archived(&self) -> bool {
+        self.outbox.is_some()
+    }
+}
+
+impl Plannable for Job {
+    fn request(&self) -> Request<'_> {
+        self.shape.request(!self.is_stopped() || self.has_live_pods())
+    }
+
+    fn runs(&self, demand: Resources, now: Millis) -> Vec<(&str, Run)> {
+        for_policy::runs(self.facts(), demand, now).collect()
+    }
+
+    fn for_policy(&self, set: TaskSet, around: &dyn Circumstances, now: Millis) -> policy::Job {
+        let mut job = self.as_job(set, now);
+        job.cost += around.unstored_cost(self.uid());
+        if around.is_preemptible(self.namespace()) {
+            job.stops_within = Some(self.submission.time_to_stop());
+        }
+        job
     }
 }

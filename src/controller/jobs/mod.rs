@@ -1,5 +1,6 @@
 //! Jobs: from their arrival to their deletion.
 
+mod any_job;
 mod bags;
 mod for_policy;
 mod gate;
@@ -15,6 +16,7 @@ mod plain_jobs;
 mod pods;
 mod prospects;
 mod registry;
+mod runs;
 mod shape;
 mod status;
 mod story;
@@ -22,11 +24,13 @@ mod submission;
 mod tasks;
 mod turn;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use k8s_openapi::api::core::v1::Namespace;
+
+pub use any_job::{AnyJob, Circumstances};
 pub use guests::Guest;
-pub use job::Job;
 pub use placing::HostsView;
 pub use pods::launcher_image::{ARCHITECTURES, LauncherImage};
 pub use pods::starting::Target;
@@ -49,12 +53,15 @@ use crate::api::vm_type::Catalogued;
 use crate::planner::{Millis, SECOND};
 use crate::policy::{Eviction, JobId, Outlook, Preemption, Settings, Snapshot, WaitCause};
 use crate::snapshot::TypeSizes;
+use any_job::Plannable;
+use job::Job;
 use order::Order;
 use plain_jobs::PlainJobs;
 use pods::TaskPod;
 use pods::preempting::Beneficiary;
 use pods::results::Source;
 use registry::Registry;
+use runs::{Runs, WorkflowRun, is_of_a_run};
 
 /// Statuses of busy jobs are written about once a second, and less often when their namespace has many.
 const PAUSE_PER_JOB: Millis = 25;
@@ -63,6 +70,7 @@ const PAUSE_PER_JOB: Millis = 25;
 pub struct Jobs {
     registry: Registry,
     plain_jobs: PlainJobs,
+    runs: Runs,
     order: Order,
     launcher_image: Option<Arc<LauncherImage>>,
     at_once: AtOnce,
@@ -70,29 +78,49 @@ pub struct Jobs {
 
 impl Jobs {
     pub fn new(launcher_image: Option<LauncherImage>, has_store: bool) -> Self {
-        Self { registry: Registry::new(has_store), launcher_image: launcher_image.map(Into::into), ..Self::default() }
+        Self {
+            registry: Registry::new(has_store),
+            runs: Runs::new(has_store),
+            launcher_image: launcher_image.map(Into::into),
+            ..Self::default()
+        }
     }
 
-    /// The oldest comes first.
-    pub fn iter(&self) -> impl Iterator<Item = &Job> {
-        self.registry.jobs()
+    pub fn iter(&self) -> impl Iterator<Item = &dyn AnyJob> {
+        self.registry.jobs().map(|job| job as &dyn AnyJob).chain(self.runs.iter().map(|run| run as &dyn AnyJob))
     }
 
-    pub fn get(&self, id: JobId) -> Option<&Job> {
-        self.registry.get(id)
+    pub fn get(&self, id: JobId) -> Option<&dyn AnyJob> {
+        if is_of_a_run(id) { Some(self.runs.get(id)?) } else { Some(self.registry.get(id)?) }
     }
 
-    pub fn id_of(&self, uid: &str) -> Option<JobId> {
-        self.registry.id_of(uid)
+    /// The policy knows by this ID the job with this UID, which pays for the VM with this Node.
+    pub fn payer_on(&self, uid: &str, node: Option<&str>) -> Option<JobId> {
+        self.registry.id_of(uid).or_else(|| self.runs.payer_on(uid, node))
     }
 
-    pub fn by_uid(&self, uid: &str) -> Option<&Job> {
-        self.get(self.id_of(uid)?)
+    pub fn by_uid(&self, uid: &str) -> Option<&dyn AnyJob> {
+        self.get(self.registry.id_of(uid).or_else(|| self.runs.id_of(uid))?)
+    }
+
+    /// It finds the run whose pod this is, and which has pinned it.
+    pub fn run_of(&self, pod: &Pod) -> Option<&dyn AnyJob> {
+        Some(self.runs.of_pod(pod)?)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.to_plan().next().is_none() && !self.runs.has_arrivals()
+    }
+
+    /// It counts the pods of tools that are behind our gate, by namespace.
+    pub fn gated(&self) -> HashMap<&str, u32> {
+        self.runs.gated()
     }
 
     /// The policy must know of these. A job that has ended still holds cores until its pods have stopped.
-    pub fn to_plan(&self) -> impl Iterator<Item = (JobId, &Job)> {
-        self.registry.iter().filter(|(_, job)| !job.has_ended() || job.has_live_pods())
+    pub fn to_plan(&self) -> impl Iterator<Item = (JobId, &dyn Plannable)> {
+        let jobs = self.registry.iter().filter(|(_, job)| !job.has_ended() || job.has_live_pods());
+        jobs.map(|(id, job)| (id, job as &dyn Plannable)).chain(self.runs.iter().flat_map(|run| run.live().to_plan()))
     }
 
     /// It gives the namespace and the reason of each job that has not been taken in.
@@ -102,30 +130,36 @@ impl Jobs {
 
     /// Admission has had its say on every job that wants to run.
     pub fn have_answers(&self) -> bool {
-        self.iter().all(|job| job.is_stopped() || job.facts().gate.has_answer())
+        self.registry.jobs().all(|job| job.is_stopped() || job.facts().gate.has_answer())
     }
 
     /// All pods on the node are deleted or recorded.
     pub fn is_clear(&self, node: &str, step: &mut Step) -> bool {
-        self.iter().all(|job| job.is_clear(node, step))
+        self.registry.jobs().all(|job| job.is_clear(node, step))
     }
 
     /// A job that is gone has nowhere to store its charge; the ledger still does.
     pub fn have_stored(&self, vm: &str, charges: &[Charge]) -> bool {
-        let stored = |job: &Job| job.facts().tasks.stored().open_costs.get(vm).copied().unwrap_or(0.0);
-        charges.iter().all(|charge| self.by_uid(&charge.uid).is_none_or(|job| stored(job) >= charge.cost))
+        charges.iter().all(|charge| self.by_uid(&charge.uid).is_none_or(|job| job.stored_charge(vm) >= charge.cost))
     }
 
     pub fn observe(&mut self, change: Change<BagOfTasksJob>, step: &mut Step) {
         bags::observe(change, &mut self.registry, self.launcher_image.as_ref(), step);
     }
 
-    pub fn observe_plain(&mut self, change: Change<PlainJob>, step: &mut Step) {
-        self.plain_jobs.observe(change, &mut self.registry, step);
+    pub fn observe_plain(&mut self, change: Change<PlainJob>, cluster: &Cluster, step: &mut Step) {
+        self.plain_jobs.observe(change, &mut self.registry, cluster, step);
     }
 
     pub fn observe_record(&mut self, change: Change<JobRecord>) {
-        self.plain_jobs.observe_record(change, &mut self.registry);
+        self.runs.observe_record(&change);
+        if !matches!(&change, Change::Applied(record) if record.spec.run.is_some()) {
+            self.plain_jobs.observe_record(change, &mut self.registry);
+        }
+    }
+
+    pub fn observe_namespace(&mut self, change: &Change<Namespace>) {
+        self.runs.observe_namespace(change);
     }
 
     /// It says whether the change concerns only a job's task. `startup` is what pods usually take to begin.
@@ -154,17 +188,22 @@ impl Jobs {
                 self.registry.jobs_mut().for_each(|job| job.forget_unlisted_pods(|uid| change.removes(uid)))
             }
         }
-        false
+        self.runs.observe_pod(change, cluster, step)
     }
 
     pub fn take_reply(&mut self, id: JobId, mut reply: JobReply, step: &mut Step) {
+        if let Some(run) = self.runs.get_mut(id) {
+            return run.take_reply(id, reply, step);
+        }
         let Some(job) = self.registry.get_mut(id) else { return };
         let found = if let JobReply::StatusNotWritten(_, found) = &mut reply { found.take() } else { None };
         job.take_reply(reply, step);
         found.into_iter().for_each(|found| self.observe(Change::Applied(*found), step));
     }
 
-    pub fn review(&mut self, cluster: &Cluster, catalog: &Catalog, step: &mut Step) {
+    /// Unless it `takes_runs`, the pods of tools are left to the scheduler.
+    pub fn review(&mut self, cluster: &Cluster, catalog: &Catalog, takes_runs: bool, step: &mut Step) {
+        self.runs.review(cluster, takes_runs, &mut self.at_once, step);
         self.registry.jobs_mut().for_each(|job| job.review(cluster, catalog, &mut self.at_once, step));
         self.order.review(&mut self.registry, step.now);
         let deadline_of = |job: &Job| job.facts().job.deadline();
@@ -183,19 +222,32 @@ impl Jobs {
         for (vm, charge) in vms.iter().flat_map(|(vm, charges)| charges.iter().map(move |charge| (*vm, charge))) {
             if let Some(job) = self.registry.by_uid_mut(&charge.uid) {
                 job.tasks_mut().take_charge(vm, charge.cost);
+            } else if let Some(run) = self.run_mut(&charge.uid) {
+                run.record_mut().take_charge(vm, charge.cost);
             }
         }
+        self.runs.iter_mut().for_each(|run| run.record_mut().close_charges(|vm| !vms.contains_key(vm)));
         self.registry.jobs_mut().for_each(|job| job.tasks_mut().close_charges(|vm| !vms.contains_key(vm)));
     }
 
     pub fn place(&mut self, cluster: &Cluster, hosts: &impl HostsView) {
-        placing::place(&mut self.registry, cluster, hosts);
+        placing::place(&mut self.registry, &mut self.runs, cluster, hosts);
+    }
+
+    /// It adds the caps that several of the snapshot's jobs share, after the budgets.
+    pub fn share_caps(&self, snapshot: &mut Snapshot, around: &impl Circumstances) {
+        self.runs.share_caps(snapshot, around);
+    }
+
+    fn run_mut(&mut self, uid: &str) -> Option<&mut WorkflowRun> {
+        self.runs.get_mut(self.runs.id_of(uid)?)
     }
 
     /// It adds what can be said of the jobs only once the snapshot has its hosts: their batches and their hopes.
     pub fn complete(&mut self, snapshot: &mut Snapshot, settings: &Settings, now: Millis) {
         self.registry.jobs_mut().for_each(|job| job.pack(snapshot, now));
         self.registry.jobs_mut().for_each(|job| job.note_outset(snapshot, now));
+        self.runs.iter_mut().for_each(|run| run.complete(snapshot, settings, now));
         let judged = |job: &mut Job| Some((job.facts().job.id(), job.judge(snapshot, settings, now)?));
         for (id, hope) in self.registry.jobs_mut().filter_map(judged).collect::<Vec<_>>() {
             snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);
@@ -221,17 +273,21 @@ impl Jobs {
     }
 
     pub fn note_outlooks(&mut self, outlooks: &BTreeMap<JobId, Outlook>, now: Millis) {
+        self.runs.iter_mut().for_each(|run| run.note_outlooks(outlooks, now));
         for (id, outlook) in outlooks {
             self.registry.get_mut(*id).into_iter().for_each(|job| job.note_outlook(outlook, now));
         }
     }
 
     pub fn start_task(&mut self, id: JobId, group: usize, target: Target, step: &mut Step) {
-        let Some((job, profile)) = self.get(id).map(|job| (job, job.shape().profile())) else { return };
+        if let Some(run) = self.runs.get_mut(id) {
+            return run.start_pod(id, &target, step);
+        }
+        let Some((job, profile)) = self.registry.get(id).map(|job| (job, job.shape().profile())) else { return };
         let is_unpinned = target.vm_type.is_none()
             && (profile.has_device_claims || job.facts().gate.avoided().is_unpinned(step.now))
             // Wherever it lands, it must not evict another job's task.
-            && self.iter().all(|other| other.has_ended() || other.shape().profile().pod.priority >= profile.preempts_below());
+            && self.registry.jobs().all(|other| other.has_ended() || other.shape().profile().pod.priority >= profile.preempts_below());
         if let Some(job) = self.registry.get_mut(id) {
             job.start_task(group, target, is_unpinned, step);
         }
@@ -245,6 +301,7 @@ impl Jobs {
     /// It stops the job's tasks on the node of a VM with these terms.
     pub fn evict(&mut self, id: JobId, node: Option<&str>, terms: &Catalogued, cause: Eviction, step: &mut Step) {
         self.registry.get_mut(id).into_iter().for_each(|job| job.evict(node, terms, cause, step));
+        self.runs.cohort_mut(id).into_iter().zip(node).for_each(|(cohort, node)| cohort.evict(node, cause, step));
     }
 
     pub fn preempt(&mut self, Preemption { job, for_job, saves, .. }: Preemption, node: &str, step: &mut Step) {
@@ -255,6 +312,7 @@ impl Jobs {
 
     pub fn note_rent(&mut self, id: JobId) {
         self.registry.get_mut(id).into_iter().for_each(Job::note_rent);
+        self.runs.get_mut(id).into_iter().for_each(WorkflowRun::note_rent);
     }
 
     pub fn note_pod_archived(&mut self, uid: &str, key: PodKey, loss: Option<Loss>, step: &mut Step) {
@@ -265,6 +323,7 @@ impl Jobs {
 
     pub fn note_end_archived(&mut self, uid: &str, is_closed: bool) {
         self.registry.by_uid_mut(uid).into_iter().for_each(|job| job.note_end_archived(is_closed));
+        self.run_mut(uid).into_iter().for_each(|run| run.note_end_archived(is_closed));
     }
 
     pub fn forgive_type(&mut self, vm_type: &str) {
@@ -278,7 +337,7 @@ impl Jobs {
 
     /// It names the jobs that others of their namespace wait behind.
     pub fn names_ahead(&self) -> BTreeMap<JobId, String> {
-        let ahead = |job: &Job| match job.outlook()?.wait?.cause {
+        let ahead = |job: &dyn AnyJob| match job.outlook()?.wait?.cause {
             WaitCause::Job(id) => Some((id, self.get(id)?.name().into())),
             _ => None,
         };
@@ -286,6 +345,8 @@ impl Jobs {
     }
 
     pub fn write_statuses(&mut self, for_rent: &ForRent, step: &mut Step) {
+        let pause = SECOND.max(self.runs.iter().filter(|run| !run.has_ended()).count() as Millis * PAUSE_PER_JOB);
+        self.runs.iter_mut().for_each(|run| run.write_status(&for_rent.stoppages, pause, step));
         for (crowd, job) in self.registry.jobs_with_crowds() {
             if !self.order.delays(job.facts().job.id(), step) {
                 job.write_status(for_rent, SECOND.max(crowd as Millis * PAUSE_PER_JOB), step);

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use super::any_job::AnyJob;
 use super::job::Job;
 use super::registry::Registry;
 use super::turn::{Obstacle, Turn};

@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use kube::{Resource, ResourceExt};
 use serde_json::json;
 
+use super::any_job::AnyJob;
 use super::job::Job;
 use super::kind::PlainJobKind;
 use super::orphans::Orphans;
@@ -14,7 +15,9 @@ use crate::api::job::BagOfTasksJob;
 use crate::api::plain_job::PlainJob;
 use crate::api::plain_job::record::JobRecord;
 use crate::api::plain_job::status::PlainStatus;
+use crate::api::run::OPT_IN_LABEL;
 use crate::controller::change::Change;
+use crate::controller::cluster::Cluster;
 use crate::controller::effects::{Effect, Event};
 use crate::controller::reports::{Count, Report};
 use crate::controller::step::Step;
@@ -31,9 +34,11 @@ pub struct PlainJobs {
 }
 
 impl PlainJobs {
-    pub fn observe(&mut self, change: Change<PlainJob>, jobs: &mut Registry, step: &mut Step) {
+    pub fn observe(&mut self, change: Change<PlainJob>, jobs: &mut Registry, cluster: &Cluster, step: &mut Step) {
         match &change {
-            Change::Applied(object) if self.seen.insert(object.uid().unwrap_or_default()) => greet(object, step),
+            Change::Applied(object) if self.seen.insert(object.uid().unwrap_or_default()) => {
+                greet(object, cluster, step)
+            }
             Change::Applied(_) => {}
             Change::Deleted { uid, .. } => _ = self.seen.remove(uid),
             listed => self.seen.retain(|uid| !listed.removes(uid)),
@@ -105,8 +110,11 @@ impl PlainJobs {
 }
 
 /// It warns of a set-up in which an unfinished Job will not run as its owner thinks.
-fn greet(object: &PlainJob, step: &mut Step) {
-    if let Some((reason, message)) = object.misunderstanding().filter(|_| !object.status.is_finished()) {
+fn greet(object: &PlainJob, cluster: &Cluster, step: &mut Step) {
+    let labels = object.metadata.namespace.as_ref().and_then(|namespace| cluster.labels_of(namespace));
+    let has_opted_in = labels.and_then(|labels| labels.get(OPT_IN_LABEL)).is_some_and(|value| value == "true");
+    let is_meant = || object.status.is_finished() || object.makes_a_run(has_opted_in);
+    if let Some((reason, message)) = object.misunderstanding().filter(|_| !is_meant()) {
         warn(object, reason, &message, step);
     }
 }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use kube::{Resource, ResourceExt};
 
+use super::any_job::AnyJob;
 use super::intake::{Intake, Usage};
 use super::job::Job;
 use crate::api::job::{BagOfTasksJob, JobSpec};

@@ -15,6 +15,7 @@ use crate::controller::cluster::{Cluster, KnownNode};
 use crate::controller::pod::Pod;
 use crate::controller::replies::Failure;
 use crate::policy::{Limit, Placement};
+use crate::snapshot::Request;
 
 const EXCEEDED: &str = "exceeded quota";
 
@@ -53,6 +54,25 @@ impl Shape {
         let labels = pod_labels(&job.spec().template.value(), job.name(), job.uid());
         let profile = Arc::new(TaskProfile::new(job.namespace(), &labels, needs));
         Ok(Self { profile, demand, placement: Arc::default(), basis: None, has_sound_own_node: false })
+    }
+
+    /// A pin is left out, since it says nothing of the pod's fellows.
+    pub fn of_pod(pod: &Pod) -> Result<Self, Invalid> {
+        let mut profile = TaskProfile::new(&pod.namespace().unwrap_or_default(), pod.labels(), &pod.spec);
+        profile.rules.affinity.take_if(|_| !pod.has_our_gate());
+        let (profile, demand) = (Arc::new(profile), pod.spec.demand()?);
+        Ok(Self { profile, demand, placement: Arc::default(), basis: None, has_sound_own_node: false })
+    }
+
+    /// A job that neither has nor wants pods evicts none.
+    pub fn request(&self, has_or_wants_pods: bool) -> Request<'_> {
+        Request {
+            namespace: &self.profile.pod.namespace,
+            amounts: &self.demand,
+            asks_for_no_cpu: !self.profile.pod.requests.contains_key("cpu"),
+            placement: self.placement.clone(),
+            preempts_below: has_or_wants_pods.then(|| self.profile.preempts_below()),
+        }
     }
 
     pub fn profile(&self) -> &Arc<TaskProfile> {

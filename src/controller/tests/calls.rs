@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::api_server::{ApiServer, BUDGET, CONFIG_MAP, JOB, NODE, PLAIN, POD, RECORD, TYPE, VM, typed};
 use super::manifests::{merged, text, unschedulable};
-use crate::api::GATE;
 use crate::api::compact::Compact;
+use crate::api::{GATE, NODE_ANNOTATION, timestamp};
 use crate::cloud::{CloudError, ErrorKind, Instance, Order, State};
 use crate::controller::address::Address;
 use crate::controller::effects::{AsSeen, CloudCall, Effect, JobCall, PodStart, SweepCall, VmCall};
@@ -125,6 +125,11 @@ impl Outside {
                 let _ = self.call(fault, |api| api.delete(&kind, &name, &json!({"uid": record.uid})));
                 return None;
             }
+            Effect::LiftGate(pod) => {
+                let patch = json!({"metadata": {"uid": pod.uid}, "spec": {"schedulingGates": null}});
+                let _ = self.call(fault, |api| api.patch(POD, pod.name.as_deref().unwrap(), patch));
+                return None;
+            }
             Effect::Archive(_) | Effect::Event(_) | Effect::PublishMetrics(_) => return None,
         })
     }
@@ -164,6 +169,17 @@ impl Outside {
             JobCall::StartPod(key, start) => {
                 let (pod, failure) = self.start_pod(start, fault);
                 JobReply::PodStarted(key, pod, failure)
+            }
+            JobCall::PinPod(key, name, mut pin) => {
+                pin["spec"]["schedulingGates"] = Value::Null;
+                match &self.unschedulable {
+                    Some(message) => pin["status"] = unschedulable(message),
+                    None => {
+                        pin["spec"]["nodeName"] = pin["metadata"]["annotations"][NODE_ANNOTATION].clone();
+                        pin["status"] = json!({"startTime": timestamp(self.now)});
+                    }
+                }
+                JobReply::PodPinned(key, self.call(fault, |api| api.patch(POD, &name, pin)).map(typed))
             }
             JobCall::GetPod(key, name) => {
                 JobReply::PodRead(key, self.call(fault, |api| api.get(POD, &name)).map(typed))

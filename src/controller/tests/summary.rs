@@ -19,6 +19,7 @@ pub fn of(effect: &Effect) -> String {
                 // A VM's name ends in a random number.
                 format!("start {task}-{attempt} on {}", start.node.split('-').next().unwrap())
             }
+            JobCall::PinPod(_, name, _) => format!("pin {name}"),
             JobCall::GetPod((task, attempt), _) => format!("get {task}-{attempt}"),
             JobCall::DeletePod { key: (task, attempt), .. } => format!("delete {task}-{attempt}"),
             JobCall::WriteStatus(_, status) => of_job(status),
@@ -45,6 +46,7 @@ pub fn of(effect: &Effect) -> String {
         Effect::WriteConfigMap { .. } => "history".into(),
         Effect::RejectJob(_, status) => format!("reject job {}", status["conditions"][0]["reason"].as_str().unwrap()),
         Effect::DeleteJobRecord(_) => "delete job record".into(),
+        Effect::LiftGate(pod) => format!("lift {}", pod.name.as_deref().unwrap()),
         Effect::Event(event) => format!("event {}", event.reason),
         Effect::Archive(_) => "archive".into(),
         Effect::PublishMetrics(_) => "metrics".into(),

@@ -103,6 +103,7 @@ impl World {
             max_rent_per_hour: None,
             own_nodes: self.own_nodes.clone(),
             plain_jobs: true,
+            runs: true,
             launcher_image: Some(crate::controller::LauncherImage::new("launcher".into(), vec!["amd64".into()])),
             listen: ([127, 0, 0, 1], 0).into(),
             leader_elect: false,
@@ -269,7 +270,8 @@ impl World {
     fn play_kubelets(&mut self) {
         let (now, api) = (self.now(), &mut self.outside.api);
         for pod in api.all(POD).filter(|pod| pod["spec"]["nodeName"].is_string()).cloned().collect::<Vec<_>>() {
-            let created: jiff::Timestamp = text(&pod["metadata"]["creationTimestamp"]).parse().unwrap();
+            let began = pod["status"].get("startTime").unwrap_or(&pod["metadata"]["creationTimestamp"]);
+            let created: jiff::Timestamp = text(began).parse().unwrap();
             let annotations = &pod["metadata"]["annotations"];
             let runtime = annotations.get("kwok.burstline.dev/runtime");
             let expected = duration::parse(text(runtime.unwrap_or(&annotations["burstline.dev/expected-runtime"])));

@@ -151,7 +151,7 @@ impl Bill {
         self.charges.iter_mut().for_each(|charge| charge.share = 0.0);
         for Payer { namespace, name, uid, share } in payers {
             match self.charges.iter_mut().find(|charge| charge.uid == uid) {
-                Some(charge) => charge.share = share,
+                Some(charge) => charge.share += share,
                 None => {
                     let (namespace, job, uid) = (namespace.into(), name.into(), uid.into());
                     self.charges.push(Charge { namespace, job, uid, share, cost: 0.0 });

@@ -8,14 +8,17 @@ use kube::ResourceExt;
 
 use super::bill::{Bill, Payer};
 use crate::api::burst_vm::Charge;
+use crate::api::run::is_result_seen;
 use crate::controller::change::Change;
 use crate::controller::cluster::Cluster;
 use crate::controller::pod::Pod;
 use crate::controller::step::Step;
-use crate::planner::{MINUTE, Millis, SECOND};
+use crate::planner::{MINUTE, Millis, NEVER, SECOND};
 
 /// A pod's deletion time is rounded down to the second, and the kubelet gives its containers two more at the least.
 const KILL_TIME: Millis = 3 * SECOND;
+/// A tool gets so long to see that a pod has succeeded, and so long to read the log of one that has failed.
+const LINGER: (Millis, Millis) = (15 * SECOND, MINUTE);
 /// Time is held in stretches of at most this, since most pods stop long before they must.
 const STRETCH: Millis = MINUTE;
 /// Sums of money that differ by less are the same.
@@ -34,9 +37,11 @@ pub trait Caps {
 pub struct Patience {
     pub for_running: Millis,
     pub for_stopping: Millis,
+    /// No one tells a run's pods to stop, so they are left to end.
+    pub for_runs: Millis,
 }
 
-/// It is a job's pod on a rented Node, and has not ended.
+/// It is a job's pod on a rented Node, and has not ended, or else its tool may not have seen that.
 struct LivePod {
     node: String,
     namespace: String,
@@ -44,6 +49,7 @@ struct LivePod {
     job_uid: String,
     /// Its grace period ends then, if it has been deleted.
     killed_at: Option<Millis>,
+    is_of_a_run: bool,
 }
 
 impl LivePod {
@@ -57,11 +63,36 @@ impl LivePod {
             job: owner.name.clone(),
             job_uid: owner.uid.clone(),
             killed_at: pod.metadata.deletion_timestamp.as_ref().map(|time| time.0.as_millisecond()),
+            is_of_a_run: false,
+        })
+    }
+
+    /// It counts from its pin on, since it can go nowhere else.
+    fn of_run(pod: &Pod, (name, uid): (&str, &str), cluster: &Cluster, now: Millis) -> Option<Self> {
+        let node = pod.node().filter(|name| cluster.node(name).is_some_and(|node| !node.is_own()))?;
+        let linger = if pod.has_succeeded() { LINGER.0 } else { LINGER.1 };
+        let killed_at = match pod.has_ended() {
+            true if is_result_seen(&pod.metadata) => return None,
+            true => Some(pod.finished_at().map_or(now, |end| end.min(now)) + linger - KILL_TIME),
+            false => pod.metadata.deletion_timestamp.as_ref().map(|time| time.0.as_millisecond()),
+        };
+        let namespace = pod.namespace().unwrap_or_default();
+        Some(Self {
+            node: node.clone(),
+            namespace,
+            job: name.into(),
+            job_uid: uid.into(),
+            killed_at,
+            is_of_a_run: true,
         })
     }
 
     fn awaited_until(&self, patience: &Patience) -> Millis {
-        self.killed_at.map_or(patience.for_running, |time| time + KILL_TIME).min(patience.for_stopping)
+        match self.killed_at {
+            _ if self.is_of_a_run => self.killed_at.map_or(NEVER, |time| time + KILL_TIME).min(patience.for_runs),
+            Some(time) => (time + KILL_TIME).min(patience.for_stopping),
+            None => patience.for_running.min(patience.for_stopping),
+        }
     }
 }
 
@@ -76,12 +107,13 @@ pub struct Grace {
 }
 
 impl Grace {
-    pub fn observe_pod(&mut self, change: &Change<Pod>, cluster: &Cluster) {
+    pub fn observe_pod(&mut self, change: &Change<Pod>, run: Option<(&str, &str)>, cluster: &Cluster, now: Millis) {
         match change {
             Change::Applied(pod) => {
                 let uid = pod.metadata.uid.as_deref().unwrap_or_default();
                 self.pods.remove(uid);
-                self.pods.extend(LivePod::of(pod, cluster).map(|live| (uid.to_owned(), live)));
+                let live = run.map_or_else(|| LivePod::of(pod, cluster), |run| LivePod::of_run(pod, run, cluster, now));
+                self.pods.extend(live.map(|live| (uid.to_owned(), live)));
             }
             Change::Deleted { uid, .. } => drop(self.pods.remove(uid)),
             Change::Listed(_) => self.pods.retain(|uid, _| !change.removes(uid)),

@@ -132,8 +132,9 @@ impl Vms {
         }
     }
 
-    pub fn observe_pod(&mut self, change: &Change<Pod>, cluster: &Cluster) {
-        self.grace.observe_pod(change, cluster);
+    /// A tool's pod comes with the name and the UID of its `run`.
+    pub fn observe_pod(&mut self, change: &Change<Pod>, run: Option<(&str, &str)>, cluster: &Cluster, now: Millis) {
+        self.grace.observe_pod(change, run, cluster, now);
     }
 
     pub fn take_reply(&mut self, id: HostId, reply: VmReply, step: &mut Step) {

@@ -103,7 +103,9 @@ impl Release {
         } else {
             return None;
         };
-        Some(Patience { for_running: since + PATIENCE, for_stopping: for_stopping.min(latest) })
+        let for_stopping = for_stopping.min(latest);
+        let for_runs = if is_for(Reason::Deleted) { for_stopping } else { latest };
+        Some(Patience { for_running: since + PATIENCE, for_stopping, for_runs })
     }
 
     pub fn end_grace(&mut self) {

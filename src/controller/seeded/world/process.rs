@@ -51,6 +51,7 @@ impl Process {
             max_rent_per_hour: scenario.rent_ceiling,
             own_nodes: "pool!=web".parse().unwrap(),
             plain_jobs: true,
+            runs: true,
             launcher_image: Some(crate::controller::LauncherImage::new("launcher".into(), vec!["amd64".into()])),
             listen: ([127, 0, 0, 1], 0).into(),
             leader_elect: false,
