@@ -29,6 +29,7 @@ mod upgrade;
 mod vm_types;
 mod vms;
 mod waiting;
+mod workflows;
 mod world;
 
 pub use world::snapshot_of;
