@@ -20,6 +20,8 @@ use crate::planner::{MINUTE, Millis, SECOND};
 use crate::policy::Snapshot;
 
 const EVERY: Millis = SECOND / 2;
+/// Every job has series of its own, so among many they are rebuilt at most once in so many unhurried passes.
+const PASSES: Millis = 10;
 /// A job's failure, and a deleted type's or namespace's spend, stay this long, so that they are scraped.
 const LINGER: Millis = 10 * MINUTE;
 
@@ -88,7 +90,8 @@ impl Sampler {
     pub fn publish(&mut self, sources: &Sources, step: &mut Step) {
         // A new one's spend is published at once, before it can rise.
         let present = [sources.catalog.availability().count(), sources.cluster.namespaces().count()];
-        if std::mem::replace(&mut self.present, present) == present && !step.is_due(self.published_at + EVERY) {
+        let pause = EVERY.max(PASSES * sources.jobs.patience());
+        if std::mem::replace(&mut self.present, present) == present && !step.is_due(self.published_at + pause) {
             return;
         }
         let now = step.now;

@@ -16,7 +16,7 @@ use super::change::Change;
 use super::cluster::{Cluster, HostIds};
 use super::control::Control;
 use super::devices::DeviceChange;
-use super::jobs::{ForRent, HostsView, Jobs, Target};
+use super::jobs::{HostsView, Jobs, Target};
 use super::pod::Pod;
 use super::quotes::{About, Scene};
 use super::replies::Reply;
@@ -167,6 +167,11 @@ impl State {
         self.jobs.is_idle() && self.vms.iter().next().is_none()
     }
 
+    /// News that frees no core may wait this long after a pass.
+    pub fn patience(&self) -> Millis {
+        self.jobs.patience()
+    }
+
     /// The first step of a pass brings jobs, VMs, bills and budgets up to date. An error ends the controller.
     pub fn review(&mut self, step: &mut Step) -> Result<(), Unreadable> {
         self.accounting.check_format()?;
@@ -307,14 +312,7 @@ impl State {
         let damage =
             if self.accounting.is_damaged() { " Renting is stopped, since the ledger is damaged." } else { "" };
         let sizes = Hosts { cluster: &self.cluster, catalog: &self.catalog, vms: &self.vms }.types().sizes();
-        self.jobs.write_statuses(
-            &ForRent {
-                sizes,
-                stoppages: self.catalog.complaints() + self.control.complaint() + damage,
-                jobs_ahead: self.jobs.names_ahead(),
-            },
-            step,
-        );
+        self.jobs.write_statuses(sizes, self.catalog.complaints() + self.control.complaint() + damage, step);
         self.catalog.write_statuses(|name| self.vms.count_of(name), step);
         self.budgets.write_statuses(step);
         self.vms.sweep(&self.cluster, step);

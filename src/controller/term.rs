@@ -21,7 +21,7 @@ use super::watches::Watches;
 use super::{CONTROL, Options};
 use crate::api::devices::ResourceClaim;
 use crate::api::plain_job::PlainJob;
-use crate::planner::Millis;
+use crate::planner::{HOUR, Millis};
 use crate::policy::{Decision, Policy, Settings, Snapshot};
 
 /// Passes rest this long, or as long as they took, so that a burst of events makes one pass.
@@ -32,6 +32,36 @@ const IDLE_REST: Duration = Duration::from_secs(1);
 /// A quote waits this long for admission to answer for jobs that have just come, so that it counts their tasks.
 const QUOTE_GRACE: Duration = Duration::from_secs(2);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(3);
+
+/// It says how soon a pass must follow. The most pressing is last.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum News {
+    None,
+    /// Pods and nodes have come, gone or changed.
+    Churn,
+    /// Among many jobs it waits a moment, so that one pass takes in more of it.
+    Ordinary,
+    /// A core has come free, or money or a person waits.
+    Urgent,
+}
+
+impl News {
+    fn of_observation(observation: &Observation) -> Self {
+        match observation {
+            Observation::Pod(_) | Observation::Node(_) => Self::Churn,
+            Observation::Control(_) => Self::Urgent,
+            _ => Self::Ordinary,
+        }
+    }
+
+    fn of_reply(reply: &Reply) -> Self {
+        if matches!(reply, Reply::Vm(..) | Reply::Cloud(..)) { Self::Urgent } else { Self::Ordinary }
+    }
+}
+
+fn span(time: Millis) -> Duration {
+    Duration::from_millis(time.clamp(0, HOUR) as u64)
+}
 
 /// The loop gets the time of day here. Its waits are tokio's, whose clock a test can step.
 #[derive(Clone, Copy)]
@@ -113,14 +143,17 @@ impl Controller {
         loop {
             let begun = Instant::now();
             let wake_at = self.pass().await?;
-            let rested = Instant::now() + begun.elapsed().clamp(LEAST_REST, MOST_REST);
-            let due = Instant::now() + Duration::from_millis((wake_at - self.now()).clamp(0, 3_600_000) as u64);
-            let (mut is_churn, dozed) = (self.absorb(sleep_until(due)).await?, due.min(rested + IDLE_REST));
-            while is_churn && self.state.is_idle() && Instant::now() < dozed {
-                is_churn = self.absorb(sleep_until(dozed)).await?;
-            }
-            while Instant::now() < rested {
-                self.absorb(sleep_until(rested)).await?;
+            let ended = Instant::now();
+            let rested = ended + (ended - begun).clamp(LEAST_REST, MOST_REST);
+            let mut due = rested.max(ended + span(wake_at - self.now()));
+            while Instant::now() < due {
+                let wanted = match self.absorb(sleep_until(due)).await? {
+                    News::None => due,
+                    News::Churn if self.state.is_idle() => rested + IDLE_REST,
+                    News::Churn | News::Ordinary => ended + span(self.state.patience()),
+                    News::Urgent => rested,
+                };
+                due = wanted.clamp(rested, due);
             }
         }
     }
@@ -214,9 +247,8 @@ impl Controller {
         Ok(())
     }
 
-    /// It waits for news, or for `patience` to end, and takes in all that has come. It says whether that was all about
-    /// pods and nodes.
-    async fn absorb(&mut self, patience: impl Future<Output = ()>) -> anyhow::Result<bool> {
+    /// It waits for news, or for `patience` to end, and takes in all that has come.
+    async fn absorb(&mut self, patience: impl Future<Output = ()>) -> anyhow::Result<News> {
         let (mut observations, mut replies) = (Vec::new(), Vec::new());
         tokio::select! {
             // In a fixed order, so that a seeded run repeats. Replies cannot starve, since all are taken below.
@@ -229,9 +261,9 @@ impl Controller {
         while let Some(finished) = self.calls.try_join_next() {
             replies.extend(finished?);
         }
-        let is_churn = replies.is_empty()
-            && self.inquiry.is_none()
-            && observations.iter().all(|(_, seen)| matches!(seen, Observation::Pod(_) | Observation::Node(_)));
+        let asked = self.inquiry.is_some().then_some(News::Urgent);
+        let news = observations.iter().map(|(_, seen)| News::of_observation(seen));
+        let news = news.chain(replies.iter().map(News::of_reply)).chain(asked).max().unwrap_or(News::None);
         let mut step = self.step();
         for (arrived, observation) in observations {
             // It may have waited through a long pass, which must not count as a task's run time.
@@ -241,6 +273,6 @@ impl Controller {
         step.now = self.now();
         replies.into_iter().for_each(|reply| self.state.take_reply(reply, &mut step));
         self.execute(&mut step);
-        Ok(is_churn)
+        Ok(if step.wake_at <= step.now { News::Urgent } else { news })
     }
 }

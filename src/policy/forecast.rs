@@ -191,7 +191,7 @@ impl Forecast {
 /// A job's running tasks, and on the scale, what each declares and how long it has run.
 type Runs<'a> = (Vec<(&'a Host, &'a Run)>, OnceCell<Vec<(f64, f64)>>);
 
-struct Forecaster<'a> {
+pub struct Forecaster<'a> {
     snapshot: &'a Snapshot,
     risk: Option<f64>,
     now: Millis,
@@ -202,7 +202,7 @@ struct Forecaster<'a> {
 
 impl<'a> Forecaster<'a> {
     /// Looks only at the jobs that are of concern.
-    fn new(snapshot: &'a Snapshot, risk: Option<f64>, is_of_concern: impl Fn(&Job) -> bool, now: Millis) -> Self {
+    pub fn new(snapshot: &'a Snapshot, risk: Option<f64>, is_of_concern: impl Fn(&Job) -> bool, now: Millis) -> Self {
         let (running, by_workload) = Default::default();
         let mut forecaster = Self { snapshot, risk, now, running, by_workload };
         for host in snapshot.hosts.values().take_while(|_| risk.is_some()) {
@@ -233,7 +233,7 @@ impl<'a> Forecaster<'a> {
         job.evidence(self.running.get(&id).map_or(&[][..], |runs| times(runs)))
     }
 
-    fn forecast(&self, id: JobId, job: &Job) -> Forecast {
+    pub fn forecast(&self, id: JobId, job: &Job) -> Forecast {
         let Some(risk) = self.risk else {
             return Forecast {
                 basis: if job.groups.are_declared() { Basis::Declared } else { Basis::Guess },

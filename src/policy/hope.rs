@@ -1,12 +1,46 @@
 //! Whether a job could be on time at all: within its own limit, but with no margin, caps or other jobs.
 
+use std::cell::OnceCell;
+
 use super::Settings;
-use super::forecast::Forecast;
+use super::forecast::{Forecast, Forecaster};
 use super::hosts::JobId;
 use super::job::{Hope, Job, TaskSet};
 use super::runtimes::Basis;
 use super::snapshot::Snapshot;
 use crate::planner::{Millis, NEVER, run_time};
+
+/// Judges many jobs of one snapshot. Each forecast looks at the job's siblings, which are found only once.
+pub struct Judge<'a> {
+    snapshot: &'a Snapshot,
+    risk: Option<f64>,
+    now: Millis,
+    forecaster: OnceCell<Forecaster<'a>>,
+}
+
+impl<'a> Judge<'a> {
+    pub fn new(snapshot: &'a Snapshot, settings: &Settings, now: Millis) -> Self {
+        Self { snapshot, risk: settings.risk, now, forecaster: OnceCell::new() }
+    }
+
+    pub fn job(&self, id: JobId) -> Option<&'a Job> {
+        self.snapshot.jobs.get(&id)
+    }
+
+    /// As [`judge`] does.
+    pub fn afresh(&self, id: JobId, at: Millis) -> Option<Hope> {
+        self.job(id).and_then(|job| judge(&self.forecast(id, job), self.snapshot, job, at))
+    }
+
+    /// As [`judge_again`] does.
+    pub fn again(&self, id: JobId) -> Option<Hope> {
+        new_verdict(self.snapshot, id, |job| self.forecast(id, job), self.now)
+    }
+
+    fn forecast(&self, id: JobId, job: &Job) -> Forecast {
+        self.forecaster.get_or_init(|| Forecaster::new(self.snapshot, self.risk, |_| true, self.now)).forecast(id, job)
+    }
+}
 
 /// Judges the job's waiting tasks as of `at`. None if no node or VM type can run them.
 pub fn judge(forecast: &Forecast, snapshot: &Snapshot, job: &Job, at: Millis) -> Option<Hope> {
@@ -22,12 +56,16 @@ pub fn is_possible_unlimited(forecast: &Forecast, snapshot: &Snapshot, job: &Job
 /// A new verdict on a job whose hope was in doubt or lost, as evidence comes and the cluster changes. A job that was
 /// possible stays so, however far it falls behind.
 pub fn judge_again(snapshot: &Snapshot, id: JobId, settings: &Settings, now: Millis) -> Option<Hope> {
+    new_verdict(snapshot, id, |job| Forecast::of(snapshot, id, job, settings, now), now)
+}
+
+fn new_verdict(snapshot: &Snapshot, id: JobId, forecast: impl FnOnce(&Job) -> Forecast, now: Millis) -> Option<Hope> {
     let job = snapshot.jobs.get(&id).filter(|job| job.hope != Hope::Possible && job.waiting_tasks() > 0)?;
     // Running tasks count in full, since the one that made the job hopeless may be among them.
     let runs = snapshot.hosts.values().take_while(|_| job.is_hopeless()).flat_map(|host| &host.runs);
     let running = runs.filter(|run| run.job == id && run.group < job.groups.len()).map(|run| (run.group, 1));
     let tasks: Vec<_> = job.waiting.bands().chain(running).collect();
-    let hope = judge_tasks(&Forecast::of(snapshot, id, job, settings, now), snapshot, job, &tasks, true, now)?;
+    let hope = judge_tasks(&forecast(job), snapshot, job, &tasks, true, now)?;
     let has_changed = match (job.hope, hope) {
         (Hope::Hopeless(_), Hope::Hopeless(_)) => false,
         (Hope::Unproven(was), Hope::Unproven(is)) => was.is_some() != is.is_some(),

@@ -51,7 +51,7 @@ pub use deadlines::{Choice, Choices, deadlines};
 pub use experience::{Experience, ExtraStartup};
 pub use forecast::Forecast;
 pub use groups::Groups;
-pub use hope::{judge, judge_again};
+pub use hope::{Judge, judge, judge_again};
 pub use hosts::{Host, JobId, Offer, Payers, Run, Vm};
 pub use job::{Hope, Job, Placement, TaskSet};
 pub use live_quote::{LiveQuote, Quoted, quote_beside};

@@ -7,7 +7,7 @@ use crate::policy::Placement;
 const MOST_NAMED: usize = 16;
 
 /// It has each type's name and what its VMs have left for tasks, in the order of the offers.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct TypeSizes(Vec<(String, Amounts)>);
 
 impl FromIterator<(String, Amounts)> for TypeSizes {

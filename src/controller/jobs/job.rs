@@ -39,7 +39,7 @@ use crate::controller::reports::{Loss, Measurement, Report};
 use crate::controller::step::Step;
 use crate::controller::vms::Admission;
 use crate::planner::{Millis, Resources};
-use crate::policy::{self, Bounds, Eviction, ExtraStartup, Hope, JobId, Outlook, Run, Settings, Snapshot, TaskSet};
+use crate::policy::{self, Bounds, Eviction, ExtraStartup, Hope, JobId, Judge, Outlook, Run, Snapshot, TaskSet};
 use crate::snapshot::Request;
 
 pub struct Job {
@@ -168,6 +168,25 @@ impl Job {
         self.pods.any_live(|_| true)
     }
 
+    /// A pass would do nothing with it, until it is changed, a time comes that it has asked for, or the backdrop moves.
+    pub(super) fn may_sleep(&self) -> bool {
+        let is_quiet = match self.has_ended() {
+            // Its end may wait for the jobs that come after it.
+            true => self.tasks.stored_ending().is_some(),
+            // Batches follow the hosts, doubts follow the nodes, and its turn follows other jobs' answers.
+            false => {
+                self.batches.is_none()
+                    && !self.gate.doubts().has_doubts()
+                    && (self.gate.may_be_planned() || self.is_stopped())
+            }
+        };
+        is_quiet && !self.has_live_pods() && self.tasks.record().open_costs.is_empty()
+    }
+
+    pub(super) fn has_pod_on(&self, node: &str) -> bool {
+        self.pods.iter().any(|(_, pod)| pod.place() == Some(node))
+    }
+
     /// It says whether this version of the object that holds the status is news.
     pub(super) fn observe_status(&mut self, version: Option<String>, status: Option<&JobStatus>) -> bool {
         let is_news = self.status.is_news(&version);
@@ -242,17 +261,29 @@ impl Job {
         Ok(())
     }
 
-    /// Of the jobs that it comes after, these have newly `succeeded`.
-    pub(super) fn take_turn(&mut self, turn: Turn, succeeded: Vec<String>) {
+    /// Of the jobs that it comes after, these have newly `succeeded`. It says whether any of this is news.
+    pub(super) fn take_turn(&mut self, turn: Turn, succeeded: Vec<String>) -> bool {
+        let is_news = turn != self.turn || !succeeded.is_empty();
         if turn.obstacle().is_some() {
             self.prospects.forget_outlook();
         }
         self.tasks.note_predecessors(succeeded, self.submission.after());
         self.turn = turn;
+        is_news
     }
 
     pub(super) fn observe_pod(&mut self, key: PodKey, pod: &Pod, source: Source, step: &mut Step) {
-        results::observe(&mut self.parts(), key, pod, source, step);
+        self.change_pod(key, step, |parts, step| results::observe(parts, key, pod, source, step));
+    }
+
+    /// A core that comes free is worth a pass at once.
+    fn change_pod(&mut self, key: PodKey, step: &mut Step, change: impl FnOnce(&mut Parts, &mut Step)) {
+        let is_live = |job: &Self| job.pods.get(key).is_some_and(TaskPod::is_live);
+        let was_live = is_live(self);
+        change(&mut self.parts(), step);
+        if was_live && !is_live(self) {
+            step.wake_now();
+        }
     }
 
     /// A pod's end can come in the same pass as its node's deletion, before the review has seen that.
@@ -263,7 +294,7 @@ impl Job {
     }
 
     pub(super) fn note_deleted_pod(&mut self, key: PodKey, last: &Pod, step: &mut Step) {
-        results::note_deleted(&mut self.parts(), key, last, step);
+        self.change_pod(key, step, |parts, step| results::note_deleted(parts, key, last, step));
     }
 
     pub(super) fn forget_unlisted_pods(&mut self, is_gone: impl Fn(&str) -> bool) {
@@ -446,11 +477,13 @@ impl Job {
         snapshot.jobs.entry(id).and_modify(|planned| batches.pack(planned, &bounds, &self.tasks));
     }
 
-    pub(super) fn judge(&mut self, snapshot: &Snapshot, settings: &Settings, now: Millis) -> Option<Hope> {
-        self.prospects.judge((&self.submission, &mut self.tasks), snapshot, settings, now)
+    pub(super) fn judge(&mut self, judge: &Judge, pause: Millis, now: Millis) -> Option<Hope> {
+        self.prospects.judge((&self.submission, &mut self.tasks), judge, pause, now)
     }
 
-    pub(super) fn note_outlook(&mut self, outlook: &Outlook, now: Millis) {
+    /// It says whether that is news.
+    pub(super) fn note_outlook(&mut self, outlook: &Outlook, now: Millis) -> bool {
+        let known = self.outlook().copied();
         // A job that backs off as a whole shows the policy no waiting task, and would seem about to end.
         if !self.has_ended()
             && self.turn.obstacle().is_none()
@@ -459,6 +492,7 @@ impl Job {
         {
             self.prospects.note_outlook(outlook, now);
         }
+        self.outlook() != known.as_ref()
     }
 
     pub(super) fn start_task(&mut self, group: usize, target: Target, is_unpinned: bool, step: &mut Step) {

@@ -1,6 +1,7 @@
 //! Jobs: from their arrival to their deletion.
 
 mod any_job;
+mod backdrop;
 mod bags;
 mod for_policy;
 mod gate;
@@ -16,6 +17,7 @@ mod plain_jobs;
 mod pods;
 mod prospects;
 mod registry;
+mod rota;
 mod runs;
 mod shape;
 mod status;
@@ -34,7 +36,6 @@ pub use guests::Guest;
 pub use placing::HostsView;
 pub use pods::launcher_image::{ARCHITECTURES, LauncherImage};
 pub use pods::starting::Target;
-pub use status::ForRent;
 
 use super::accounting::at_once::AtOnce;
 use super::catalog::Catalog;
@@ -50,21 +51,27 @@ use crate::api::job::BagOfTasksJob;
 use crate::api::plain_job::PlainJob;
 use crate::api::plain_job::record::JobRecord;
 use crate::api::vm_type::Catalogued;
-use crate::planner::{Millis, SECOND};
-use crate::policy::{Eviction, JobId, Outlook, Preemption, Settings, Snapshot, WaitCause};
+use crate::planner::{Millis, NEVER, SECOND};
+use crate::policy::{Eviction, JobId, Judge, Outlook, Preemption, Settings, Snapshot, WaitCause};
 use crate::snapshot::TypeSizes;
 use any_job::Plannable;
+use backdrop::Backdrop;
 use job::Job;
 use order::Order;
 use plain_jobs::PlainJobs;
 use pods::TaskPod;
 use pods::preempting::Beneficiary;
 use pods::results::Source;
-use registry::Registry;
+use registry::{Registry, patience_among};
 use runs::{Runs, WorkflowRun, is_of_a_run};
+use status::ForRent;
 
 /// Statuses of busy jobs are written about once a second, and less often when their namespace has many.
 const PAUSE_PER_JOB: Millis = 25;
+
+fn pause_among(crowd: usize) -> Millis {
+    SECOND.max(crowd as Millis * PAUSE_PER_JOB)
+}
 
 #[derive(Default)]
 pub struct Jobs {
@@ -72,6 +79,7 @@ pub struct Jobs {
     plain_jobs: PlainJobs,
     runs: Runs,
     order: Order,
+    backdrop: Backdrop,
     launcher_image: Option<Arc<LauncherImage>>,
     at_once: AtOnce,
 }
@@ -119,8 +127,13 @@ impl Jobs {
 
     /// The policy must know of these. A job that has ended still holds cores until its pods have stopped.
     pub fn to_plan(&self) -> impl Iterator<Item = (JobId, &dyn Plannable)> {
-        let jobs = self.registry.iter().filter(|(_, job)| !job.has_ended() || job.has_live_pods());
+        let jobs = self.registry.current().filter(|(_, job)| !job.has_ended() || job.has_live_pods());
         jobs.map(|(id, job)| (id, job as &dyn Plannable)).chain(self.runs.iter().flat_map(|run| run.live().to_plan()))
+    }
+
+    /// News that frees no core may wait this long after a pass.
+    pub fn patience(&self) -> Millis {
+        patience_among(self.registry.current_count() + self.runs.cohorts().count())
     }
 
     /// It gives the namespace and the reason of each job that has not been taken in.
@@ -130,7 +143,7 @@ impl Jobs {
 
     /// Admission has had its say on every job that wants to run.
     pub fn have_answers(&self) -> bool {
-        self.registry.jobs().all(|job| job.is_stopped() || job.facts().gate.has_answer())
+        self.registry.current().all(|(_, job)| job.is_stopped() || job.facts().gate.has_answer())
     }
 
     /// All pods on the node are deleted or recorded.
@@ -204,15 +217,23 @@ impl Jobs {
     /// Unless it `takes_runs`, the pods of tools are left to the scheduler.
     pub fn review(&mut self, cluster: &Cluster, catalog: &Catalog, takes_runs: bool, step: &mut Step) {
         self.runs.review(cluster, takes_runs, &mut self.at_once, step);
-        self.registry.jobs_mut().for_each(|job| job.review(cluster, catalog, &mut self.at_once, step));
+        if self.backdrop.note_cluster(cluster, catalog, step.now) {
+            self.registry.wake_all();
+        }
+        self.registry.wake_due(step);
+        self.registry.visit(step, |job, _, step| job.review(cluster, catalog, &mut self.at_once, step));
         self.order.review(&mut self.registry, step.now);
         let deadline_of = |job: &Job| job.facts().job.deadline();
-        let awaited = |job: &mut Job| (!job.is_stopped() && job.gate_mut().is_awaited(step)).then(|| deadline_of(job));
-        let most_urgent = self.registry.jobs_mut().filter_map(awaited).min();
-        for job in self.registry.jobs_mut() {
-            let is_behind = most_urgent.is_some_and(|deadline| deadline < deadline_of(job));
+        let mut most_urgent = NEVER;
+        self.registry.visit(step, |job, _, step| {
+            if !job.is_stopped() && job.gate_mut().is_awaited(step) {
+                most_urgent = most_urgent.min(deadline_of(job));
+            }
+        });
+        self.registry.visit(step, |job, _, step| {
+            let is_behind = most_urgent < deadline_of(job);
             job.gate_mut().take_turn(is_behind, step);
-        }
+        });
         self.registry.make_room(step);
         self.plain_jobs.review(step);
     }
@@ -227,7 +248,7 @@ impl Jobs {
             }
         }
         self.runs.iter_mut().for_each(|run| run.record_mut().close_charges(|vm| !vms.contains_key(vm)));
-        self.registry.jobs_mut().for_each(|job| job.tasks_mut().close_charges(|vm| !vms.contains_key(vm)));
+        self.registry.each_awake(|job| job.tasks_mut().close_charges(|vm| !vms.contains_key(vm)));
     }
 
     pub fn place(&mut self, cluster: &Cluster, hosts: &impl HostsView) {
@@ -245,11 +266,16 @@ impl Jobs {
 
     /// It adds what can be said of the jobs only once the snapshot has its hosts: their batches and their hopes.
     pub fn complete(&mut self, snapshot: &mut Snapshot, settings: &Settings, now: Millis) {
-        self.registry.jobs_mut().for_each(|job| job.pack(snapshot, now));
-        self.registry.jobs_mut().for_each(|job| job.note_outset(snapshot, now));
+        self.registry.each_awake(|job| job.pack(snapshot, now));
+        self.registry.each_awake(|job| job.note_outset(snapshot, now));
         self.runs.iter_mut().for_each(|run| run.complete(snapshot, settings, now));
-        let judged = |job: &mut Job| Some((job.facts().job.id(), job.judge(snapshot, settings, now)?));
-        for (id, hope) in self.registry.jobs_mut().filter_map(judged).collect::<Vec<_>>() {
+        let (judge, mut hopes) = (Judge::new(snapshot, settings, now), Vec::new());
+        self.registry.revise_current(|job, crowd| {
+            let hope = job.judge(&judge, pause_among(crowd), now);
+            hopes.extend(hope.map(|hope| (job.facts().job.id(), hope)));
+            hope.is_some()
+        });
+        for (id, hope) in hopes {
             snapshot.jobs.entry(id).and_modify(|job| job.hope = hope);
         }
     }
@@ -275,7 +301,7 @@ impl Jobs {
     pub fn note_outlooks(&mut self, outlooks: &BTreeMap<JobId, Outlook>, now: Millis) {
         self.runs.iter_mut().for_each(|run| run.note_outlooks(outlooks, now));
         for (id, outlook) in outlooks {
-            self.registry.get_mut(*id).into_iter().for_each(|job| job.note_outlook(outlook, now));
+            self.registry.revise(*id, |job| job.note_outlook(outlook, now));
         }
     }
 
@@ -287,7 +313,7 @@ impl Jobs {
         let is_unpinned = target.vm_type.is_none()
             && (profile.has_device_claims || job.facts().gate.avoided().is_unpinned(step.now))
             // Wherever it lands, it must not evict another job's task.
-            && self.registry.jobs().all(|other| other.has_ended() || other.shape().profile().pod.priority >= profile.preempts_below());
+            && self.registry.current().all(|(_, other)| other.has_ended() || other.shape().profile().pod.priority >= profile.preempts_below());
         if let Some(job) = self.registry.get_mut(id) {
             job.start_task(group, target, is_unpinned, step);
         }
@@ -332,25 +358,35 @@ impl Jobs {
 
     /// It stops whatever has landed on a node that is leaving, and hurries the results of what has run there.
     pub fn clear_node(&mut self, node: &str, step: &mut Step) {
-        self.registry.jobs_mut().for_each(|job| job.clear(node, step));
+        let there = Vec::from_iter(self.registry.iter().filter(|(_, job)| job.has_pod_on(node)).map(|(id, _)| id));
+        for id in there {
+            self.registry.get_mut(id).into_iter().for_each(|job| job.clear(node, step));
+        }
     }
 
     /// It names the jobs that others of their namespace wait behind.
-    pub fn names_ahead(&self) -> BTreeMap<JobId, String> {
-        let ahead = |job: &dyn AnyJob| match job.outlook()?.wait?.cause {
+    fn names_ahead(&self) -> BTreeMap<JobId, String> {
+        let ahead = |job: &Job| match job.outlook()?.wait?.cause {
             WaitCause::Job(id) => Some((id, self.get(id)?.name().into())),
             _ => None,
         };
-        self.iter().filter_map(ahead).collect()
+        self.registry.awake().filter_map(ahead).collect()
     }
 
-    pub fn write_statuses(&mut self, for_rent: &ForRent, step: &mut Step) {
-        let pause = SECOND.max(self.runs.iter().filter(|run| !run.has_ended()).count() as Millis * PAUSE_PER_JOB);
+    /// It is the last step of a pass.
+    pub fn write_statuses(&mut self, sizes: TypeSizes, stoppages: String, step: &mut Step) {
+        let mut for_rent = ForRent { sizes, stoppages, ..ForRent::default() };
+        let pause = pause_among(self.runs.iter().filter(|run| !run.has_ended()).count());
         self.runs.iter_mut().for_each(|run| run.write_status(&for_rent.stoppages, pause, step));
-        for (crowd, job) in self.registry.jobs_with_crowds() {
-            if !self.order.delays(job.facts().job.id(), step) {
-                job.write_status(for_rent, SECOND.max(crowd as Millis * PAUSE_PER_JOB), step);
-            }
+        if self.backdrop.note_rent(&for_rent) {
+            self.registry.wake_all();
         }
+        for_rent.jobs_ahead = self.names_ahead();
+        self.registry.visit(step, |job, crowd, step| {
+            if !self.order.delays(job.facts().job.id(), step) {
+                job.write_status(&for_rent, pause_among(crowd), step);
+            }
+        });
+        self.registry.let_sleep();
     }
 }

@@ -81,7 +81,7 @@ impl Order {
             !job.has_ended()
                 && (!facts.turn.has_come() || !facts.job.after().is_subset(&facts.tasks.stored().predecessors))
         };
-        let waiting = Vec::from_iter(jobs.iter().filter(|(_, job)| is_waiting(job)));
+        let waiting = Vec::from_iter(jobs.current().filter(|(_, job)| is_waiting(job)));
         let namespaces: HashSet<&str> = waiting.iter().map(|(_, job)| job.namespace()).collect();
         let mut named = Named::new();
         for (id, job) in jobs.iter().take_while(|_| !waiting.is_empty()) {
@@ -101,11 +101,7 @@ impl Order {
         }
         pass_on(&mut turns);
         for (id, turn) in turns {
-            jobs.get_mut(id)
-                .into_iter()
-                .zip(met.remove(&id))
-                .zip([turn])
-                .for_each(|((job, met), turn)| job.take_turn(turn, met));
+            jobs.revise(id, |job| job.take_turn(turn, met.remove(&id).unwrap_or_default()));
         }
     }
 

@@ -68,9 +68,9 @@ fn narrow(placement: &mut Placement, exclusions: &Exclusions, cluster: &Cluster,
 /// It works out where each job may run, for those whose answer may have changed.
 pub fn place(jobs: &mut Registry, runs: &mut Runs, cluster: &Cluster, hosts: &impl HostsView) {
     for (id, placement, basis) in new_placements(jobs, runs, cluster, hosts) {
-        if let Some(shape) = jobs.get_mut(id).map(Job::shape_mut).or_else(|| runs.cohort_mut(id).map(Cohort::shape_mut))
-        {
-            shape.place(placement, basis);
+        match runs.cohort_mut(id) {
+            Some(cohort) => _ = cohort.shape_mut().place(placement, basis),
+            None => jobs.revise(id, |job| job.shape_mut().place(placement, basis)),
         }
     }
 }
@@ -83,19 +83,20 @@ fn new_placements(
     hosts: &impl HostsView,
 ) -> Vec<(JobId, Arc<Placement>, Option<Basis>)> {
     let (revision, around) = (hosts.revision(), LazyCell::new(|| hosts.surroundings()));
+    let current = || jobs.current().map(|(_, job)| job);
     let everyone = || {
         cluster
             .workloads()
             .neighbours()
-            .chain(jobs.jobs().flat_map(as_neighbours))
+            .chain(jobs.awake().flat_map(as_neighbours))
             .chain(runs.cohorts().flat_map(pinned_neighbours))
     };
     let cohorts = || runs.cohorts().map(|cohort| &cohort.shape().profile().pod);
     let namespaces =
-        || jobs.jobs().filter(|job| !job.has_ended()).map(Job::namespace).chain(cohorts().map(|pod| &*pod.namespace));
+        || current().filter(|job| !job.has_ended()).map(Job::namespace).chain(cohorts().map(|pod| &*pod.namespace));
     let is_wary = |job: &&Job| !job.shape().profile().pod.anti_affinity.is_empty() && job.has_live_pods();
     let wary: Vec<_> = jobs
-        .jobs()
+        .awake()
         .filter(is_wary)
         .map(|job| &job.shape().profile().pod)
         .chain(cohorts().filter(|pod| !pod.anti_affinity.is_empty()))
@@ -110,7 +111,7 @@ fn new_placements(
         (id, placement, (!is_fluid).then_some(basis))
     };
     let (mut placements, mut placer) = (Vec::new(), None);
-    for (id, job) in jobs.iter().filter(|(_, job)| !job.has_ended()) {
+    for (id, job) in jobs.current().filter(|(_, job)| !job.has_ended()) {
         let (profile, Facts { job: submission, tasks, gate, .. }) = (job.shape().profile(), job.facts());
         let is_fluid = is_fluid(profile);
         let basis = Basis {

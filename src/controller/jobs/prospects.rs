@@ -3,7 +3,7 @@
 use super::submission::Submission;
 use super::tasks::Tasks;
 use crate::planner::{Millis, SECOND};
-use crate::policy::{Forecast, Hope, Outlook, Settings, Snapshot, Wait, judge, judge_again};
+use crate::policy::{Hope, Judge, Outlook, Wait};
 
 #[derive(Default)]
 pub struct Prospects {
@@ -49,21 +49,21 @@ impl Prospects {
         self.outlook = Some(Outlook { wait, ..known });
     }
 
-    /// A job is judged when its turn has come and after each edit, and again for as long as its hope is in doubt or lost.
+    /// A job is judged when its turn has come and after each edit. For as long as its hope is in doubt or lost, it is
+    /// judged again after each measurement and each `pause`.
     pub fn judge(
         &mut self,
         (job, tasks): (&Submission, &mut Tasks),
-        snapshot: &Snapshot,
-        settings: &Settings,
+        judge: &Judge,
+        pause: Millis,
         now: Millis,
     ) -> Option<Hope> {
-        let planned =
-            snapshot.jobs.get(&job.id()).filter(|planned| planned.waiting_tasks() > 0 && planned.after.is_empty())?;
+        let planned = judge.job(job.id()).filter(|planned| planned.waiting_tasks() > 0 && planned.after.is_empty())?;
         let hope = if tasks.record().judged_generation != job.generation() {
             let at = if job.is_edited() || !job.after().is_empty() { now } else { planned.submitted };
-            judge(&Forecast::of(snapshot, job.id(), planned, settings, now), snapshot, planned, at)
-        } else if self.judged_at.0 != planned.measured() || now >= self.judged_at.1 + SECOND {
-            judge_again(snapshot, job.id(), settings, now)
+            judge.afresh(job.id(), at)
+        } else if self.judged_at.0 != planned.measured() || now >= self.judged_at.1 + pause {
+            judge.again(job.id())
         } else {
             return None;
         };

@@ -1,23 +1,35 @@
 //! The jobs that have been taken in, by ID, UID and the names of their pods.
+//!
+//! Whoever gets a job to change wakes it, so no part has to say that it has changed one.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use kube::{Resource, ResourceExt};
 
 use super::any_job::AnyJob;
 use super::intake::{Intake, Usage};
 use super::job::Job;
+use super::rota::Rota;
 use crate::api::job::{BagOfTasksJob, JobSpec};
 use crate::controller::change::Change;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Pod;
 use crate::controller::step::Step;
+use crate::planner::{Millis, NEVER, SECOND};
 use crate::policy::JobId;
+
+/// News that frees no core waits this long for each hundred current jobs. A pass has to tell the policy of them all,
+/// so passes then take the same share of the time however many there are.
+const PATIENCE_PER_HUNDRED: Millis = 25;
+const MOST_PATIENCE: Millis = SECOND;
 
 #[derive(Default)]
 pub struct Registry {
     /// The oldest comes first. Each has what its namespace is counted as using for it.
     by_id: BTreeMap<JobId, (Job, Usage)>,
+    rota: Rota,
+    /// These are all but the jobs that have ended and sleep.
+    current: BTreeSet<JobId>,
     ids: HashMap<String, JobId>,
     /// The key is a namespace, and what a job's pods' names begin with.
     by_stem: HashMap<(String, String), JobId>,
@@ -34,6 +46,16 @@ fn stems_of(job: &Job) -> [(String, String); 2] {
 
 fn usage_of(job: &Job) -> Usage {
     Usage::of(job.facts().job.spec(), job.has_ended())
+}
+
+/// News that frees no core may wait this long after a pass, if the policy is told of so many jobs.
+pub fn patience_among(jobs: usize) -> Millis {
+    (jobs as Millis / 100 * PATIENCE_PER_HUNDRED).min(MOST_PATIENCE)
+}
+
+/// Many jobs' alarms ring together.
+fn rounded_up(alarm: Millis, patience: Millis) -> Millis {
+    if patience == 0 || alarm >= NEVER { alarm } else { alarm + (-alarm).rem_euclid(patience) }
 }
 
 impl Registry {
@@ -53,13 +75,40 @@ impl Registry {
         self.by_id.values().map(|(job, _)| job)
     }
 
+    /// It leaves out most jobs that have ended, and no other.
+    pub fn current(&self) -> impl Iterator<Item = (JobId, &Job)> {
+        self.current.iter().filter_map(|id| Some((*id, self.get(*id)?)))
+    }
+
+    pub fn awake(&self) -> impl Iterator<Item = &Job> {
+        self.rota.awake().filter_map(|id| self.get(id))
+    }
+
+    /// It wakes them all, so it is for what seldom happens.
     pub fn jobs_mut(&mut self) -> impl Iterator<Item = &mut Job> {
+        self.wake_all();
         self.by_id.values_mut().map(|(job, _)| job)
     }
 
-    /// Each comes with the number of unfinished jobs in its namespace.
-    pub fn jobs_with_crowds(&mut self) -> impl Iterator<Item = (usize, &mut Job)> {
-        self.by_id.values_mut().map(|(job, _)| (self.intake.unfinished_in(job.namespace()), job))
+    /// It is for a step of a pass that needs no alarm.
+    pub fn each_awake(&mut self, mut look: impl FnMut(&mut Job)) {
+        for id in self.rota.awake() {
+            self.by_id.get_mut(&id).into_iter().for_each(|(job, _)| look(job));
+        }
+    }
+
+    /// It takes the jobs that are awake through a step of a pass, and notes when each wants the next. Each comes with
+    /// the number of unfinished jobs in its namespace.
+    pub fn visit(&mut self, step: &mut Step, mut look: impl FnMut(&mut Job, usize, &mut Step)) {
+        let patience = self.patience();
+        for (id, alarm) in self.rota.awake_with_alarms() {
+            let Some((job, _)) = self.by_id.get_mut(&id) else { continue };
+            let others = std::mem::replace(&mut step.wake_at, NEVER);
+            look(job, self.intake.unfinished_in(job.namespace()), step);
+            let asked = std::mem::replace(&mut step.wake_at, others);
+            *alarm = asked.min(*alarm);
+            step.wake_by(if job.has_live_pods() { asked } else { rounded_up(asked, patience) });
+        }
     }
 
     pub fn get(&self, id: JobId) -> Option<&Job> {
@@ -67,7 +116,62 @@ impl Registry {
     }
 
     pub fn get_mut(&mut self, id: JobId) -> Option<&mut Job> {
-        self.by_id.get_mut(&id).map(|(job, _)| job)
+        let (job, _) = self.by_id.get_mut(&id)?;
+        self.rota.wake(id);
+        self.current.insert(id);
+        Some(job)
+    }
+
+    /// It wakes the job only if `change` says that it has made one.
+    pub fn revise(&mut self, id: JobId, change: impl FnOnce(&mut Job) -> bool) {
+        if self.by_id.get_mut(&id).is_some_and(|(job, _)| change(job)) {
+            self.wake(id);
+        }
+    }
+
+    /// It does the same for all current jobs. Each comes with the number of unfinished jobs in its namespace.
+    pub fn revise_current(&mut self, mut change: impl FnMut(&mut Job, usize) -> bool) {
+        for id in &self.current {
+            let Some((job, _)) = self.by_id.get_mut(id) else { continue };
+            if change(job, self.intake.unfinished_in(job.namespace())) {
+                self.rota.wake(*id);
+            }
+        }
+    }
+
+    fn wake(&mut self, id: JobId) {
+        self.rota.wake(id);
+        self.current.insert(id);
+    }
+
+    pub fn wake_all(&mut self) {
+        self.by_id.keys().for_each(|id| self.rota.wake(*id));
+        self.current.extend(self.by_id.keys());
+    }
+
+    /// It begins a pass.
+    pub fn wake_due(&mut self, step: &mut Step) {
+        self.rota.due(step.now).into_iter().for_each(|id| self.wake(id));
+        step.wake_by(rounded_up(self.rota.next_alarm(), self.patience()));
+    }
+
+    /// It ends a pass.
+    pub fn let_sleep(&mut self) {
+        self.rota.retire(|id| {
+            let job = self.by_id.get(&id).map(|(job, _)| job).filter(|job| job.may_sleep());
+            if job.is_some_and(Job::has_ended) {
+                self.current.remove(&id);
+            }
+            job.is_some()
+        });
+    }
+
+    pub fn current_count(&self) -> usize {
+        self.current.len()
+    }
+
+    fn patience(&self) -> Millis {
+        patience_among(self.current_count())
     }
 
     pub fn id_of(&self, uid: &str) -> Option<JobId> {
@@ -100,6 +204,7 @@ impl Registry {
         self.ids.insert(job.uid().into(), self.next_id);
         self.by_stem.extend(stems_of(&job).map(|stem| (stem, self.next_id)));
         self.by_id.insert(self.next_id, (job, usage));
+        self.wake(self.next_id);
         self.next_id += 1;
         true
     }
@@ -119,10 +224,12 @@ impl Registry {
 
     /// A guest has an ID that no job has been given yet, and counts against no limit.
     pub fn seat_guest(&mut self, job: Job) {
+        self.wake(job.facts().job.id());
         self.by_id.insert(job.facts().job.id(), (job, Usage::default()));
     }
 
     pub fn take_guests(&mut self) -> Vec<Job> {
+        self.current.split_off(&self.next_id).into_iter().for_each(|id| self.rota.forget(id));
         self.by_id.split_off(&self.next_id).into_values().map(|(job, _)| job).collect()
     }
 
@@ -137,8 +244,10 @@ impl Registry {
 
     /// Jobs that have ended make room for those that wait.
     pub fn make_room(&mut self, step: &mut Step) {
-        for (job, usage) in self.by_id.values_mut() {
-            if job.shed() {
+        for id in self.rota.awake() {
+            if let Some((job, usage)) = self.by_id.get_mut(&id)
+                && job.shed()
+            {
                 self.intake.recount(job.namespace(), std::mem::replace(usage, usage_of(job)), *usage);
             }
         }
@@ -162,6 +271,8 @@ impl Registry {
             self.invalid.remove(uid);
         }
         for (mut job, usage) in gone.iter().filter_map(|uid| self.by_id.remove(&self.ids.remove(uid)?)) {
+            self.rota.forget(job.facts().job.id());
+            self.current.remove(&job.facts().job.id());
             job.note_gone(step);
             self.intake.recount(job.namespace(), usage, Usage::default());
             stems_of(&job).iter().for_each(|stem| _ = self.by_stem.remove(stem));

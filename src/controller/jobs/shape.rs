@@ -31,7 +31,6 @@ pub struct Shape {
 }
 
 /// A placement holds for as long as all that it was worked out from is the same.
-#[derive(PartialEq)]
 pub struct Basis {
     pub revision: u64,
     pub profile: Arc<TaskProfile>,
@@ -105,14 +104,22 @@ impl Shape {
     }
 
     pub fn is_placed_on(&self, basis: &Basis) -> bool {
-        self.basis.as_ref() == Some(basis)
+        // A profile is replaced only when it changes, and comparing two takes long.
+        self.basis.as_ref().is_some_and(|known| {
+            Arc::ptr_eq(&known.profile, &basis.profile)
+                && (known.revision, known.most_at_once) == (basis.revision, basis.most_at_once)
+                && known.exclusions == basis.exclusions
+        })
     }
 
-    pub fn place(&mut self, placement: Arc<Placement>, basis: Option<Basis>) {
+    /// It says whether the placement is another.
+    pub fn place(&mut self, placement: Arc<Placement>, basis: Option<Basis>) -> bool {
         self.basis = basis;
-        if self.placement != placement {
+        let is_news = self.placement != placement;
+        if is_news {
             self.placement = placement;
         }
+        is_news
     }
 
     /// The placement stands until the next is worked out.

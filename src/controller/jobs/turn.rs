@@ -5,7 +5,7 @@ use crate::policy::JobId;
 /// Messages name so many of them.
 const MOST_NAMED: usize = 5;
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Turn {
     /// These have yet to succeed.
     awaited: Vec<(JobId, String)>,

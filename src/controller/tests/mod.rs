@@ -5,6 +5,7 @@ mod api_server;
 mod budgets;
 mod calls;
 mod control;
+mod crowds;
 mod dispatch;
 mod estimates;
 mod failures;

@@ -83,7 +83,7 @@ impl StatusWriter {
         if self.stored.finish_time.is_some() && self.stored.observed_generation == job.generation() && is_recorded() {
             return;
         }
-        if !tasks.has_ended() && matches!(self.stored.state.as_deref(), Some("OnTrack" | "OverBudget")) {
+        if !tasks.has_ended() && job.spec().has_deadline() {
             step.is_due(job.deadline() + 1);
         }
         if !self.is_hurried && tasks.await_storing() {
