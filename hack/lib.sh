@@ -149,8 +149,42 @@ need_cluster_api() {
   export CLUSTER_API_CRDS
 }
 
-# Karpenter with its KWOK cloud, and what hack/karpenter needs to keep it off the network.
+need_isolation() { need socat:socat iproute2:ip util-linux:unshare; }
+
+# Karpenter with its KWOK cloud.
 need_karpenter() {
-  need socat:socat iproute2:ip util-linux:unshare
+  need_isolation
   go_tools karpenter sigs.k8s.io/karpenter/kwok
+}
+
+# The controller of Argo Workflows. This version has known security flaws, so it is for tests alone.
+need_argo() {
+  need_isolation
+  go_tools argo github.com/argoproj/argo-workflows/v4/cmd/workflow-controller
+}
+
+# exec_isolated PROGRAM ARGUMENT...: becomes the program, in a network namespace with only loopback. It reaches the API
+# server of KUBECONFIG through a socket beside that file.
+exec_isolated() {
+  local server
+  server=$(kubectl config view -o jsonpath='{.clusters[0].cluster.server}')
+  export SERVER=${server#https://} SOCKET=$1.sock
+  export -f isolated_inside isolated_outside
+  cd "$(dirname "$KUBECONFIG")" || exit
+  rm -f "$SOCKET"
+  # The relays end with the PID namespace, however the program or this script is stopped.
+  exec unshare --map-root-user --pid --fork --kill-child bash -ec 'isolated_outside "$@"' - "$@"
+}
+
+isolated_outside() {
+  socat "UNIX-LISTEN:$SOCKET,fork" "TCP:$SERVER,nodelay" &
+  exec unshare --net bash -ec 'isolated_inside "$@"' - "$@"
+}
+
+isolated_inside() {
+  ip link set lo up
+  ip address replace "${SERVER%:*}" dev lo
+  socat "TCP-LISTEN:${SERVER#*:},bind=${SERVER%:*},fork,nodelay" "UNIX-CONNECT:$SOCKET" &
+  until [[ -S $SOCKET && $(ss -Hltn) ]]; do sleep 0.05; done
+  exec "$@"
 }

@@ -8,6 +8,8 @@
 #   kwok.burstline.dev/outcome: rejected    the kubelet turns it down
 #   kwok.burstline.dev/outcome: manual      it runs until someone else sets its status
 #
+# So do the pods of Jobs and of Argo's Workflows. Any other pod runs for ever, unless it has the first annotation.
+#
 # A task with "huge" in its item is killed for memory, unless its limit is 4Gi or more, written in Gi.
 apiVersion: kwok.x-k8s.io/v1alpha1
 kind: Stage
@@ -72,7 +74,9 @@ spec:
     matchExpressions:
       - {key: .metadata.deletionTimestamp, operator: DoesNotExist}
       - {key: .status.phase, operator: In, values: [Running]}
-      - {key: ".metadata.ownerReferences.[].kind", operator: In, values: [BagOfTasksJob, Job]}
+      - key: '(.metadata.ownerReferences // [])[].kind, (.metadata.annotations // {} | keys[])'
+        operator: In
+        values: [BagOfTasksJob, Job, Workflow, kwok.burstline.dev/runtime]
       - {key: '.metadata.annotations["kwok.burstline.dev/outcome"]', operator: NotIn, values: [manual]}
   delay:
     durationMilliseconds: 0
