@@ -6,11 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::identity::Identity;
 use crate::api::quantity::Amounts;
+use crate::api::selectors::Labels;
 use crate::api::tasks::MOST_TASKS;
 use crate::planner::{DAY, Millis};
 
 /// A run with more steps than this teaches the next one nothing of their order.
 pub const MOST_STEPS: usize = 200;
+/// The record is written often, so it stays small.
+const MOST_LABELS: usize = 64;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -19,6 +22,9 @@ pub struct RunSpec {
     pub key: String,
     /// Runs that have the same learn from each other.
     pub workflow: String,
+    /// The labels of its first pod, for reports.
+    #[serde(default)]
+    pub labels: Labels,
     /// When its first pod was created.
     pub started: Timestamp,
     /// When its last pod must have ended.
@@ -69,9 +75,10 @@ pub struct StepRecord {
 }
 
 impl RunSpec {
-    pub fn new(first_pod: &Identity, started: Timestamp, deadline: Timestamp) -> Self {
+    pub fn new(first_pod: &Identity, labels: &Labels, started: Timestamp, deadline: Timestamp) -> Self {
         let (key, workflow) = (first_pod.key.clone(), first_pod.workflow.clone());
-        Self { key, workflow, started, deadline, ..Self::default() }
+        let labels = labels.clone().into_iter().take(MOST_LABELS).collect();
+        Self { key, workflow, labels, started, deadline, ..Self::default() }
     }
 
     /// Whoever may write a record could make sums that overflow.

@@ -11,7 +11,7 @@ mod refusals;
 pub use avoided::{Avoided, Exclusions};
 pub use blame::{Blame, Culprit, Incident, Site};
 pub use blockers::{Blocker, REFUSED};
-pub use proof::{Proof, START_GRACE, Stall};
+pub use proof::{LONG_STALL, LONGEST_MOMENT, Proof, STALL, START_GRACE, Stall};
 pub use refusals::Refusals;
 
 use crate::controller::step::Step;

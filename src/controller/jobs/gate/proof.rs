@@ -4,6 +4,12 @@ use crate::planner::{MINUTE, Millis, SECOND};
 
 /// Large images take minutes.
 pub const START_GRACE: Millis = 15 * MINUTE;
+/// A pod that has not started by then holds up its job's renting, and is told of.
+pub const STALL: Millis = 5 * SECOND;
+/// By then it is told of even where that holds up nothing else.
+pub const LONG_STALL: Millis = MINUTE;
+/// A job's first pods must run for this long, or for a fortieth of its window, before VMs follow.
+pub const LONGEST_MOMENT: Millis = 2 * SECOND;
 
 /// So many failures, and no success, show that a job only fails.
 const ENOUGH_FAILURES: u32 = 8;

@@ -6,23 +6,17 @@ use crate::api::VM_TYPE_LABEL;
 use crate::controller::catalog::Catalog;
 use crate::controller::cluster::Cluster;
 use crate::controller::effects::PodKey;
-use crate::controller::jobs::gate::{Blocker, Incident, START_GRACE, Stall};
+use crate::controller::jobs::gate::{Blocker, Incident, LONG_STALL, LONGEST_MOMENT, STALL, START_GRACE, Stall};
 use crate::controller::jobs::tasks::BadEnd;
 use crate::controller::pod::{
     AWAITS_VOLUME, CANNOT_PULL, CANNOT_START, GATED, Outcome, Progress, Suspicion, UNSCHEDULABLE,
 };
 use crate::controller::step::Step;
-use crate::planner::{MINUTE, Millis, SECOND};
+use crate::planner::{Millis, SECOND};
 
 /// The scheduler's cache may lag behind a pod that has just ended, and it backs off for up to ten seconds.
 const SCHEDULING_GRACE: Millis = 12 * SECOND;
 const PULL_GRACE: Millis = 30 * SECOND;
-/// A pod that has not started by then holds up its job's renting, and is told of.
-const STALL: Millis = 5 * SECOND;
-/// By then it is told of even where that holds up nothing else.
-const LONG_STALL: Millis = MINUTE;
-/// A job's first pods must run for this long, or for a fortieth of its window, before VMs follow.
-const LONGEST_MOMENT: Millis = 2 * SECOND;
 const LEAST_GRACE: Millis = 3 * SECOND;
 const STARTING: &str = "PodsStarting";
 
@@ -80,7 +74,7 @@ impl Wait {
 }
 
 /// It returns a condition's reason and message.
-fn complaint(progress: &Progress, is_overdue: bool) -> (&'static str, String) {
+pub fn complaint(progress: &Progress, is_overdue: bool) -> (&'static str, String) {
     match progress {
         Progress::Stuck(reason, cause) => (reason, cause.clone()),
         Progress::Starting if is_overdue => {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::patch;
 use super::pod::{GatedPod, PinnedPod};
+use super::starts::{Starts, is_vm};
 use super::strays::Refusal;
 use crate::api::profile::TaskProfile;
 use crate::controller::backoff::Backoff;
@@ -14,7 +15,7 @@ use crate::controller::jobs::any_job::{Circumstances, Plannable};
 use crate::controller::jobs::gate::Exclusions;
 use crate::controller::jobs::pods::starting::Target;
 use crate::controller::jobs::shape::Shape;
-use crate::controller::pod::{Pod, UNSCHEDULABLE};
+use crate::controller::pod::Pod;
 use crate::controller::replies::Failure;
 use crate::controller::step::Step;
 use crate::planner::{Millis, NEVER, Resources, SECOND};
@@ -82,11 +83,7 @@ pub struct Cohort {
     hope: (Option<Hope>, Millis),
     outlook: Option<Outlook>,
     fits_nothing_since: Option<Millis>,
-    /// The scheduler has turned a pinned pod away from these nodes.
-    avoided: Vec<String>,
-    /// Its pods do not start, for this reason and cause, so nothing is rented until one does.
-    blocker: Option<(&'static str, String)>,
-    last_begun: Millis,
+    starts: Starts,
     /// Admission has refused a pin for this cause.
     pin_refusal: Option<String>,
     /// No pin is tried for a while after one has failed.
@@ -110,8 +107,7 @@ impl Cohort {
             shape,
             opened,
             stage_began,
-            blocker: None,
-            last_begun: 0,
+            starts: Starts::default(),
             pin_refusal: None,
             gated: BTreeMap::new(),
             pinned: BTreeMap::new(),
@@ -119,7 +115,6 @@ impl Cohort {
             hope: (None, 0),
             outlook: None,
             fits_nothing_since: None,
-            avoided: Vec::new(),
             pause: Backoff::default(),
             orders: Orders::default(),
         }
@@ -141,8 +136,12 @@ impl Cohort {
         self.stage_began
     }
 
-    pub fn blocker(&self) -> Option<&(&'static str, String)> {
-        self.blocker.as_ref()
+    pub fn starts(&self) -> &Starts {
+        &self.starts
+    }
+
+    pub fn starts_mut(&mut self) -> &mut Starts {
+        &mut self.starts
     }
 
     pub fn shape(&self) -> &Shape {
@@ -170,7 +169,7 @@ impl Cohort {
     }
 
     pub fn exclusions(&self) -> Exclusions {
-        Exclusions { nodes: self.avoided.clone(), ..Exclusions::default() }
+        Exclusions { nodes: self.starts.avoided().to_vec(), ..Exclusions::default() }
     }
 
     pub fn add_gated(&mut self, serial: u32, pod: GatedPod) {
@@ -198,6 +197,9 @@ impl Cohort {
 
     /// So many pods of its step have taken this long at speed 1.
     pub fn measure(&mut self, work: Millis, pods: u32) {
+        if pods > 0 {
+            self.starts.note_success();
+        }
         (0..pods).for_each(|_| self.groups.measure(0, work, 1.0, (&mut self.errors, &mut Histogram::default())));
     }
 
@@ -212,6 +214,7 @@ impl Cohort {
         let patch = patch::pin(pod.as_seen(), self.shape.profile(), target, self.groups[0].declared(), &mark);
         self.call(JobCall::PinPod((serial, 0), pod.as_seen().name.clone(), patch), step);
         self.pinned.insert(serial, PinnedPod::new(pod, number, target.node, step.now));
+        self.starts.note_pin();
     }
 
     /// A pod whose pin has failed waits again. If the pin has landed after all, the watch will show that.
@@ -240,9 +243,10 @@ impl Cohort {
     }
 
     /// If the pod has just begun to run, it returns how long that took.
-    pub fn observe_pinned(&mut self, serial: u32, pod: &Pod, now: Millis) -> Option<Millis> {
-        let took = self.pinned.get_mut(&serial)?.observe(pod, now)?;
-        (self.blocker, self.last_begun) = (None, now);
+    pub fn observe_pinned(&mut self, serial: u32, pod: &Pod, cluster: &Cluster, now: Millis) -> Option<Millis> {
+        let known = self.pinned.get_mut(&serial)?;
+        let took = known.observe(pod, now)?;
+        self.starts.note_start(is_vm(known.node(), cluster), now);
         Some(took)
     }
 
@@ -263,18 +267,12 @@ impl Cohort {
         there.for_each(|pod| Self::stop(pod, &self.workload.namespace, cause, step));
     }
 
-    /// It stops the pods that can never run, or that a VM is paid for in vain.
-    pub fn review(&mut self, cluster: &Cluster, step: &mut Step) {
+    /// It stops the pods that can never run, or that a VM is paid for in vain. The run has had so many `failures`, if
+    /// it has had no success.
+    pub fn review(&mut self, failures: u32, cluster: &Cluster, step: &mut Step) {
         let (mut deletions, namespace) = (Vec::new(), &*self.workload.namespace);
-        self.avoided.clear();
+        self.starts.review(self.pinned.values(), failures, cluster, step);
         for (serial, pod) in &mut self.pinned {
-            if let Some((reason, cause)) = pod.trouble(step) {
-                self.avoided.extend((reason == UNSCHEDULABLE).then(|| pod.node().to_owned()));
-                // Another pod may have taken its room, which says nothing of the next node.
-                if (reason != UNSCHEDULABLE || pod.wastes_a_vm(cluster, step)) && pod.pinned_at() >= self.last_begun {
-                    self.blocker.get_or_insert_with(|| (reason, cause.to_owned()));
-                }
-            }
             if !pod.is_stopping() && pod.has_lost_its_node(cluster) {
                 Self::stop(pod, namespace, "The node that it is pinned to is gone, so it could never run.", step);
             } else if !pod.is_stopping() && pod.wastes_a_vm(cluster, step) {
@@ -306,10 +304,11 @@ impl Cohort {
             let cause = risk.explain(&|_| String::new()) + &risk.rules(self.shape.placement());
             return Some(Refusal::new(risk.reason(), cause));
         }
-        let cause = if outlook.finish.is_some() {
+        let is_held = self.pinned.is_empty() && (self.starts.is_blocked() || self.starts.most_vms() == Some(0));
+        let cause = if is_held && (outlook.finish.is_none() || step.is_due(self.orders.deadline)) {
+            "No own node has room for it, and nothing is rented while the pods of its step do not start or only fail."
+        } else if outlook.finish.is_some() {
             return None;
-        } else if self.blocker.is_some() && self.pinned.is_empty() {
-            "No own node can run it, and nothing is rented while the pods of its step do not start."
         } else if step.is_due(self.orders.deadline.max(self.opened + SECOND_LOOK)) {
             "No own node can run it, no VM could be rented for it, and its run's deadline has passed."
         } else {
@@ -346,10 +345,10 @@ impl Cohort {
             max_cost: is_for_own_nodes.then_some(0.0),
             cost: 0.0,
             hope: self.hope.0.unwrap_or_default(),
-            start_limit: self.blocker.as_ref().map(|_| u32::MAX),
+            start_limit: self.starts.is_blocked().then_some(u32::MAX),
             is_paused: !self.pause.is_free(&mut Step::new(now, 0)),
-            awaits_proof: false,
-            most_vms: None,
+            awaits_proof: self.starts.awaits_proof(),
+            most_vms: self.starts.most_vms(),
             after: Vec::new(),
             stops_within: None,
             extra_startup: 0,

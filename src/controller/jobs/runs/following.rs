@@ -75,11 +75,14 @@ pub fn observe(parts: Parts, (id, serial): Seat, pod: &Pod, cluster: &Cluster, s
         cohort.add_pinned(serial, PinnedPod::found(pod, number, step.now));
         parts.run.pins = parts.run.pins.max(number.saturating_add(1).min(MOST_TASKS));
     }
-    if let Some(took) = cohort.observe_pinned(serial, pod, step.now) {
+    if let Some(took) = cohort.observe_pinned(serial, pod, cluster, step.now) {
         step.report(Report::Measured(Measurement::PodStarted { took }));
     }
     if pod.has_ended() {
-        let (name, running_at) = (cohort.step().to_owned(), cohort.remove(serial).and_then(|known| known.running_at()));
+        let (name, known) = (cohort.step().to_owned(), cohort.remove(serial));
+        let failed = known.iter().filter(|_| !pod.has_succeeded());
+        failed.for_each(|known| cohort.starts_mut().note_failure(known, cluster, step.now));
+        let running_at = known.and_then(|known| known.running_at());
         let Parts { run, live, results } = parts;
         let work = enter_end(run, results, (pod, number), &name, running_at, cluster, step.now);
         live.get_mut(id).into_iter().zip(work).for_each(|(cohort, work)| cohort.measure(work, 1));

@@ -56,6 +56,8 @@ impl Hidden {
             hope: Hope::Possible,
             start_limit: None,
             is_paused: false,
+            awaits_proof: false,
+            most_vms: None,
             after,
             errors,
             ..like_job

@@ -100,7 +100,7 @@ impl Intake {
 
     fn seat(&mut self, run: &mut WorkflowRun, pod: &Pod, claim: Claim, now: Millis) -> Result<Seat, Refusal> {
         if self.has_store {
-            run.begin_archiving(pod.labels());
+            run.begin_archiving();
         }
         self.serial = self.serial.wrapping_add(1);
         following::take_in(run.parts(), (pod, self.serial), claim, now)
@@ -120,7 +120,7 @@ impl Intake {
                     let cause = format!("A namespace may have {MOST_UNFINISHED} runs with pods at once.");
                     return Err(Refusal::new("NamespaceLimit", cause));
                 }
-                let spec = RunSpec::new(&identity, timestamp(pod.created()), timestamp(deadline));
+                let spec = RunSpec::new(&identity, pod.labels(), timestamp(pod.created()), timestamp(deadline));
                 let names = Names::new(&namespace, &identity.name, &spec);
                 runs.id_of(names.uid()).unwrap_or_else(|| runs.add(|id| WorkflowRun::new(id, names, spec)))
             }

@@ -12,6 +12,7 @@ mod pod;
 mod registry;
 mod results;
 mod run;
+mod starts;
 mod status;
 mod stored;
 mod strays;
@@ -20,14 +21,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Namespace;
-use kube::{Resource, ResourceExt};
+use kube::Resource;
 
 pub use cohort::Cohort;
 pub use registry::is_of_a_run;
 pub use run::WorkflowRun;
 
 use super::any_job::{AnyJob, Circumstances};
-use crate::api::JOB_LABEL;
 use crate::api::plain_job::record::JobRecord;
 use crate::api::run::{is_own_task, pin_of};
 use crate::controller::accounting::at_once::AtOnce;
@@ -119,12 +119,8 @@ impl Runs {
     }
 
     pub fn observe_record(&mut self, change: &Change<JobRecord>) {
-        if let Some(run) = self.registry.observe_record(change).filter(|_| self.intake.has_store())
-            && let Change::Applied(record) = change
-        {
-            let mut labels = record.labels().clone();
-            labels.remove(JOB_LABEL);
-            run.begin_archiving(&labels);
+        if let Some(run) = self.registry.observe_record(change).filter(|_| self.intake.has_store()) {
+            run.begin_archiving();
         }
     }
 

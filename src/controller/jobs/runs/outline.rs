@@ -59,11 +59,12 @@ pub fn note_arrival(run: &mut RunSpec, name: &str, requests: &Amounts, created: 
 }
 
 pub fn note_end(run: &mut RunSpec, name: &str, end: &End) {
-    let (created, at) = (since_start(run, end.created) + SECOND, since_start(run, end.at).max(1));
+    let (created, at) = (since_start(run, end.created), since_start(run, end.at).max(1));
     let Some(step) = step_mut(run, name) else { return };
     step.last_end = step.last_end.max(at);
     let Some(work) = end.work else { return step.failed_at = step.failed_at.max(Some(at)) };
-    step.failed_at.take_if(|failed| *failed <= created);
+    // A try that follows at once is created in the same whole second as the failure.
+    step.failed_at.take_if(|failed| (*failed / SECOND * SECOND).max(1) <= created);
     step.succeeded = step.succeeded.saturating_add(1);
     step.runtime += (work - step.runtime) / Millis::from(step.succeeded);
 }

@@ -122,10 +122,17 @@ impl PinnedPod {
         self.running_at
     }
 
+    pub fn progress(&self) -> &Progress {
+        &self.progress
+    }
+
+    pub fn running_since(&self) -> Option<Millis> {
+        self.running_at.or((self.progress == Progress::Running).then_some(self.pinned_at))
+    }
+
     /// To the policy, a pod that has not begun has all its work ahead of it.
     pub fn started(&self, now: Millis) -> Millis {
-        let latest = self.running_at.unwrap_or(if self.progress == Progress::Running { self.pinned_at } else { now });
-        self.pinned_at.max(latest - 5 * SECOND)
+        self.pinned_at.max(self.running_since().unwrap_or(now) - 5 * SECOND)
     }
 
     /// It takes in what the API server says. If the pod has just begun to run, it returns how long that took.

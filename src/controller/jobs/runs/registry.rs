@@ -40,6 +40,13 @@ pub struct Registry {
     tidy_at: Millis,
 }
 
+/// Runs learn from each other if they have the same namespace, workflow and first step.
+type Lineage<'a> = (&'a str, &'a str, Option<&'a str>);
+
+fn lineage(run: &WorkflowRun) -> Lineage<'_> {
+    (run.namespace(), &run.spec().workflow, run.spec().steps.first().map(|step| &*step.name))
+}
+
 pub fn is_of_a_run(id: JobId) -> bool {
     id >= FIRST_ID
 }
@@ -137,11 +144,10 @@ impl Registry {
         }
     }
 
-    fn model_for(&self, run: &WorkflowRun) -> Option<&WorkflowRun> {
-        let (spec, first) = (run.spec(), &run.spec().steps.first()?.name);
+    fn model_for(&self, (namespace, workflow, first): Lineage) -> Option<&WorkflowRun> {
+        let first = first?;
         let is_fit = |other: &&WorkflowRun| {
-            (other.spec().workflow == spec.workflow && other.namespace() == run.namespace())
-                && (other.id() != run.id() && other.live().pods() == 0)
+            (other.spec().workflow == workflow && other.namespace() == namespace && other.live().pods() == 0)
                 && (outline::is_whole(other.spec()) && outline::step(other.spec(), first).is_some())
         };
         let mut fit = Vec::from_iter(self.iter().filter(is_fit));
@@ -152,11 +158,15 @@ impl Registry {
     /// An earlier run that has no pod may only be between two steps, so it is a model for good only once it has ended.
     pub fn find_models(&mut self) {
         let wanting = self.iter().filter(|run| run.live().pods() > 0 && !self.modelled.contains(&run.id()));
-        let find = |run: &WorkflowRun| -> (JobId, Option<Arc<RunSpec>>, bool) {
-            let model = self.model_for(run);
-            (run.id(), model.map(|model| model.spec().clone().into()), model.is_none_or(WorkflowRun::has_ended))
+        let mut found = HashMap::<Lineage, (Option<Arc<RunSpec>>, bool)>::new();
+        let find = |run| {
+            let model = found.entry(lineage(run)).or_insert_with(|| {
+                let model = self.model_for(lineage(run));
+                (model.map(|model| model.spec().clone().into()), model.is_none_or(WorkflowRun::has_ended))
+            });
+            (run.id(), model.clone())
         };
-        for (id, model, is_final) in Vec::from_iter(wanting.map(find)) {
+        for (id, (model, is_final)) in Vec::from_iter(wanting.map(find)) {
             self.get_mut(id).into_iter().zip([model]).for_each(|(run, model)| run.live_mut().take_model(model));
             self.modelled.extend(is_final.then_some(id));
         }
@@ -173,8 +183,7 @@ impl Registry {
         ended.sort_by_key(|(end, _)| std::cmp::Reverse(*end));
         let (mut taught, mut kept, mut unstored) = (HashSet::new(), HashMap::<&str, usize>::new(), Vec::new());
         for (end, run) in ended.into_iter().filter(|(_, run)| run.results().record().open_costs.is_empty()) {
-            let workflow = (run.namespace(), &run.spec().workflow, run.spec().steps.first().map(|step| &step.name));
-            let is_needed = outline::is_whole(run.spec()) && taught.insert(workflow);
+            let is_needed = outline::is_whole(run.spec()) && taught.insert(lineage(run));
             let count = kept.entry(run.namespace()).or_default();
             *count += 1;
             if !run.stored().exists() {

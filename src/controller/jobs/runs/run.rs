@@ -16,7 +16,6 @@ use crate::api::job::{JobStatus, Outcome};
 use crate::api::plain_job::record::JobRecord;
 use crate::api::record::{Record, Usage};
 use crate::api::run::{RunSpec, Terms};
-use crate::api::selectors::Labels;
 use crate::api::timestamp;
 use crate::controller::accounting::at_once::{AtOnce, Outset};
 use crate::controller::cluster::Cluster;
@@ -122,15 +121,15 @@ impl WorkflowRun {
             counts: self.counts(),
             outlook: self.outlook().copied(),
             foretold: self.live.foretold(),
-            trouble: self.live.cohorts().find_map(|cohort| cohort.blocker()),
+            trouble: self.live.cohorts().find_map(|cohort| cohort.starts().trouble()),
             ended_at: self.ended_at,
         }
     }
 
-    /// There is a store. The row gets the labels of the run's first pod.
-    pub fn begin_archiving(&mut self, labels: &Labels) {
+    /// There is a store.
+    pub fn begin_archiving(&mut self) {
         if self.outbox.is_none() && !self.results.record().archive.is_some_and(|tally| tally.is_complete) {
-            self.outbox = Some(Box::new(Outbox::new(labels)));
+            self.outbox = Some(Box::new(Outbox::new(&self.spec.labels)));
         }
     }
 
@@ -155,8 +154,9 @@ impl WorkflowRun {
     ) -> Vec<(ObjectReference, Option<Refusal>)> {
         let mut strays = Vec::new();
         let unstored = self.stored.refusal().map(|cause| format!("Its run's JobRecord cannot be stored: {cause}"));
+        let [.., succeeded, failed] = self.counts();
         for cohort in self.live.cohorts_mut() {
-            cohort.review(cluster, step);
+            cohort.review(if succeeded == 0 { failed } else { 0 }, cluster, step);
             let refusal =
                 unstored.as_ref().map(|cause| Refusal::new("NoRecord", cause)).or_else(|| cohort.refusal(step));
             if refusal.is_some() || !is_wanted {
@@ -193,7 +193,7 @@ impl WorkflowRun {
         outbox.explain_rent(|| facts.why_rented(step.now));
         if outbox.take_turn(Milestones { deadline, has_ended, is_settled: has_ended }, step.now) {
             let said = self.stored.status().and_then(|status| status.late_cause.as_ref());
-            let story = Box::new(facts.story(outbox.labels(), outbox.why_rented(), said));
+            let story = Box::new(facts.story(outbox.why_rented(), said));
             let (namespace, name, uid) = (self.namespace().into(), self.name().into(), self.uid().into());
             let job = JobKey { namespace, name, created: self.spec.started, uid };
             step.report(Report::JobTold { job, story, is_settled: has_ended });
@@ -308,8 +308,7 @@ impl WorkflowRun {
             return;
         }
         let status = self.facts().status(stored, record, stoppages, step.now);
-        let labels = self.outbox.as_ref().map(|outbox| outbox.labels());
-        if let Some(call) = self.stored.write(&self.names, labels, &self.spec, status, pause) {
+        if let Some(call) = self.stored.write(&self.names, &self.spec, status, pause) {
             step.emit(Effect::Job { id: self.id, namespace: self.namespace().into(), call });
         }
     }
@@ -360,8 +359,12 @@ impl AnyJob for WorkflowRun {
 
     /// Its pods have been admitted already.
     fn admission(&self, _: Millis) -> Admission {
-        let may_rent = self.live.cohorts().any(|cohort| cohort.waiting() > 0 && cohort.blocker().is_none());
-        if may_rent { Admission::Granted } else { Admission::Unwanted }
+        let wanting = self.live.cohorts().filter(|cohort| cohort.waiting() > 0 && !cohort.starts().is_blocked());
+        match wanting.map(|cohort| cohort.starts().awaits_proof()).min() {
+            None => Admission::Unwanted,
+            Some(true) => Admission::Unproven,
+            Some(false) => Admission::Granted,
+        }
     }
 
     fn stored_charge(&self, vm: &str) -> f64 {

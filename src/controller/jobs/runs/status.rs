@@ -4,7 +4,6 @@ use super::outline;
 use crate::api::job::{JobStatus, Outcome};
 use crate::api::record::{Record, StoredRecord};
 use crate::api::run::RunSpec;
-use crate::api::selectors::Labels;
 use crate::api::{Condition, money, whole_seconds};
 use crate::controller::jobs::status::late_cause;
 use crate::duration::{briefly, roughly};
@@ -21,7 +20,7 @@ pub struct Facts<'a> {
     /// An earlier run foretells so many more pods. There is no number on a first run.
     pub foretold: Option<u32>,
     /// A condition's reason, and why a pod does not start.
-    pub trouble: Option<&'a (&'static str, String)>,
+    pub trouble: Option<(&'static str, &'a str)>,
     pub ended_at: Option<Millis>,
 }
 
@@ -62,7 +61,7 @@ impl Facts<'_> {
             });
         }
         if let Some((reason, cause)) = self.trouble {
-            return Some((false, reason, format!("Nothing is rented until one of its pods starts: {cause}")));
+            return Some((false, reason, format!("Its renting is held up. {cause}")));
         }
         let (outlook, is_live) = (self.outlook?, self.counts[0] + self.counts[1] > 0);
         let rest = match self.foretold {
@@ -142,11 +141,11 @@ impl Facts<'_> {
     }
 
     /// `said` is the cause of lateness that its status has given.
-    pub fn story(&self, labels: &Labels, why_rented: Option<&String>, said: Option<&String>) -> Story {
+    pub fn story(&self, why_rented: Option<&String>, said: Option<&String>) -> Story {
         let ([.., succeeded, failed], tally) = (self.counts, self.record.archive.unwrap_or_default());
         Story {
             kind: "Run".into(),
-            labels: labels.clone(),
+            labels: self.run.labels.clone(),
             deadline: Some(whole_seconds(self.deadline())),
             finish: self.ended_at.map(whole_seconds),
             outcome: self.outcome(),

@@ -8,7 +8,6 @@ use super::names::Names;
 use crate::api::job::JobStatus;
 use crate::api::plain_job::record::{JobRecord, RecordSpec};
 use crate::api::run::RunSpec;
-use crate::api::selectors::Labels;
 use crate::api::{API_VERSION, JOB_LABEL};
 use crate::controller::backoff::Backoff;
 use crate::controller::change::is_newer;
@@ -97,15 +96,8 @@ impl Stored {
         self.backoff.is_free(step)
     }
 
-    /// It gives the call that stores this, unless that is stored already. The next leader finds the row's `labels` there.
-    pub fn write(
-        &mut self,
-        names: &Names,
-        labels: Option<&Labels>,
-        run: &RunSpec,
-        status: JobStatus,
-        pause: Millis,
-    ) -> Option<JobCall> {
+    /// It gives the call that stores this, unless that is stored already.
+    pub fn write(&mut self, names: &Names, run: &RunSpec, status: JobStatus, pause: Millis) -> Option<JobCall> {
         let content =
             (RecordSpec { job: names.name().into(), uid: names.uid().into(), run: Some(run.clone()) }, status);
         if self.content.as_ref() == Some(&content) {
@@ -113,7 +105,7 @@ impl Stored {
         }
         let mut record = json!({
             "apiVersion": API_VERSION, "kind": "JobRecord", "spec": content.0, "status": content.1,
-            "metadata": {"name": self.name, "resourceVersion": self.version, "labels": labels.cloned().unwrap_or_default()},
+            "metadata": {"namespace": self.namespace, "name": self.name, "resourceVersion": self.version},
         });
         record["metadata"]["labels"][JOB_LABEL] = names.name().into();
         clear_missing(&mut record["status"], &json!(self.status()));

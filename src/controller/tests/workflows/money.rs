@@ -117,3 +117,16 @@ fn pods_that_cannot_pull_their_image_do_not_keep_vms_or_get_more() {
     assert_eq!((world.launches(), world.outside.cloud.existing().count()), (launches, 0));
     assert!(world.outside.api.all(POD).all(|pod| pod["spec"]["schedulingGates"].is_null()));
 }
+
+#[test]
+fn a_step_whose_pods_only_fail_gets_few_vms_and_its_other_pods_are_not_stranded() {
+    let mut world = started([quick_type()]);
+    world.fate = Some(|_, age| Some(json!({"phase": if age < 20 * SECOND { "Running" } else { "Failed" }})));
+    let terms = annotated(json!({"burstline.dev/deadline": "1h", "burstline.dev/runtime": "1m"}));
+    for at in 0..200 {
+        world.create(pod(&format!("p{at}"), merged(labelled(json!({"burstline.dev/run": "r"})), terms.clone())));
+    }
+    world.run_for(61 * MINUTE);
+    assert!(world.count("event TasksFailing") > 0 && world.count("pin") < 50, "{} pins", world.count("pin"));
+    assert!(world.outside.api.all(POD).all(|pod| pod["spec"]["schedulingGates"].is_null()));
+}

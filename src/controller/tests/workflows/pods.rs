@@ -47,7 +47,7 @@ fn a_pin_whose_answer_is_lost_is_counted_once() {
 #[test]
 fn the_gated_pods_of_our_own_jobs_form_no_run() {
     let mut world = with_one_node();
-    world.faults.push(("start", Fault::Pin(500, "busy")));
+    world.faults.push(("start", Fault::Pin(422, "no patches")));
     world.submit(job(2, json!({})));
     let orphan = json!({"burstline.dev/job": "gone", "burstline.dev/task": "0", "burstline.dev/attempt": "0"});
     world.submit(pod("gone-0-0", labelled(orphan)));
@@ -67,9 +67,9 @@ fn a_namespace_gives_defaults_and_its_next_run_has_a_deadline_of_its_own() {
     );
     let bare = |name: &str| {
         let owner = json!([{"apiVersion": "batch/v1", "kind": "Job", "name": name, "uid": name}]);
-        pod(
-            name,
-            merged(json!({"metadata": {"ownerReferences": owner}}), annotated(json!({"burstline.dev/deadline": null}))),
+        merged(
+            pod(name, json!({"metadata": {"ownerReferences": owner}})),
+            annotated(json!({"burstline.dev/deadline": null})),
         )
     };
     ["a", "b"].into_iter().for_each(|name| world.submit(bare(name)));
