@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::connection::{self, Connection, ask};
 use super::follow::Follower;
+use super::jobs::{RUN, left_to_its_tool};
 use super::output::print;
 use crate::api::job::BagOfTasksJob;
 use crate::api::plain_job::{CANCEL, PlainJob};
@@ -29,6 +30,8 @@ impl Cancel {
         let (job, name, params) = (follower.job(), &self.job, PatchParams::default());
         if job.status.finish_time.is_some() {
             return print(&format!("{name} has already ended.\n"));
+        } else if job.kind == RUN {
+            return Err(left_to_its_tool(name, "cancel it"));
         } else if job.kind == "Job" {
             let patch = Patch::Merge(json!({"metadata": {"uid": job.uid, "annotations": {CANCEL: "true"}}}));
             ask("cancel the Job", Api::<PlainJob>::namespaced(client, &namespace).patch(name, &params, &patch)).await?;

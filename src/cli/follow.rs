@@ -55,8 +55,10 @@ where
 impl Follower {
     pub fn of(client: Client, job: Listed) -> Self {
         let ending = match job.kind {
-            "Job" => watch_for_end(Api::<JobRecord>::namespaced(client.clone(), &job.namespace), job.clone()).boxed(),
-            _ => watch_for_end(Api::<BagOfTasksJob>::namespaced(client.clone(), &job.namespace), job.clone()).boxed(),
+            jobs::BAG => {
+                watch_for_end(Api::<BagOfTasksJob>::namespaced(client.clone(), &job.namespace), job.clone()).boxed()
+            }
+            _ => watch_for_end(Api::<JobRecord>::namespaced(client.clone(), &job.namespace), job.clone()).boxed(),
         };
         Self { client, job, ending, answered: Instant::now() }
     }

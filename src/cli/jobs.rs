@@ -1,4 +1,4 @@
-//! The jobs in a cluster, of both kinds, as their statuses tell of them.
+//! The jobs in a cluster, of every kind, as their statuses tell of them.
 
 use jiff::Timestamp;
 use kube::api::ListParams;
@@ -10,6 +10,9 @@ use crate::api::JOB_LABEL;
 use crate::api::job::{BagOfTasksJob, JobStatus};
 use crate::api::plain_job::record::{JobRecord, RecordSpec};
 use crate::api::selectors::Labels;
+
+pub const BAG: &str = "BagOfTasksJob";
+pub const RUN: &str = "Run";
 
 #[derive(Clone)]
 pub struct Listed {
@@ -36,7 +39,7 @@ impl From<BagOfTasksJob> for Listed {
         let (uid, created, labels) = (job.uid().unwrap_or_default(), creation_of(&job), job.labels().clone());
         let (object, version) = (name.clone(), job.resource_version().unwrap_or_default());
         Self {
-            kind: "BagOfTasksJob",
+            kind: BAG,
             namespace,
             name,
             uid,
@@ -52,15 +55,15 @@ impl From<BagOfTasksJob> for Listed {
 impl From<JobRecord> for Listed {
     fn from(record: JobRecord) -> Self {
         let (object, version) = (record.name_any(), record.resource_version().unwrap_or_default());
-        let (namespace, created, RecordSpec { job: name, uid, .. }) =
+        let (namespace, created, RecordSpec { job: name, uid, run }) =
             (record.namespace().unwrap_or_default(), creation_of(&record), record.spec);
         Self {
-            kind: "Job",
+            kind: if run.is_some() { RUN } else { "Job" },
             namespace,
             name,
             uid,
             created,
-            labels: Labels::new(),
+            labels: run.map(|run| run.labels).unwrap_or_default(),
             status: record.status.unwrap_or_default(),
             object,
             version,
@@ -91,7 +94,7 @@ pub async fn all(client: &Client, namespace: Option<&str>) -> anyhow::Result<Vec
     Ok(bags.into_iter().map(Listed::from).chain(records.into_iter().map(Listed::from)).collect())
 }
 
-/// The bag of this name, or else the Job.
+/// The bag of this name, or else the Job or the run.
 pub async fn named(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Listed> {
     let bags = Api::<BagOfTasksJob>::namespaced(client.clone(), namespace);
     let error = match ask(&format!("get the job in the namespace {namespace}"), bags.get(name)).await {
@@ -105,16 +108,25 @@ pub async fn named(client: &Client, namespace: &str, name: &str) -> anyhow::Resu
 pub async fn again(client: &Client, job: &Listed) -> anyhow::Result<Option<Listed>> {
     let (bags, name) = (Api::<BagOfTasksJob>::namespaced(client.clone(), &job.namespace), &job.name);
     let found = match job.kind {
-        "Job" => record_of(client, &job.namespace, name).await?.map(Listed::from),
-        _ => ask("get the job", bags.get_opt(name)).await?.map(Listed::from),
+        BAG => ask("get the job", bags.get_opt(name)).await?.map(Listed::from),
+        _ => records_of(client, &job.namespace, name).await?.into_iter().map(Listed::from).find(|it| it.uid == job.uid),
     };
     Ok(found.filter(|found| found.uid == job.uid))
 }
 
-/// It is that of the latest Job of this name.
-pub async fn record_of(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Option<JobRecord>> {
+async fn records_of(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Vec<JobRecord>> {
     let of_the_job = ListParams::default().labels(&format!("{JOB_LABEL}={name}"));
-    Ok(records(Api::namespaced(client.clone(), namespace), &of_the_job).await?.pop())
+    records(Api::namespaced(client.clone(), namespace), &of_the_job).await
+}
+
+/// It is that of the latest Job or run of this name.
+pub async fn record_of(client: &Client, namespace: &str, name: &str) -> anyhow::Result<Option<JobRecord>> {
+    Ok(records_of(client, namespace, name).await?.pop())
+}
+
+/// It tells a user that the run's tool must do this.
+pub fn left_to_its_tool(name: &str, what: &str) -> anyhow::Error {
+    anyhow::anyhow!("{name} is a run, whose pods belong to its workflow tool; {what} with that tool")
 }
 
 /// Its failed tasks by cause, a few lines for each.

@@ -8,14 +8,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::connection::{self, Connection};
 use super::follow::Follower;
-use super::jobs::{Listed, failures};
+use super::jobs::{BAG, Listed, failures};
 use super::output::{note, plain, price, print};
 use crate::api::Condition;
 
 #[derive(Args)]
 #[command(after_help = "The exit status is 1 if the job fails or is cancelled, and 3 if it is late.")]
 pub struct Wait {
-    /// A BagOfTasksJob or a plain Job
+    /// A BagOfTasksJob, a plain Job or a run
     #[arg(value_parser = connection::name)]
     job: String,
 }
@@ -52,7 +52,7 @@ pub async fn for_end(mut follower: Follower) -> anyhow::Result<ExitCode> {
 
 fn report(Listed { name, kind, status, .. }: &Listed, message: &str, is_on_time: bool) -> anyhow::Result<ExitCode> {
     print(&format!("{message} Cost so far: {}.\n{}", price(status.cost), failures(status)))?;
-    if status.failed > 0 && *kind != "Job" {
+    if status.failed > 0 && *kind == BAG {
         note(&format!("to run the failed tasks again: burstline retry {name}"));
     }
     Ok(match Condition::find(&status.conditions, "Complete") {

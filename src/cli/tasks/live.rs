@@ -47,6 +47,9 @@ impl LiveJob {
         let mut job = if let Some(bag) = ask("get the job", if_allowed(bags.get_opt(name))).await?.flatten() {
             Self::of_bag(bag)?
         } else if let Some(record) = jobs::record_of(client, namespace, name).await? {
+            if record.spec.run.is_some() {
+                return Err(jobs::left_to_its_tool(name, "read their logs and results"));
+            }
             let plain =
                 ask("get the Job", if_allowed(Api::<Job>::namespaced(client.clone(), namespace).get_opt(name))).await?;
             let container =
