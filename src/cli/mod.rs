@@ -84,7 +84,7 @@ enum Command {
     Cost(cost::Cost),
     /// Say what is wrong with an install or with files, and try a VM type by renting one VM
     Check(check::Check),
-    /// Stop renting and release every VM, before an uninstall
+    /// Stop renting, release every VM and let go of workflows' pods, before an uninstall
     Drain(drain::Drain),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },

@@ -23,6 +23,10 @@ impl Api {
         Self { client, namespace }
     }
 
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
     fn collection(&self, kind: &str) -> String {
         match kind {
             "ConfigMap" => format!("/api/v1/namespaces/{}/configmaps", self.namespace),

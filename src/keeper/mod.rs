@@ -4,6 +4,7 @@
 
 mod api;
 mod caps;
+pub mod gates;
 mod objects;
 mod uninstall;
 

@@ -4,6 +4,7 @@ use serde_json::json;
 use tracing::info;
 
 use super::api::Api;
+use super::gates;
 use crate::controller::CONTROL;
 
 const NAME: &str = "burstline-uninstall";
@@ -11,7 +12,7 @@ const FINALIZER: &str = "burstline.dev/drain";
 
 #[derive(Default)]
 pub struct Uninstall {
-    /// The controller was told in an earlier pass, so any launch that it had decided on has shown up.
+    /// The controller was told in an earlier pass, and the policy paused, so any last launch or gated pod has shown up.
     has_told: bool,
 }
 
@@ -25,6 +26,9 @@ impl Uninstall {
             return Ok(());
         }
         api.patch("ConfigMap", CONTROL, &json!({"data": {"draining": "true"}})).await?;
+        // With runs turned off, the keeper has no right to do these, and no need.
+        gates::pause_policy(api.client(), true).await?;
+        gates::lift(api.client()).await?;
         if !std::mem::replace(&mut self.has_told, true) {
             info!("draining, before the uninstall");
         } else if api.list("BurstVm").await?.is_empty() {

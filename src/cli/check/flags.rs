@@ -8,6 +8,7 @@ pub struct Flags {
     /// This is the selector as it was written.
     pub own_nodes: String,
     pub plain_jobs: bool,
+    pub runs: bool,
     pub leader_elect: bool,
     pub has_store: bool,
 }
@@ -34,6 +35,7 @@ impl Flags {
             providers: values("--providers").flat_map(|list| list.split(',')).map(String::from).collect(),
             own_nodes: values("--own-nodes").next().unwrap_or_default().into(),
             plain_jobs: values("--plain-jobs").next() != Some("false"),
+            runs: values("--runs").next() != Some("false"),
             leader_elect: values("--leader-elect").next() != Some("false"),
             has_store: values("--store").next().is_some(),
         }
@@ -53,7 +55,8 @@ mod tests {
             json!(["run", "--providers", "ec2,karpenter", "--own-nodes", "pool=batch", "--plain-jobs", "false"]),
         ] {
             let (providers, own_nodes) = (vec!["ec2".into(), "karpenter".into()], "pool=batch".into());
-            let expected = Flags { providers, own_nodes, plain_jobs: false, leader_elect: true, has_store: false };
+            let expected =
+                Flags { providers, own_nodes, plain_jobs: false, runs: true, leader_elect: true, has_store: false };
             assert_eq!(Flags::of_container(&json!({"args": args})), expected);
         }
     }

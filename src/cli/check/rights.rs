@@ -38,12 +38,11 @@ const AT_HOME: Rows = &[
     ("", "configmaps:burstline-ledger configmaps:burstline-history", "get list watch update"),
     ("", "configmaps:burstline-control", "list watch patch"),
 ];
-const FOR_PLAIN_JOBS: Rows = &[
-    ("batch", "jobs", "list watch"),
-    ("batch", "jobs/status", "patch"),
-    ("batch", "jobs/finalizers", "update"),
-    ("burstline.dev", "jobrecords", "list watch create patch delete"),
-];
+const FOR_PLAIN_JOBS: Rows =
+    &[("batch", "jobs", "list watch"), ("batch", "jobs/status", "patch"), ("batch", "jobs/finalizers", "update")];
+const FOR_RECORDS: Rows = &[("burstline.dev", "jobrecords", "list watch create patch delete")];
+/// The hook that drains runs under the controller's account.
+const FOR_RUNS: Rows = &[("admissionregistration.k8s.io", "mutatingadmissionpolicybindings:burstline-runs", "patch")];
 
 /// This says what must be allowed on one resource. An empty namespace is all of them.
 #[derive(Clone, PartialEq)]
@@ -80,10 +79,12 @@ fn needed(setup: &Setup, home: &str) -> Vec<Need> {
     let of_types = || setup.types.iter().map(|vm_type| vm_type.spec.provider.name().to_owned()).collect();
     let providers: Vec<String> = setup.flags.as_ref().map_or_else(of_types, |flags| flags.providers.clone());
     let has = |provider: &str| providers.iter().any(|enabled| enabled == provider);
-    let groups: [(bool, &str, Rows); 9] = [
+    let groups: [(bool, &str, Rows); 11] = [
         (true, "", EVERYWHERE),
         (true, home, AT_HOME),
         (setup.flags.as_ref().is_none_or(|flags| flags.plain_jobs), "", FOR_PLAIN_JOBS),
+        (setup.flags.as_ref().is_none_or(|flags| flags.plain_jobs || flags.runs), "", FOR_RECORDS),
+        (setup.flags.as_ref().is_none_or(|flags| flags.runs), "", FOR_RUNS),
         (setup.flags.as_ref().is_some_and(|flags| flags.has_store), "", &[("", "pods/log", "get")]),
         (!providers.is_empty(), "", &[("", "nodes", "patch delete")]),
         (has("karpenter"), "", &[("karpenter.sh", "nodeclaims", "get list create patch delete")]),
