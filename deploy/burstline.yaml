@@ -7056,6 +7056,7 @@ rules:
   - {apiGroups: [batch], resources: [jobs/finalizers], verbs: [update]}
   # Naming an object's owner takes the right to delete it.
   - {apiGroups: [burstline.dev], resources: [jobrecords], verbs: [list, watch, create, patch, delete]}
+  - {apiGroups: [admissionregistration.k8s.io], resources: [mutatingadmissionpolicybindings], resourceNames: [burstline-runs], verbs: [patch]}
 
 ---
 # Source: burstline/templates/user-roles.yaml

@@ -200,3 +200,46 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, namespace: burstline-system, cluster: x, job_namespace: lab, job_name: nightly}
             exp_annotations: {summary: "Job lab/nightly should miss its deadline; burstline status says why."}
+  - name: without a leader, gated pods are known by the last leader's last count
+    interval: 1m
+    input_series:
+      - {series: 'burstline_leader{cluster="led",pod="a"}', values: 1x60}
+      - {series: 'burstline_gated_pods{cluster="led",pod="a",job_namespace="lab"}', values: 5x60}
+      - {series: 'burstline_leader{cluster="gone",pod="a"}', values: 1x5 stale}
+      - {series: 'burstline_gated_pods{cluster="gone",pod="a",job_namespace="lab"}', values: 5x5 stale}
+      - {series: 'burstline_leader{cluster="emptied",pod="a"}', values: 1x2 stale}
+      - {series: 'burstline_gated_pods{cluster="emptied",pod="a",job_namespace="lab"}', values: 5x2 stale}
+      - {series: 'burstline_leader{cluster="emptied",pod="b"}', values: 0x2 1x2 stale}
+      - {series: 'burstline_leader{cluster="back",pod="a"}', values: 1x5 0x4 1x50}
+      - {series: 'burstline_gated_pods{cluster="back",pod="a",job_namespace="lab"}', values: 5x5 stale _x4 5x50}
+    alert_rule_test:
+      - {alertname: BurstlinePodsStranded, eval_time: 6m}
+      - alertname: BurstlinePodsStranded
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: burstline-system, cluster: gone}
+            exp_annotations: {summary: "Pods wait behind a scheduling gate, and no Burstline controller leads. Bring one back, or run burstline drain."}
+          - exp_labels: {severity: critical, namespace: burstline-system, cluster: back}
+            exp_annotations: {summary: "Pods wait behind a scheduling gate, and no Burstline controller leads. Bring one back, or run burstline drain."}
+      - alertname: BurstlinePodsStranded
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: burstline-system, cluster: gone}
+            exp_annotations: {summary: "Pods wait behind a scheduling gate, and no Burstline controller leads. Bring one back, or run burstline drain."}
+  - name: the scheduler also shows pods that were gated or let go since, but counts only where Burstline has run
+    interval: 1m
+    input_series:
+      - {series: 'burstline_leader{cluster="later"}', values: 1x2 stale}
+      - {series: 'scheduler_pending_pods{cluster="later",queue="gated"}', values: 0x9 3x10}
+      - {series: 'burstline_leader{cluster="drained"}', values: 1x2 stale}
+      - {series: 'burstline_gated_pods{cluster="drained",job_namespace="lab"}', values: 5x2 stale}
+      - {series: 'scheduler_pending_pods{cluster="drained",queue="gated"}', values: 5x5 0x14}
+      - {series: 'scheduler_pending_pods{cluster="drained",queue="unschedulable"}', values: 5x20}
+      - {series: 'scheduler_pending_pods{cluster="other",queue="gated"}', values: 5x20}
+    alert_rule_test:
+      - {alertname: BurstlinePodsStranded, eval_time: 8m}
+      - alertname: BurstlinePodsStranded
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: burstline-system, cluster: later}
+            exp_annotations: {summary: "Pods wait behind a scheduling gate, and no Burstline controller leads. Bring one back, or run burstline drain."}

@@ -19,6 +19,13 @@ providers: []
 ownNodes: ""
 # Runs the Jobs whose managedBy is burstline.dev/controller. Whoever can create a Job can then rent.
 plainJobs: true
+runs:
+  # Plans the pods of workflow tools that have the scheduling gate burstline.dev/planned. Whoever can create a pod can
+  # then rent. With false, that gate is lifted from them.
+  enabled: true
+  # Puts that gate on pods that have a deadline, in namespaces with the label burstline.dev/runs=true.
+  # It needs Kubernetes 1.36, or 1.34 with the beta of MutatingAdmissionPolicy turned on.
+  admissionPolicy: false
 # A ceiling on the summed hourly price of all VMs. null is none.
 maxRentPerHour: null
 # The share of missed deadlines that margins aim for. Less is safer and costs more.
@@ -85,7 +92,7 @@ serviceAccount:
   annotations: {}
 
 drain:
-  # Releases every VM before an uninstall, which fails if that does.
+  # Releases every VM and lifts the gates of workflows' pods before an uninstall, which fails if that does.
   onUninstall: true
   timeout: 4m
   # Set it to true if Argo CD applies the chart, which then drains by a finalizer. null is true if Argo CD renders the

@@ -75,3 +75,14 @@ groups:
         labels: {severity: critical, namespace: burstline-system}
         annotations:
           summary: The types and budgets in the chart's values are not in force, so no VM is rented. See the log of burstline-keeper.
+      - alert: BurstlinePodsStranded
+        # Only a leader counts its gated pods, so the scheduler's count comes first, and else the last leader's last.
+        expr: >-
+          (max by (cluster) (scheduler_pending_pods{queue="gated"})
+          or last_over_time((sum by (cluster) (burstline_gated_pods) or 0 * max by (cluster) (burstline_leader == 1))[1d:30s])) > 0
+          and on (cluster) max_over_time(burstline_leader[1d])
+          unless on (cluster) burstline_leader == 1
+        for: 1m
+        labels: {severity: critical, namespace: burstline-system}
+        annotations:
+          summary: Pods wait behind a scheduling gate, and no Burstline controller leads. Bring one back, or run burstline drain.

@@ -26,6 +26,29 @@ subjects:
 {{- if dig "enabled" true (.Values.keeper | default dict) }}true{{ end }}
 {{- end }}
 
+{{- define "burstline.hasRuns" -}}
+{{- if dig "enabled" true (.Values.runs | default dict) }}true{{ end }}
+{{- end }}
+
+{{/* An uninstall could leave VMs that bill, or pods behind a gate. */}}
+{{- define "burstline.drains" -}}
+{{- if and .Values.drain.onUninstall (or .Values.providers (include "burstline.hasRuns" .)) }}true{{ end }}
+{{- end }}
+
+{{/* Argo CD renders with a list of the cluster's APIs, and cannot look anything up. */}}
+{{- define "burstline.keeperDrains" -}}
+{{- $isArgoCd := .Values.drain.underArgoCd }}
+{{- if kindIs "invalid" $isArgoCd }}
+{{- $isArgoCd = and (.Capabilities.APIVersions.Has "argoproj.io/v1alpha1/Application") (not (lookup "v1" "Namespace" "" "kube-system")) }}
+{{- end }}
+{{- if and $isArgoCd (include "burstline.drains" .) }}true{{ end }}
+{{- end }}
+
+{{/* A drain pauses the policy that gates pods. */}}
+{{- define "burstline.pauseRule" -}}
+{apiGroups: [admissionregistration.k8s.io], resources: [mutatingadmissionpolicybindings], resourceNames: [burstline-runs], verbs: [patch]}
+{{- end }}
+
 {{- define "burstline.keeperResources" -}}
 resources: {{ dig "resources" dict (.Values.keeper | default dict) | toJson }}
 {{- end }}

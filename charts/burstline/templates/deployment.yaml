@@ -60,6 +60,9 @@ spec:
             {{- if not .Values.plainJobs }}
             - --plain-jobs=false
             {{- end }}
+            {{- if not (include "burstline.hasRuns" .) }}
+            - --runs=false
+            {{- end }}
             {{- with .Values.ownNodes }}
             - {{ printf "--own-nodes=%s" . | quote }}
             {{- end }}

@@ -76,6 +76,11 @@ rules:
   - {apiGroups: [rbac.authorization.k8s.io], resources: [clusterroles], resourceNames: [burstline], verbs: [get]}
   # To see the end of a drain.
   - {apiGroups: [burstline.dev], resources: [burstvms], verbs: [list]}
+  {{- if and (include "burstline.keeperDrains" .) (include "burstline.hasRuns" .) }}
+  # Its drain lifts the gates of workflows' pods.
+  - {apiGroups: [""], resources: [pods], verbs: [list, patch]}
+  - {{ include "burstline.pauseRule" . }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

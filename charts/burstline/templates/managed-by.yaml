@@ -13,7 +13,9 @@ spec:
   validations:
     - expression: >-
         has(object.spec.managedBy) || !has(object.metadata.annotations) ||
-        !object.metadata.annotations.exists(key, key in ['burstline.dev/deadline', 'burstline.dev/max-cost'])
+        !object.metadata.annotations.exists(key, key in ['burstline.dev/deadline', 'burstline.dev/max-cost']) ||
+        (has(object.spec.template.spec.schedulingGates) &&
+        object.spec.template.spec.schedulingGates.exists(gate, gate.name == 'burstline.dev/planned'))
       message: >-
         this Job has a deadline or a cap for Burstline, but no managedBy. Kubernetes 1.31 drops that field unless the
         feature gate JobManagedBy is on. Turn the gate on, or use a BagOfTasksJob

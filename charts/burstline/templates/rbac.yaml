@@ -39,8 +39,13 @@ rules:
   - {apiGroups: [batch], resources: [jobs/status], verbs: [patch]}
   # A Job that is deleted in the foreground waits for its pods.
   - {apiGroups: [batch], resources: [jobs/finalizers], verbs: [update]}
+  {{- end }}
+  {{- if or .Values.plainJobs (include "burstline.hasRuns" .) }}
   # Naming an object's owner takes the right to delete it.
   - {apiGroups: [burstline.dev], resources: [jobrecords], verbs: [list, watch, create, patch, delete]}
+  {{- end }}
+  {{- if include "burstline.hasRuns" . }}
+  - {{ include "burstline.pauseRule" . }}
   {{- end }}
   {{- if .Values.providers }}
   # Rented nodes are labelled, cordoned and removed.
