@@ -8,6 +8,7 @@
 use std::collections::BTreeSet;
 
 use crate::chart_pods::with_pods;
+use crate::gates::strands_nothing;
 use crate::helm::{CHART, caps, released, uids, values};
 use crate::support::*;
 
@@ -56,11 +57,19 @@ async fn delete(cluster: &Cluster, objects: impl Iterator<Item = &Value>) {
 }
 
 async fn sync(cluster: &Cluster, chart: &str, values: Value) {
+    let mut apis = Vec::new();
     let mut args =
         vec!["template", "burstline", chart, "-n", "default", "-f", "-", "-a", "argoproj.io/v1alpha1/Application"];
     if cluster.get(TYPES).await.is_object() {
         args.extend(["-a", "burstline.dev/v1alpha1/CloudVmType", "-a", "burstline.dev/v1alpha1/RentBudget"]);
     }
+    for version in ["v1", "v1beta1"] {
+        let path = format!("/apis/admissionregistration.k8s.io/{version}/mutatingadmissionpolicies");
+        if cluster.get(&path).await.is_object() {
+            apis.push(format!("--api-versions=admissionregistration.k8s.io/{version}/MutatingAdmissionPolicy"));
+        }
+    }
+    args.extend(apis.iter().map(String::as_str));
     let mut wanted: Vec<Value> =
         serde_saphyr::from_multiple(&stdout(cluster.run("helm", &args, &values.to_string()).await)).unwrap();
     wanted.retain(|object| object.is_object() && annotation(object, "helm.sh/hook") != "pre-delete");
@@ -76,6 +85,13 @@ async fn sync(cluster: &Cluster, chart: &str, values: Value) {
         for deployment in objects.iter().filter(|object| object["kind"] == "Deployment" && chart == CHART) {
             cluster.kubectl(&["rollout", "status", &id(deployment), "--timeout=4m"]).await;
         }
+    }
+}
+
+async fn delete_application(cluster: &Cluster) {
+    let all = tracked(cluster).await;
+    for number in BTreeSet::from_iter(all.iter().map(wave)).into_iter().rev() {
+        delete(cluster, all.iter().filter(|object| wave(object) == number)).await;
     }
 }
 
@@ -97,11 +113,24 @@ async fn a_sync_lowers_the_caps_of_an_earlier_release_and_a_deletion_drains() {
         cluster.apply(&[job("job", 1, "1h", "61m", json!({}))]).await;
         let vms = "/api/v1/configmaps?labelSelector=burstline.dev/vm-type";
         eventually("a VM", async || cluster.list(vms).await.len() == 1).await;
-        let all = tracked(&cluster).await;
-        for number in BTreeSet::from_iter(all.iter().map(wave)).into_iter().rev() {
-            delete(&cluster, all.iter().filter(|object| wave(object) == number)).await;
-        }
+        delete_application(&cluster).await;
         assert_eq!((cluster.list(VMS).await, cluster.list(vms).await), (vec![], vec![]));
+    })
+    .await;
+}
+
+/// The stand-in does not delete the policy, so only the keeper can have stopped it.
+#[tokio::test]
+async fn a_deletion_lifts_the_gates_of_a_busy_tool_with_no_provider_and_no_controller() {
+    let Some(cluster) = lab::bare_cluster().await else { return };
+    with_pods(&cluster, async {
+        lab::create(&cluster).await;
+        sync(&cluster, CHART, lab::values(json!({}))).await;
+        cluster.kubectl(&["scale", "deployment", "burstline", "--replicas=0"]).await;
+        let controllers = format!("{PODS}?labelSelector=app.kubernetes.io/component%3Dcontroller");
+        eventually("the controller to go", async || cluster.list(&controllers).await.is_empty()).await;
+        lab::await_gating(&cluster, true).await;
+        strands_nothing(&cluster, delete_application(&cluster)).await;
     })
     .await;
 }

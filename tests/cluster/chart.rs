@@ -1,6 +1,6 @@
 //! The chart, `deploy/` and the examples, on the API server. tests/kubelet runs the chart's pods.
 
-use crate::chart_pods::keep_once;
+use crate::chart_pods::{keep_once, with_pods};
 use crate::support::*;
 
 #[tokio::test]
@@ -62,7 +62,7 @@ async fn the_packaged_chart_installs_upgrades_its_crds_and_catalog_and_leaves_th
         assert!(!can(who, what).await, "{who} can {what}");
     }
 
-    stdout(cluster.run("helm", &["uninstall", "burstline"], "").await);
+    with_pods(&cluster, async { drop(stdout(cluster.run("helm", &["uninstall", "burstline"], "").await)) }).await;
     eventually("the catalog to go", async || catalog().await == json!([])).await;
     assert!(cluster.get(crd).await.is_object());
 }

@@ -24,7 +24,11 @@ impl Container {
         std::fs::write(&path, config.to_string()).unwrap();
         let args = pod["containers"][0]["args"].as_array().unwrap().iter().map(text);
         let mut command = cluster.command("burstline");
-        command.args(args.map(|arg| arg.replace("--listen=:8080", &format!("--listen=127.0.0.1:{port}"))));
+        command.args(args.map(|arg| match arg {
+            "--listen=:8080" => format!("--listen=127.0.0.1:{port}"),
+            "--store-listen=:8081" => format!("--store-listen=127.0.0.1:{}", free_port()),
+            other => other.to_owned(),
+        }));
         let log =
             std::fs::File::options().create(true).append(true).open(cluster.folder.path().join("pods.log")).unwrap();
         command.env("KUBECONFIG", path).stdout(log.try_clone().unwrap()).stderr(log);
@@ -59,6 +63,11 @@ pub fn log(cluster: &Cluster) -> String {
 
 /// Runs the chart's pods in the namespace `default` while `test` lasts. Only this release's image can be pulled.
 pub async fn with_pods(cluster: &Cluster, test: impl Future<Output = ()>) {
+    with_pods_but(cluster, "", test).await;
+}
+
+/// The pods that have this subcommand never start.
+pub async fn with_pods_but(cluster: &Cluster, subcommand: &str, test: impl Future<Output = ()>) {
     let _log = LogOnFailure(cluster);
     let kubelet = async {
         let (mut running, mut stopping) = (BTreeMap::<String, Container>::new(), Vec::new());
@@ -66,6 +75,7 @@ pub async fn with_pods(cluster: &Cluster, test: impl Future<Output = ()>) {
             let mut pods = cluster.list(PODS).await;
             pods.retain(|pod| {
                 pod["spec"]["containers"][0]["image"] == concat!("none:", env!("CARGO_PKG_VERSION"))
+                    && pod["spec"]["containers"][0]["args"][0] != subcommand
                     && ["Pending", "Running"].contains(&text(&pod["status"]["phase"]))
                     && pod["metadata"]["deletionTimestamp"].is_null()
             });

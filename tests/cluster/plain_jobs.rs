@@ -255,5 +255,7 @@ async fn a_job_whose_managed_by_is_dropped_is_warned_of_and_on_old_clusters_refu
     let (path, again) = (format!("{PLAIN}?dryRun=All"), merged(dropped, json!({"metadata": {"name": "again"}})));
     let refusal = until("the policy", async || cluster.call("POST", &path, again.clone()).await.err()).await;
     assert!(refusal.to_string().contains("feature gate JobManagedBy"), "{refusal}");
-    cluster.apply(&[ours("kept", terms, json!({})), plain("other", json!({}))]).await;
+    let gate = json!({"template": {"spec": {"schedulingGates": [{"name": "burstline.dev/planned"}]}}});
+    let of_a_tool = merged(plain("tool", json!({})), json!({"metadata": {"annotations": terms}, "spec": gate}));
+    cluster.apply(&[ours("kept", terms, json!({})), plain("other", json!({})), of_a_tool]).await;
 }
