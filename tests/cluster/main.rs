@@ -1,6 +1,7 @@
 //! The binary against a real API server and scheduler, with the chart's RBAC. Each test has a control plane of its own.
 
 mod added_groups;
+mod argo;
 mod argo_cd;
 mod budgets;
 mod bursting;
@@ -17,6 +18,7 @@ mod ec2;
 mod estimates;
 mod exports;
 mod faults;
+mod gates;
 mod helm;
 mod history;
 mod isolation;

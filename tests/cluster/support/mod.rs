@@ -1,9 +1,11 @@
+pub mod argo;
 mod cloud;
 mod cluster;
 mod cluster_api;
 mod controller;
 pub mod karpenter;
 pub mod karpenter_clouds;
+pub mod lab;
 pub mod manifests;
 #[cfg(feature = "ec2")]
 pub mod moto;
