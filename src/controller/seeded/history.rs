@@ -52,6 +52,17 @@ pub struct JobLife {
     /// Its user deleted it because it went nowhere.
     pub is_abandoned: bool,
     pub statuses: Vec<Status>,
+    /// Only a run has one.
+    pub tool: Option<ToolLife>,
+}
+
+#[derive(Clone, Default)]
+pub struct ToolLife {
+    /// It made the first pod of each stage at these times.
+    pub stages: Vec<Time>,
+    /// By their names, its pods had our gate from when until when.
+    pub gated: BTreeMap<String, (Time, Time)>,
+    pub ended: Option<Time>,
 }
 
 /// What a job's status said from some time on.
@@ -64,6 +75,8 @@ pub struct Status {
     pub cost: f64,
     pub succeeded: Vec<u32>,
     pub failed: Vec<u32>,
+    /// A run only counts its successes.
+    pub done: usize,
     pub has_ended: bool,
 }
 
@@ -72,7 +85,12 @@ pub struct PodLife {
     pub name: String,
     pub job: usize,
     pub tasks: Vec<u32>,
+    /// A tool's pod counts from when it loses our gate.
     pub created: Time,
+    /// It has lost that with no pin.
+    pub is_let_go: bool,
+    /// When its tool saw its end.
+    pub seen: Option<Time>,
     pub node: Option<String>,
     pub vm: Option<usize>,
     pub started: Option<Time>,
@@ -197,9 +215,12 @@ impl JobLife {
         self.statuses[..self.statuses.partition_point(|status| status.at <= time)].last()
     }
 
-    /// The first status that says that it has ended.
+    /// The first status that says that it has ended. A run may say so too soon, and go on.
     pub fn ending(&self) -> Option<&Status> {
-        self.statuses.iter().find(|status| status.has_ended)
+        match &self.tool {
+            None => self.statuses.iter().find(|status| status.has_ended),
+            Some(tool) => tool.ended.and(self.statuses.iter().rev().take_while(|status| status.has_ended).last()),
+        }
     }
 
     /// From when it wanted no pod. Its status may say so only once the store has had its time.
@@ -207,9 +228,13 @@ impl JobLife {
         self.ending().and_then(|status| status.projected).unwrap_or(NEVER).min(self.over_at())
     }
 
-    /// When it ended or was deleted.
+    /// When it ended or was deleted. A run is over once its tool is done, and its record says so if it has one.
     pub fn over_at(&self) -> Time {
-        self.ending().map_or(NEVER, |status| status.at).min(self.deleted.unwrap_or(NEVER))
+        let said = self.ending().map_or(NEVER, |status| status.at);
+        match &self.tool {
+            None => said.min(self.deleted.unwrap_or(NEVER)),
+            Some(tool) => tool.ended.unwrap_or(NEVER).max(if self.statuses.is_empty() { 0 } else { said }),
+        }
     }
 }
 

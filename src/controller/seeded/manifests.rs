@@ -15,6 +15,7 @@ pub const BUDGET: &str = "budget";
 /// The exit code of a task that can never succeed.
 pub const BROKEN: i32 = 42;
 pub const LONG_GRACE: Time = 120 * SECOND;
+pub const TOOLS_TASK: &str = "example.com/task";
 const OURS: &str = "burstline.dev/v1alpha1";
 const ZONE: &str = "topology.kubernetes.io/zone";
 const HOST: &str = "kubernetes.io/hostname";
@@ -178,6 +179,31 @@ pub fn job(job: &Job) -> Value {
     let mut object = if job.has(PlainJob) { plain_job(job) } else { bag(job) };
     merge(&mut object, common);
     object
+}
+
+/// It is labelled as Nextflow or Argo would, and has our gate. The world knows its task by an annotation of its own.
+pub fn tool_pod(job: &Job, stage: usize, task: u32, attempt: u32) -> Value {
+    let labels = match job.has(ToolDeletesPods) {
+        true => json!({
+            "nextflow.io/sessionId": job.name, "nextflow.io/runName": job.name,
+            "nextflow.io/processName": format!("step{stage}"), "burstline.dev/workload": job.workflow,
+        }),
+        false => json!({"workflows.argoproj.io/workflow": job.name, "burstline.dev/workload": job.workflow}),
+    };
+    let annotations = json!({
+        "burstline.dev/deadline": if job.has(BadAnnotation) { "soon".into() } else { deadline(job) },
+        "burstline.dev/runtime": job.groups[0].declared.map(duration),
+        "burstline.dev/max-cost": job.max_cost.map(|cap| cap.to_string()),
+        "workflows.argoproj.io/node-name": format!("{}[{stage}].work({task}:item)({attempt})", job.name),
+        TOOLS_TASK: task.to_string(),
+    });
+    let mut pod = object("v1", "Pod", Some(job.namespace), &format!("{}-{task}-{attempt}", job.name), template(job));
+    let gates = json!([{"name": "burstline.dev/planned"}]);
+    merge(
+        &mut pod,
+        json!({"metadata": {"labels": labels, "annotations": annotations}, "spec": {"schedulingGates": gates}}),
+    );
+    pod
 }
 
 fn deadline(job: &Job) -> String {

@@ -103,7 +103,8 @@ impl Scheduler {
             let terms = &one["spec"]["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"];
             list(terms).iter().any(|term| is_selected(other, one, term))
         };
-        let cause = if node["spec"]["unschedulable"] == true {
+        let cordon = json!({"key": "node.kubernetes.io/unschedulable", "effect": "NoSchedule"});
+        let cause = if node["spec"]["unschedulable"] == true && !tolerates(pod, &cordon) {
             "were unschedulable"
         } else if list(&node["spec"]["taints"]).iter().any(|taint| !tolerates(pod, taint)) {
             "had untolerated taint(s)"

@@ -59,6 +59,8 @@ fn happenings(scenario: &Scenario, history: &History) -> Vec<(Time, String)> {
             job.arrives,
             format!("{}/{} arrives: {} [{}]", job.namespace, job.name, words.join(", "), job.features),
         ));
+        let stages = life.tool.iter().flat_map(|tool| tool.stages.iter().enumerate());
+        lines.extend(stages.map(|(stage, time)| (*time, format!("the tool of {} shows stage {stage}", job.name))));
         let how = if life.is_abandoned { "is given up by its user" } else { "is deleted" };
         lines.extend(life.deleted.map(|time| (time, format!("{} {how}", job.name))));
         let mut told = &Status::default();
@@ -66,7 +68,7 @@ fn happenings(scenario: &Scenario, history: &History) -> Vec<(Time, String)> {
             let shift = (status.projected.unwrap_or(0) - told.projected.unwrap_or(0)).abs();
             if status.state != told.state || shift > job.window / 10 {
                 let finish = status.projected.map(|time| format!(", finish {}", clock(time))).unwrap_or_default();
-                let figures = format!("{} done, cost {:.3}{finish}", status.succeeded.len(), status.cost);
+                let figures = format!("{} done, cost {:.3}{finish}", status.done, status.cost);
                 lines.push((status.at, format!("{} says {}, {figures}: {}", job.name, status.state, status.message)));
                 told = status;
             }
@@ -84,6 +86,7 @@ fn happenings(scenario: &Scenario, history: &History) -> Vec<(Time, String)> {
     }
     for (at, pod) in history.pods.iter().enumerate() {
         lines.extend(pod.stopped.map(|time| (time, format!("    the controller deletes the pod of {}", task_of(at)))));
+        lines.extend(pod.is_let_go.then(|| (pod.created, format!("    {} is left to the scheduler", task_of(at)))));
         let node = pod.node.as_deref().unwrap_or("no node");
         lines.extend(
             pod.started.is_none().then(|| (pod.created, format!("    {} never starts on {node}", task_of(at)))),

@@ -38,7 +38,16 @@ ingredients! {
         /// It comes after the job before it in its namespace.
         AfterAnother,
         /// Its tasks ask for ephemeral storage, which Nodes report and no VM type states.
-        DiskRequest;
+        DiskRequest,
+        /// It is a run, whose pods a workflow tool makes.
+        Workflow,
+        /// Its tool shows it in three stages.
+        Stages,
+        /// Its tool deletes a pod once it has seen its end, and does not mark it as Argo does.
+        ToolDeletesPods,
+        /// The next job is another run of its workflow.
+        RunsAgain,
+        BadAnnotation;
     JOB_MISHAPS:
         FlakyTasks, BrokenTask, AllTasksFail, Straggler,
         /// Some tasks need twice the memory that they ask for, which `maxMemory` allows.

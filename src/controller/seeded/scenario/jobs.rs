@@ -1,5 +1,7 @@
 //! Draws the jobs, and decides how long their tasks really take.
 
+use std::ops::Range;
+
 use super::dice::Dice;
 use super::fleet::{self, ZONES};
 use super::ingredient::Ingredient::{self, *};
@@ -11,6 +13,7 @@ pub const TEAMS: [&str; 2] = ["red", "blue"];
 pub const MEMORY: i64 = 512;
 
 const OF_ANY_JOB: &[(Ingredient, f64)] = &[
+    (Workflow, 0.2),
     (PlainJob, 0.3),
     (NoRetries, 0.12),
     (MaxCost, 0.15),
@@ -57,6 +60,10 @@ const OF_A_BAG: &[(Ingredient, f64)] = &[
 ];
 const OF_A_PLAIN_JOB: &[(Ingredient, f64)] =
     &[(NoDeadline, 0.1), (NonIndexed, 0.2), (LimitPerIndex, 0.25), (ActiveDeadline, 0.1)];
+const OF_A_RUN: &[(Ingredient, f64)] =
+    &[(Stages, 0.6), (ToolDeletesPods, 0.4), (RunsAgain, 0.4), (BadAnnotation, 0.04)];
+/// No annotation of a pod asks for these.
+const NOT_OF_A_RUN: &[Ingredient] = &[PlainJob, FailurePolicy, Ttl, Preemptible, Backlog, AfterAnother];
 /// Where a job has both of a pair, the second is dropped.
 const EXCLUSIVE: &[(Ingredient, Ingredient)] = &[
     (OwnNodesOnly, MaxCost),
@@ -69,12 +76,13 @@ const EXCLUSIVE: &[(Ingredient, Ingredient)] = &[
     (ActiveDeadline, ClockDeadline),
 ];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Group {
     pub count: u32,
     pub declared: Option<Time>,
 }
 
+#[derive(Clone)]
 pub struct Job {
     pub name: String,
     pub namespace: &'static str,
@@ -83,6 +91,10 @@ pub struct Job {
     /// A Job with no deadline is still wanted within this time.
     pub window: Time,
     pub groups: Vec<Group>,
+    /// These are its tasks, by stage. Only a run has more than one stage.
+    pub stages: Vec<Range<u32>>,
+    /// It is the name of the first run of its workflow, or else its own.
+    pub workflow: String,
     /// What each task really takes at speed 1, if nothing goes wrong.
     pub times: Vec<Time>,
     /// In thousandths of a CPU.
@@ -101,6 +113,15 @@ pub struct Job {
 impl Job {
     pub fn has(&self, feature: Ingredient) -> bool {
         self.features.has(feature)
+    }
+
+    pub fn is_rerun(&self) -> bool {
+        self.workflow != self.name
+    }
+
+    /// It gives a run's deadline, if its first pod is created at this time.
+    pub fn due_if_begun(&self, time: Time) -> Time {
+        if self.has(ClockDeadline) { self.arrives + self.window } else { time / SECOND * SECOND + self.window }
     }
 
     pub fn longest(&self) -> Time {
@@ -139,7 +160,10 @@ impl Job {
 
 fn features(dice: Dice) -> Ingredients {
     let common = dice.draw(OF_ANY_JOB);
-    let all = common.with(dice.draw(if common.has(PlainJob) { OF_A_PLAIN_JOB } else { OF_A_BAG }).iter());
+    let all = match common.has(Workflow) {
+        true => dice.draw(OF_A_RUN).with(common.iter().filter(|one| !NOT_OF_A_RUN.contains(one))),
+        false => common.with(dice.draw(if common.has(PlainJob) { OF_A_PLAIN_JOB } else { OF_A_BAG }).iter()),
+    };
     all.iter().filter(|one| !EXCLUSIVE.iter().any(|(first, second)| second == one && all.has(*first))).collect()
 }
 
@@ -165,6 +189,10 @@ pub fn draw(world: Dice, at: usize, dawn: Time, has_two_teams: bool) -> Job {
         3.. if features.has(SeveralGroups) => &[(count / 3, runtime * 2), (count - count / 3, runtime / 2)],
         _ => &[(count, runtime)],
     };
+    let cuts =
+        if features.has(Stages) && count >= 4 { vec![0, count / 2, count / 2 + 1, count] } else { vec![0, count] };
+    let window =
+        (window * cuts.len() as Time / 2 / SECOND * SECOND).min(if features.has(Stages) { 20 * HOUR } else { window });
     let declare = |time: Time| match () {
         () if features.has(TimeUnknown) => None,
         () if features.has(TimeTooLong) => Some(time * dice.of("error").pick(&[2, 5, 20])),
@@ -178,6 +206,8 @@ pub fn draw(world: Dice, at: usize, dawn: Time, has_two_teams: bool) -> Job {
     let cap = features.has(MaxCost).then(|| dice.of("cap").pick(&[0.01, 0.03, 0.1, 0.5, 2.0]));
     Job {
         name: format!("job{at}"),
+        workflow: format!("job{at}"),
+        stages: cuts.windows(2).map(|ends| ends[0]..ends[1]).collect(),
         namespace: if has_two_teams { dice.of("team").pick(&TEAMS) } else { TEAMS[0] },
         features,
         arrives: dawn + 5 * SECOND + if at == 0 { 0 } else { delay / SECOND * SECOND },
@@ -203,7 +233,11 @@ pub fn draw(world: Dice, at: usize, dawn: Time, has_two_teams: bool) -> Job {
 pub fn relate(jobs: &mut [Job]) {
     for at in 0..jobs.len() {
         let (earlier, [job, ..]) = jobs.split_at_mut(at) else { continue };
-        let before = earlier.iter().rposition(|other| other.namespace == job.namespace);
+        if let Some(first) = earlier.last().filter(|first| first.has(RunsAgain) && !first.is_rerun()) {
+            let arrives = first.arrives + first.window + 2 * MINUTE;
+            *job = Job { name: job.name.clone(), arrives, ..first.clone() };
+        }
+        let before = earlier.iter().rposition(|other| other.namespace == job.namespace && !other.has(Workflow));
         if let Some(other) = before.filter(|_| job.has(AfterAnother)) {
             let wait = (earlier[other].arrives + earlier[other].window - job.arrives).max(0);
             job.window = if job.dice.of("due with it").chance(0.5) { job.window.max(wait) } else { job.window + wait };

@@ -107,7 +107,8 @@ impl Scenario {
     }
 
     pub fn is_preemptible(&self, job: &Job) -> bool {
-        job.features.has_any(&[Preemptible, Backlog]) || (self.has(PreemptibleTeam) && job.namespace == TEAMS[0])
+        let is_of_the_team = self.has(PreemptibleTeam) && job.namespace == TEAMS[0];
+        job.features.has_any(&[Preemptible, Backlog]) || (is_of_the_team && !job.has(Workflow))
     }
 
     /// The features of the cluster and of its jobs, with the mishaps that are drawn with a job.

@@ -14,6 +14,8 @@ pub enum Event {
     /// A call reaches its server.
     Serve(Call),
     Arrive(usize),
+    /// The tool of the run at this position looks at its pods.
+    Look(usize),
     /// With how often it has found no victim.
     Strike(Mishap, u32),
     /// The mishap at this position in the history is over.

@@ -69,8 +69,9 @@ fn candidates(mishap: &Mishap, cx: &Context) -> Vec<Victim> {
                 .map(|(at, _)| Victim::Pod(at))
                 .collect()
         }
-        TasksSlowDown | TasksSpeedUp | JobSuspended | JobDeleted | JobCancelled => jobs(&|_| true),
-        DeadlineMoved => jobs(&|job| !cx.scenario.jobs[job].features.has_any(&[NoDeadline, ActiveDeadline])),
+        TasksSlowDown | TasksSpeedUp | JobDeleted => jobs(&|_| true),
+        JobSuspended | JobCancelled => jobs(&|job| !cx.scenario.jobs[job].has(Workflow)),
+        DeadlineMoved => jobs(&|job| !cx.scenario.jobs[job].features.has_any(&[NoDeadline, ActiveDeadline, Workflow])),
         JobShrunk => jobs(&|job| users::is_elastic(job, cx)),
         NoCapacity | CloudQuota => (0..cx.scenario.vm_types.len()).map(Victim::VmType).chain([Victim::All]).collect(),
         BudgetCut => all_if(cx.scenario.budget.is_some()),

@@ -12,6 +12,7 @@ mod pod_status;
 mod process;
 mod recorder;
 mod tasks;
+mod tools;
 mod users;
 mod wire;
 
@@ -32,6 +33,7 @@ use kubelets::Kubelets;
 use network::Network;
 use process::Process;
 use recorder::Recorder;
+use tools::Tools;
 use wire::{Call, Wire};
 
 /// A run goes on for this long after all is done, to see the controller fall silent.
@@ -74,6 +76,7 @@ struct World<'a> {
     network: Network,
     scheduler: Scheduler,
     kubelets: Kubelets,
+    tools: Tools,
     recorder: Recorder,
     cues_given: Vec<Cue>,
     /// As of the last round.
@@ -96,6 +99,7 @@ impl<'a> World<'a> {
             network: Network::default(),
             scheduler: Scheduler::default(),
             kubelets: Kubelets::default(),
+            tools: Tools::default(),
             recorder: Recorder::default(),
             cues_given: Vec::new(),
             calls: 0,
@@ -137,6 +141,7 @@ impl<'a> World<'a> {
         match event {
             Event::Serve(call) => self.network.serve(call, cx),
             Event::Arrive(job) => users::submit(job, cx),
+            Event::Look(job) => self.tools.look(job, cx),
             Event::Strike(..) if cx.history.calm_since.is_some() => {}
             Event::Strike(mishap, tries) => mishaps::strike(mishap, tries, cx),
             Event::Relent(mishap) => mishaps::relent(mishap, cx),

@@ -29,6 +29,14 @@ fn is_on(mishap: Ingredient, cx: &Context) -> bool {
     cx.history.suffers(&Victim::All, &[mishap], cx.now)
 }
 
+pub fn webhook(cx: &Context) -> Webhook {
+    match () {
+        () if is_on(AdmissionDown, cx) => Webhook::Down,
+        () if cx.scenario.has(Proxy) => Webhook::AddsProxy,
+        () => Webhook::Allows,
+    }
+}
+
 impl Network {
     /// Takes a call as the controller sends it.
     pub fn accept(&mut self, call: Call, cx: &mut Context) {
@@ -60,11 +68,7 @@ impl Network {
                     cx.history.last_write = (cx.now, format!("{} {}", request.method, request.path));
                 }
                 cx.history.events.extend(request.is_event().then(|| (cx.now, describe_event(&request))));
-                let webhook = match () {
-                    () if is_on(AdmissionDown, cx) => Webhook::Down,
-                    () if cx.scenario.has(Proxy) => Webhook::AddsProxy,
-                    () => Webhook::Allows,
-                };
+                let webhook = webhook(cx);
                 let answer = api::serve(&request, &mut cx.store, &mut self.watches, webhook, cx.now);
                 let _ = reply.send((arrival, (!is_lost).then_some(answer)));
             }

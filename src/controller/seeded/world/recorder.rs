@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
+use super::agenda::Event;
 use super::context::Context;
+use super::tools;
 use crate::controller::seeded::api::store::{
     BAGS, CONFIG_MAPS, Change, JOB_RECORDS, JOBS, Key, PODS, VM_TYPES, VMS, Verb,
 };
 use crate::controller::seeded::history::{PodLife, RecordLife, Status};
 use crate::controller::seeded::json::{has_ended, indexes, instant, is_deleting, list, name, text, uid};
-use crate::controller::seeded::manifests::HOME;
+use crate::controller::seeded::manifests::{HOME, TOOLS_TASK};
+use crate::controller::seeded::time::NEVER;
 
 pub fn ledger_key() -> Key {
     Key::new(CONFIG_MAPS, HOME, "burstline-ledger")
@@ -63,9 +66,13 @@ impl Recorder {
 
     fn observe_pod(&mut self, change: &Change, is_by_controller: bool, cx: &mut Context) -> Option<usize> {
         let (object, metadata) = (&change.object, &change.object["metadata"]);
-        if change.verb == Verb::Added {
-            let job = job_named(text(&metadata["ownerReferences"][0]["name"]), cx)?;
-            let listed = metadata["annotations"].get("burstline.dev/tasks");
+        let tools_task = metadata["annotations"].get(TOOLS_TASK);
+        let made_for = match tools_task {
+            Some(_) => observe_tools_pod(change, cx),
+            None => job_named(text(&metadata["ownerReferences"][0]["name"]), cx).filter(|_| change.verb == Verb::Added),
+        };
+        if let Some(job) = made_for {
+            let listed = tools_task.or(metadata["annotations"].get("burstline.dev/tasks"));
             let tasks = indexes(listed.unwrap_or(&metadata["labels"]["burstline.dev/task"]));
             self.pods.insert(uid(object).into(), cx.history.pods.len());
             cx.history.pods.push(PodLife {
@@ -73,6 +80,7 @@ impl Recorder {
                 job,
                 tasks,
                 created: cx.now,
+                is_let_go: tools_task.is_some() && metadata["annotations"].get("burstline.dev/node").is_none(),
                 ..PodLife::default()
             });
         }
@@ -91,6 +99,20 @@ impl Recorder {
     }
 }
 
+/// It returns the pod's run, if the pod has just lost our gate.
+fn observe_tools_pod(Change { verb, object, .. }: &Change, cx: &mut Context) -> Option<usize> {
+    let job = job_named(text(&object["metadata"]["labels"]["app"]), cx)?;
+    if *verb == Verb::Deleted || has_ended(object) {
+        cx.agenda.add(cx.now + tools::lag(job, cx), Event::Look(job));
+    }
+    let (_, until) = cx.history.jobs[job].tool.as_mut()?.gated.entry(name(object).into()).or_insert((cx.now, NEVER));
+    let is_lifted = *until == NEVER && list(&object["spec"]["schedulingGates"]).is_empty();
+    if is_lifted || *verb == Verb::Deleted {
+        *until = cx.now.min(*until);
+    }
+    is_lifted.then_some(job)
+}
+
 fn job_named(name: &str, cx: &Context) -> Option<usize> {
     cx.scenario.jobs.iter().position(|job| job.name == name)
 }
@@ -105,6 +127,7 @@ fn observe_status(job: usize, status: &Value, cx: &mut Context) {
         cost: status["cost"].as_f64().unwrap_or(0.0),
         succeeded: indexes(&status["completedIndexes"]),
         failed: indexes(&status["failedIndexes"]),
+        done: status["succeeded"].as_u64().unwrap_or(0) as usize,
         has_ended: !status["finishTime"].is_null(),
     };
     if !status.is_null() && statuses.last() != Some(&said) {

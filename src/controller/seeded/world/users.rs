@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
+use super::agenda::Event;
 use super::context::Context;
 use crate::controller::seeded::api::store::{BUDGETS, CONFIG_MAPS, Key};
-use crate::controller::seeded::history::Outcome;
+use crate::controller::seeded::history::{Outcome, ToolLife};
 use crate::controller::seeded::json::merge;
 use crate::controller::seeded::manifests::{self, BUDGET, HOME, duration};
 use crate::controller::seeded::scenario::ingredient::Ingredient::*;
@@ -15,7 +16,12 @@ pub const PATIENCE: Time = 40 * MINUTE;
 
 pub fn submit(job: usize, cx: &mut Context) {
     let drawn = &cx.scenario.jobs[job];
-    cx.store.create(manifests::job(drawn), false, cx.now).unwrap();
+    if drawn.has(Workflow) {
+        cx.history.jobs[job].tool = Some(ToolLife::default());
+        cx.agenda.add(cx.now, Event::Look(job));
+    } else {
+        cx.store.create(manifests::job(drawn), false, cx.now).unwrap();
+    }
     let life = &mut cx.history.jobs[job];
     (life.created, life.deadline, life.total) = (Some(cx.now), cx.now + drawn.window, drawn.times.len() as u32);
 }
@@ -66,6 +72,10 @@ pub fn cancel(job: usize, cx: &mut Context) {
 }
 
 pub fn delete(job: usize, cx: &mut Context) {
+    if cx.scenario.jobs[job].has(Workflow) {
+        cx.history.jobs[job].deleted.get_or_insert(cx.now);
+        return cx.agenda.add(cx.now, Event::Look(job));
+    }
     cx.store.delete(&cx.job_key(job), &Value::Null, cx.now).unwrap();
 }
 
