@@ -1,5 +1,7 @@
 //! A run that is being judged, and how long its mishaps excuse the controller.
 
+use std::ops::Range;
+
 use crate::controller::seeded::history::{Attempt, History, JobLife, Outcome, PodLife, Struck, Victim, VmLife};
 use crate::controller::seeded::scenario::Scenario;
 use crate::controller::seeded::scenario::fleet::VmType;
@@ -22,6 +24,13 @@ const HINDRANCES: &[Ingredient] = &[
     CloudThrottles,
     SlowRelease,
 ];
+
+/// These tasks are shown together from one time, and should end by the other.
+pub struct Stage {
+    pub tasks: Range<u32>,
+    pub from: Time,
+    pub due: Time,
+}
 
 #[derive(Clone, Copy)]
 pub struct Case<'a> {
@@ -113,6 +122,21 @@ impl<'a> Case<'a> {
         self.hindrances(from, until).map(|(from, until)| until - from).sum()
     }
 
+    /// A bag or a Job is one stage. By the manual, a first run gives each of its own half of the time that is left.
+    pub fn stages(self, at: usize) -> Vec<Stage> {
+        let (job, life) = (&self.scenario.jobs[at], &self.history.jobs[at]);
+        let Some(tool) = &life.tool else {
+            return vec![Stage { tasks: 0..job.times.len() as u32, from: job.arrives, due: job.arrives + job.window }];
+        };
+        let shown = job.stages.iter().cloned().zip(tool.stages.iter().copied());
+        shown.map(|(tasks, from)| Stage { tasks, from, due: from + (life.deadline - from) / 2 }).collect()
+    }
+
+    /// Some of the run's pods were left to the scheduler.
+    pub fn is_let_go(self, at: usize) -> bool {
+        self.history.pods_of(at).any(|pod| pod.is_let_go)
+    }
+
     /// From when the job may begin. A job that is deleted may be gone before a later one has seen it succeed.
     pub fn turn_of(self, at: usize) -> Time {
         let job = &self.scenario.jobs[at];
@@ -133,9 +157,12 @@ impl<'a> Case<'a> {
         let (job, history) = (&self.scenario.jobs[at], self.history);
         let mut surprises = Vec::new();
         let ended = |attempt: &Attempt| history.pods[attempt.pod].reported.unwrap_or(NEVER);
-        if !job.is_well_declared() {
-            let successes = history.attempts_of(at).filter(|attempt| attempt.outcome == Outcome::Succeeded);
-            surprises.push((job.arrives, successes.map(ended).min().unwrap_or(NEVER)));
+        for Stage { tasks, from, .. } in self.stages(at) {
+            if !job.is_well_declared() {
+                let successes = history.attempts_of(at).filter(|it| it.outcome == Outcome::Succeeded);
+                let first = successes.filter(|attempt| tasks.contains(&attempt.task)).map(ended).min();
+                surprises.push((from, first.unwrap_or(NEVER)));
+            }
         }
         surprises.extend(job.after.as_ref().map(|_| (job.arrives, self.turn_of(at) + 5 * SECOND)));
         // A task that has given way is back in line once its pod has gone.
@@ -143,7 +170,7 @@ impl<'a> Case<'a> {
         surprises.extend(stops.map(|(pod, time)| (time, pod.reported.unwrap_or(NEVER) + 8 * SECOND)));
         let is_failure = |attempt: &Attempt| match attempt.outcome {
             Outcome::Failed | Outcome::TimedOut | Outcome::OutOfMemory => true,
-            Outcome::FailedByNode => job.has(PlainJob),
+            Outcome::FailedByNode => job.features.has_any(&[PlainJob, Workflow]),
             _ => false,
         };
         let lost = history.pods_of(at).filter_map(|pod| Some((pod.disrupted?, pod.reported.unwrap_or(NEVER))));
@@ -153,7 +180,7 @@ impl<'a> Case<'a> {
         for (count, (from, until)) in setbacks.into_iter().enumerate() {
             // A Job backs off as Kubernetes does. No task of a bag fails so often that it waits longer.
             let pause = if job.has(PlainJob) { ((10 * SECOND) << count.min(6)).min(10 * MINUTE) } else { 8 * SECOND };
-            surprises.push((from, until + pause));
+            surprises.push((from, until + pause + if job.has(Workflow) { 10 * SECOND } else { 0 }));
         }
         // A group that declares no time is taken to be like the others, and the first of several is the slower.
         let has_slow_group = job.has(TimeUnknown) && job.groups.len() > 1;

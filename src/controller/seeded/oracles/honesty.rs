@@ -17,7 +17,8 @@ const LAG: Time = 30 * SECOND;
 const STUCK: Time = 3 * MINUTE;
 
 pub fn judge(case: Case, verdict: &mut Verdict) {
-    for (at, job, life) in case.jobs() {
+    // What is left to the scheduler has no status.
+    for (at, job, life) in case.jobs().filter(|(at, ..)| !case.is_let_go(*at)) {
         judge_silence(case, at, job, life, verdict);
         judge_reason(case, at, job, life, verdict);
         judge_projection(case, at, job, life, verdict);
@@ -38,7 +39,7 @@ fn judge_silence(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut
         ),
     ];
     for (since, trouble) in troubles {
-        let is_fair = |since: &Time| life.over_at() > since + LAG && case.hindrance(*since, since + LAG) == 0;
+        let is_fair = |since: &Time| life.stopped_at() > since + LAG && case.hindrance(*since, since + LAG) == 0;
         let Some(time) = since.filter(is_fair).map(|since| since + LAG) else { continue };
         let state = life.status_at(time).map_or("nothing", |status| &status.state);
         verdict.require(Check::SaysWhy, !["OnTrack", "nothing", ""].contains(&state), || {
@@ -117,6 +118,8 @@ fn judge_projection(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &
     let Some(finish) = life.ending().filter(|ending| ending.state == "Completed").map(|ending| ending.at) else {
         return;
     };
+    // A run says so only after a while.
+    let finish = if job.has(Workflow) { life.stopped_at() } else { finish };
     // After these, what has been measured stays wrong for long.
     if case.history.struck(&[TasksSlowDown, TasksSpeedUp, TaskHangs, BadNode, BadVm]).any(|struck| struck.from < finish)
     {
@@ -125,9 +128,13 @@ fn judge_projection(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &
     let others =
         || case.jobs().filter(|(other, it, its)| *other == at || (its.over_at() > job.arrives && it.arrives < finish));
     // The manual lists these as limits of a projection.
-    let is_unforeseeable = |it: &Job| it.has(TopologySpread) || (it.groups.len() > 1 && !it.is_well_declared());
+    let is_unforeseeable = |it: &Job| {
+        let is_limited = it.max_parallel.or(case.scenario.pod_quota).is_some();
+        let hides_pods = it.has(Workflow) && (is_limited || it.features.has_any(&[Stages, BadAnnotation]));
+        it.has(TopologySpread) || (it.groups.len() > 1 && !it.is_well_declared()) || hides_pods
+    };
     let late = others().filter(|(.., its)| its.over_at() > its.deadline).count();
-    if others().any(|(_, it, _)| is_unforeseeable(it)) || (finish > life.deadline && late > 1) {
+    if others().any(|(at, it, _)| is_unforeseeable(it) || case.is_let_go(at)) || (finish > life.deadline && late > 1) {
         return;
     }
 

@@ -5,6 +5,7 @@ mod case;
 mod honesty;
 mod money;
 mod on_time;
+mod runs;
 mod simple_policy;
 mod tasks;
 #[cfg(test)]
@@ -41,6 +42,7 @@ pub fn judge(scenario: &Scenario, history: &History) -> Verdict {
         waste::judge,
         honesty::judge,
         archive::judge,
+        runs::judge,
     ] {
         judge(case, &mut verdict);
     }

@@ -11,7 +11,8 @@ use crate::controller::seeded::time::{NEVER, Time};
 pub fn judge(case: Case, verdict: &mut Verdict) {
     for (at, job, life) in case.jobs().filter(|(at, job, life)| is_judged(case, *at, job, life)) {
         let upsets = case.troubles().chain(case.surprises(at)).filter(|(from, _)| *from < life.deadline);
-        let from = upsets.map(|(_, settled)| settled).fold(job.arrives, Time::max);
+        let all_shown = case.stages(at).last().map_or(NEVER, |stage| stage.from);
+        let from = upsets.map(|(_, settled)| settled).fold(all_shown, Time::max);
         let failed = life.statuses.last().map_or(&[][..], |status| &status.failed);
         let hangs = |task: u32| case.history.attempts_of(at).any(|attempt| attempt.task == task && attempt.hangs);
         let mut tasks = tasks_left(case, at, from);
@@ -32,7 +33,7 @@ pub fn judge(case: Case, verdict: &mut Verdict) {
     }
 }
 
-fn is_judged(case: Case, at: usize, job: &Job, life: &JobLife) -> bool {
+pub fn is_judged(case: Case, at: usize, job: &Job, life: &JobLife) -> bool {
     let has_failed =
         life.ending().is_some_and(|end| !["Completed", "DeadlineExceeded", "TasksFailed"].contains(&&*end.state));
     let is_withdrawn = case.has_struck(&[JobDeleted, JobCancelled], &Victim::Job(at));
@@ -45,12 +46,17 @@ fn is_judged(case: Case, at: usize, job: &Job, life: &JobLife) -> bool {
     let shares_quota = case.scenario.pod_quota.is_some() && job.namespace == TEAMS[0] && case.jobs().any(meets);
     let is_limited = job.max_parallel.or(case.scenario.pod_quota).is_some() || job.has(TasksPerPod);
     let is_held_up = is_limited && case.history.attempts_of(at).any(|attempt| attempt.hangs);
-    let is_beyond_it = job.has(TopologySpread) || shares_quota || is_held_up;
+    // Nor does it wait for a tool to show more pods, or to try one again.
+    let is_up_to_its_tool = life.tool.as_ref().is_some_and(|tool| {
+        let has_given_up = (0..life.total).any(|task| case.done_at(at, task) == NEVER) && !life.is_abandoned;
+        is_limited || has_given_up || case.is_let_go(at) || tool.stages.len() < job.stages.len()
+    });
+    let is_beyond_it = job.has(TopologySpread) || shares_quota || is_held_up || is_up_to_its_tool;
     !(job.has(NoDeadline) || has_failed || is_withdrawn || has_no_fixed_deadline || is_beyond_it)
 }
 
 /// Says how the simple policy would do the tasks in this time, if it could.
-fn way(case: Case, at: usize, tasks: Vec<Time>, from: Time, until: Time) -> Option<String> {
+pub fn way(case: Case, at: usize, tasks: Vec<Time>, from: Time, until: Time) -> Option<String> {
     let (job, deadline) = (&case.scenario.jobs[at], case.history.jobs[at].deadline);
     let work = Work::new(case, at, tasks, from, until);
     if work.fits_own_nodes() {

@@ -40,7 +40,8 @@ fn judge_results(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut
     for status in &life.statuses {
         let is_true = status.succeeded.iter().all(|task| first_success[*task as usize] <= status.at);
         let keeps = earlier.iter().all(|task| *task >= life.total || status.succeeded.contains(task));
-        let is_whole = status.state != "Completed" || status.succeeded.len() >= life.total as usize;
+        let is_whole =
+            status.state != "Completed" || job.has(Workflow) || status.succeeded.len() >= life.total as usize;
         verdict.require(Check::TrueResults, is_true && keeps && is_whole, || {
             format!("at {} {} said {} with {:?} done", case.clock(status.at), job.name, status.state, status.succeeded)
         });
@@ -78,7 +79,7 @@ fn judge_failures(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mu
             format!("{} passed its backoffLimit of {} with {failures} failures that count", job.name, job.retries)
         });
     }
-    if !job.can_succeed(job.odd_task) && !job.has(NeverStarts) {
+    if !job.can_succeed(job.odd_task) && !job.features.has_any(&[NeverStarts, Workflow]) {
         let pods = history.attempts_of(at).filter(|attempt| attempt.task == job.odd_task);
         // A failure goes uncounted if its pod is lost before the controller has heard of it.
         let heard = pods.filter(|it| it.outcome != Outcome::CutShort && history.pods[it.pod].disrupted.is_none());
@@ -172,8 +173,8 @@ fn judge_pods_on_vms(case: Case, verdict: &mut Verdict) {
         let Some(released) = vm.released.filter(|time| case.hindrance(time - MINUTE, *time) == 0) else { continue };
         let was_heard =
             pod.reported.is_some_and(|time| time < released - SECOND) && pod.stopped.or(pod.disrupted).is_none();
-        if attempt.outcome == Outcome::Succeeded && was_heard && life.over_at() > released && attempt.task < life.total
-        {
+        let has_index = attempt.task < life.total && !job.has(Workflow);
+        if attempt.outcome == Outcome::Succeeded && was_heard && life.over_at() > released && has_index {
             let is_recorded = life.status_at(released).is_some_and(|status| status.succeeded.contains(&attempt.task));
             verdict.require(Check::RecordedFirst, is_recorded, || format!("{} was not recorded in time", task()));
         }

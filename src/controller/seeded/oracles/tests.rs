@@ -22,6 +22,7 @@ fn scenario() -> Scenario {
     scenario.vm_types =
         vec![VmType { machine: machine(4000), price: 0.6, increment: MINUTE, boot: 10 * SECOND, ..vm_type }];
     let groups = vec![Group { count: 8, declared: Some(MINUTE) }];
+    let job = Job { stages: std::iter::once(0..8).collect(), ..job };
     scenario.jobs = vec![Job { arrives: 0, window: 5 * MINUTE, groups, times: vec![MINUTE; 8], odd_task: 0, ..job }];
     Scenario { dawn: 0, features: scenario.features.with([Store]), ..scenario }
 }
@@ -98,6 +99,11 @@ fn finish_late(_: &mut Scenario, history: &mut History) {
     history.jobs[0].statuses[2].at = 6 * MINUTE;
 }
 
+fn make_a_run<'a>(scenario: &mut Scenario, history: &'a mut History) -> &'a mut ToolLife {
+    give(scenario, Workflow);
+    history.jobs[0].tool.insert(ToolLife { stages: vec![0], ended: Some(247 * SECOND), ..ToolLife::default() })
+}
+
 const SPOILS: &[(Check, Spoil)] = &[
     (NoCrash, |_, it| it.halts.push((0, Halt::Panicked, String::new()))),
     (StaysUp, |_, it| it.halts.push((0, Halt::Exited, String::new()))),
@@ -156,6 +162,22 @@ const SPOILS: &[(Check, Spoil)] = &[
     (TrueReason, |_, it| it.jobs[0].statuses[0].state = "PodRefused".into()),
     (NotTooEarly, |_, it| it.jobs[0].statuses[0].projected = Some(MINUTE)),
     (NotTooLate, |_, it| it.jobs[0].statuses[0].projected = Some(HOUR)),
+    (TrueResults, |scenario, it| {
+        make_a_run(scenario, it);
+        it.pods[0].seen = Some(MINUTE);
+    }),
+    (NotStranded, |scenario, it| {
+        make_a_run(scenario, it).gated.insert("pod-3".into(), (0, 3 * MINUTE));
+        strike(it, RentStopped, 2 * MINUTE, 4 * MINUTE);
+    }),
+    (ToolSeesResults, |scenario, it| {
+        make_a_run(scenario, it);
+        it.pods[7].seen = Some(2 * MINUTE);
+    }),
+    (LeavesTime, |scenario, it| {
+        make_a_run(scenario, it).stages.push(247 * SECOND);
+        scenario.jobs[0].stages = vec![0..4, 4..8];
+    }),
 ];
 
 #[test]

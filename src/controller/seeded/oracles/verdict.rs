@@ -79,6 +79,12 @@ checks! {
     /// When nothing more goes wrong, a projected finish is not far before the real one, nor far after it.
     NotTooEarly,
     NotTooLate,
+    /// A tool's pod loses our gate at once in a drain or if its annotation is bad, and no pod keeps it for good.
+    NotStranded,
+    /// A VM stays until the tool has seen the end of its pods there.
+    ToolSeesResults,
+    /// A first run's stage ends in half of the time that is left, if it can. A later run is on time if the first was.
+    LeavesTime,
 }
 
 #[derive(Clone, Debug)]

@@ -1,6 +1,8 @@
 //! No rent is wasted.
 
-use super::case::Case;
+use std::ops::Range;
+
+use super::case::{Case, Stage};
 use super::simple_policy::{Work, rentable, tasks_left, vms_left};
 use super::verdict::{Check, Verdict};
 use crate::controller::seeded::history::{Outcome, Victim, VmLife};
@@ -37,15 +39,17 @@ fn judge_bill(case: Case, verdict: &mut Verdict) {
     for (at, job, life) in case.jobs() {
         // It may have to end at once for the sake of a job that comes after it.
         let is_awaited = case.jobs().any(|(_, it, _)| it.after.as_ref().is_some_and(|(other, _)| *other == at));
-        simple += simple_cost(case, at, job.arrives, job.arrives + if is_awaited { 0 } else { job.window });
-        smallest += rentable(case.scenario, job).map(|(_, terms)| terms.smallest_charge()).fold(0.0, f64::max);
-        // A mishap costs what it takes to finish from there. An outage that is not short may as well be for good.
-        let troubles = case.troubles().chain(case.surprises(at));
-        let moments =
-            troubles.flat_map(|(from, until)| [(until - from > MINUTE).then_some(from), Some(until)]).flatten();
-        let moments = moments.filter(|time| *time > job.arrives).map(|time| time.min(life.over_at()));
-        let due = life.deadline.min(job.arrives + job.window);
-        mishaps += factor * moments.map(|time| simple_cost(case, at, time, due)).fold(0.0, f64::max);
+        for Stage { tasks, from, due } in case.stages(at) {
+            simple += simple_cost(case, at, &tasks, from, if is_awaited { from } else { due });
+            smallest += rentable(case.scenario, job).map(|(_, terms)| terms.smallest_charge()).fold(0.0, f64::max);
+            // A mishap costs what it takes to finish from there. An outage that is not short may as well be for good.
+            let troubles = case.troubles().chain(case.surprises(at));
+            let moments =
+                troubles.flat_map(|(from, until)| [(until - from > MINUTE).then_some(from), Some(until)]).flatten();
+            let moments = moments.filter(|time| *time > from).map(|time| time.min(life.over_at()));
+            let cost_from = |time| simple_cost(case, at, &tasks, time, life.deadline.min(due));
+            mishaps += factor * moments.map(cost_from).fold(0.0, f64::max);
+        }
     }
     let bill: f64 = case.vms().map(|(vm, _)| case.bill(vm)).sum();
     verdict.require(Check::NoWaste, bill <= factor * simple + smallest + mishaps + 1e-9, || {
@@ -54,10 +58,10 @@ fn judge_bill(case: Case, verdict: &mut Verdict) {
 }
 
 /// What the simple policy pays from this time on, if it too keeps a third of the time to spare.
-fn simple_cost(case: Case, at: usize, from: Time, deadline: Time) -> f64 {
+fn simple_cost(case: Case, at: usize, stage: &Range<u32>, from: Time, deadline: Time) -> f64 {
     let job = &case.scenario.jobs[at];
-    let mut tasks: Vec<Time> =
-        tasks_left(case, at, from).into_iter().map(|(task, time)| feared(job, task, time)).collect();
+    let left = tasks_left(case, at, from).into_iter().filter(|(task, _)| stage.contains(task));
+    let mut tasks: Vec<Time> = left.map(|(task, time)| feared(job, task, time)).collect();
     tasks.extend((!job.can_succeed(job.odd_task)).then(|| job.times[job.odd_task as usize]));
     let work = Work::new(case, at, tasks, from, from + (deadline - from).max(0) * 2 / 3);
     let firm = rentable(case.scenario, job).filter(|(_, terms)| !terms.is_spot);
@@ -100,11 +104,14 @@ fn judge_own_nodes_first(case: Case, vm: &VmLife, verdict: &mut Verdict) {
     let is_plain = |job: &Job| job.is_well_declared() && !job.features.has_any(JOB_MISHAPS) && !job.has(TopologySpread);
     let live: Vec<_> = arrived().filter(|(.., life)| life.over_at() >= ordered).collect();
     if let [(at, job, _)] = live[..]
+        && let Some(stage) = case.stages(at).into_iter().rfind(|stage| stage.from <= ordered)
         && arrived().all(|(_, job, _)| is_plain(job))
         && earlier().all(|struck| struck.kind == NodeBlip)
     {
-        let (from, due) = (earlier().map(|struck| struck.until).fold(ordered, Time::max), job.arrives + job.window);
-        let tasks = tasks_left(case, at, ordered).into_iter().map(|(_, time)| time).collect();
+        let (from, due) = (earlier().map(|struck| struck.until).fold(ordered, Time::max), stage.due);
+        // A run whose workflow is known is planned whole.
+        let is_known = |task: &u32| stage.tasks.contains(task) || job.is_rerun();
+        let tasks = tasks_left(case, at, ordered).into_iter().filter(|it| is_known(&it.0)).map(|it| it.1).collect();
         let is_safe = Work::new(case, at, tasks, from, from + (due - from) * 2 / 3).fits_own_nodes();
         verdict.require(Check::OwnNodesFirst, !is_safe, || {
             let time = case.clock(ordered);
@@ -133,7 +140,7 @@ fn judge_purpose(case: Case, vm: &VmLife, verdict: &mut Verdict) {
             shown_to_fail(case, *at).is_some_and(|time| (time..=ordered).contains(&case.ordered(other)))
                 && case.rented_for(other) == [*at]
         };
-        if life.over_at() < known_by {
+        if life.over_at() < known_by || life.tool.iter().flat_map(|tool| tool.ended).any(|time| time < known_by) {
             Some("was over")
         } else if [known_by, ordered].iter().all(|time| case.history.suffers(&Victim::Job(*at), &[JobSuspended], *time))
         {
