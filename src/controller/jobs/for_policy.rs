@@ -8,6 +8,11 @@ use crate::controller::pod::Progress;
 use crate::planner::{MINUTE, Millis, NEVER, Resources};
 use crate::policy::{self, Run, TaskSet, Waiting};
 
+/// A pod that has long been starting may well take as long again, and other jobs must not count on its core.
+pub fn stalled_runtime(progress: &Progress, age: Millis, declared: impl FnOnce() -> Millis) -> Option<Millis> {
+    (age > MINUTE && *progress != Progress::Running).then(|| declared() + 2 * age)
+}
+
 /// Each comes with its node. A pod that is being stopped belongs to no job: it only holds its resources.
 pub fn runs<'a>(facts: Facts<'a>, demand: Resources, now: Millis) -> impl Iterator<Item = (&'a str, Run)> {
     let Facts { job, tasks, pods, batches, .. } = facts;
@@ -23,10 +28,8 @@ pub fn runs<'a>(facts: Facts<'a>, demand: Resources, now: Millis) -> impl Iterat
             Some(batches) => (batches.class_of(group), Some(((pod.work() as f64 * pace) as Millis).max(1))),
             None => (group, None),
         };
-        // One that has long been starting may well take as long again, and other jobs must not count on its core.
-        let stalled = Some(now - pod.started()).filter(|time| *time > MINUTE && *pod.progress() != Progress::Running);
         let declared = || runtime.unwrap_or_else(|| tasks.list().work_of(&[task]));
-        let runtime = stalled.map(|time| declared() + 2 * time).or(runtime);
+        let runtime = stalled_runtime(pod.progress(), now - pod.started(), declared).or(runtime);
         Some((
             pod.place()?,
             Run { job: job.id(), group, started, demand, runtime, is_protected: tasks.is_protected(task) },

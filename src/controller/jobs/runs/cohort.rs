@@ -12,6 +12,7 @@ use crate::controller::change::is_newer;
 use crate::controller::cluster::Cluster;
 use crate::controller::effects::{AsSeen, Effect, Event, JobCall};
 use crate::controller::jobs::any_job::{Circumstances, Plannable};
+use crate::controller::jobs::for_policy::stalled_runtime;
 use crate::controller::jobs::gate::Exclusions;
 use crate::controller::jobs::pods::starting::Target;
 use crate::controller::jobs::shape::Shape;
@@ -366,7 +367,11 @@ impl Plannable for Cohort {
     fn runs(&self, demand: Resources, now: Millis) -> Vec<(&str, Run)> {
         let run = |pod: &PinnedPod| match pod.is_stopping() {
             true => Run::stopping(demand, now, None),
-            false => Run::new(self.id, 0, pod.started(now), demand),
+            false => {
+                let declared = || self.groups[0].declared().unwrap_or(0);
+                let runtime = stalled_runtime(pod.progress(), now - pod.pinned_at(), declared);
+                Run { runtime, ..Run::new(self.id, 0, pod.started(now), demand) }
+            }
         };
         self.pinned.values().map(|pod| (pod.node(), run(pod))).collect()
     }

@@ -7,12 +7,13 @@ use crate::controller::backoff::Backoff;
 use crate::controller::change::is_newer;
 use crate::controller::cluster::Cluster;
 use crate::controller::effects::AsSeen;
+use crate::controller::jobs::gate::START_GRACE;
 use crate::controller::pod::{CANNOT_START, Pod, Progress};
 use crate::controller::step::Step;
 use crate::planner::{MINUTE, Millis, SECOND};
 
 /// A VM is paid for so long for a pod that cannot start, and so long for one that is merely slow to.
-const PATIENCE: (Millis, Millis) = (2 * MINUTE, 20 * MINUTE);
+const PATIENCE: (Millis, Millis) = (2 * MINUTE, START_GRACE);
 /// A pod that has been stuck for less may only have come before the node's last pod had gone.
 const SETTLING: Millis = 10 * SECOND;
 
