@@ -6134,8 +6134,8 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: The plan, cost and progress of a batch/v1 Job, written by the
-          controller.
+        description: The plan, cost and progress of a batch/v1 Job or of a workflow
+          tool's run, written by the controller.
         properties:
           spec:
             description: Whose record it is.
@@ -6143,6 +6143,123 @@ spec:
               job:
                 description: The Job's name.
                 type: string
+              run:
+                description: Set if this is the record of a workflow tool's run, whose
+                  name and UID are then those above.
+                nullable: true
+                properties:
+                  deadline:
+                    description: When its last pod must have ended.
+                    format: date-time
+                    type: string
+                  hasResumed:
+                    default: false
+                    description: Whether it has seemed to be over before.
+                    type: boolean
+                  isPartial:
+                    default: false
+                    description: Whether the steps leave out some of its pods.
+                    type: boolean
+                  isWithdrawn:
+                    default: false
+                    description: Whether its last pods were deleted before their turn,
+                      or left to the scheduler.
+                    type: boolean
+                  key:
+                    description: What its pods have in common.
+                    type: string
+                  labels:
+                    additionalProperties:
+                      type: string
+                    default: {}
+                    description: The labels of its first pod, for reports.
+                    type: object
+                  lag:
+                    default: 0
+                    description: The milliseconds that its tool takes from the end
+                      of one pod to the next pod.
+                    format: int64
+                    type: integer
+                  maxCost:
+                    description: The most that it may spend on VMs.
+                    format: double
+                    nullable: true
+                    type: number
+                  mostAtOnce:
+                    default: 0
+                    description: The most pods that its tool has shown at once.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  pins:
+                    default: 0
+                    description: How many pods have been pinned. Each has its number
+                      in the bitmaps of the record.
+                    format: int32
+                    maximum: 2147483647
+                    minimum: 0
+                    type: integer
+                  started:
+                    description: When its first pod was created.
+                    format: date-time
+                    type: string
+                  steps:
+                    default: []
+                    description: Its steps so far.
+                    items:
+                      description: All times are milliseconds. Those of events count
+                        from the run's start.
+                      properties:
+                        failedAt:
+                          description: When a pod failed, if no later one has succeeded.
+                          format: int64
+                          nullable: true
+                          type: integer
+                        lastArrival:
+                          default: 0
+                          description: When its last pod was created.
+                          format: int64
+                          type: integer
+                        lastEnd:
+                          default: 0
+                          description: When its last pod ended.
+                          format: int64
+                          type: integer
+                        name:
+                          default: ""
+                          description: Its name, as the tool has it.
+                          type: string
+                        requests:
+                          additionalProperties:
+                            format: int64
+                            type: integer
+                          default: {}
+                          description: What its last pod asked for, in thousandths.
+                          type: object
+                        runtime:
+                          default: 0
+                          description: Their mean run time, on a core of speed 1.
+                          format: int64
+                          type: integer
+                        succeeded:
+                          default: 0
+                          description: How many of its pods have succeeded.
+                          format: int32
+                          maximum: 2147483647
+                          minimum: 0
+                          type: integer
+                      type: object
+                    type: array
+                  workflow:
+                    description: Runs that have the same learn from each other.
+                    type: string
+                required:
+                - deadline
+                - key
+                - started
+                - workflow
+                type: object
               uid:
                 description: The Job's UID.
                 type: string
