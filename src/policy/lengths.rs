@@ -17,6 +17,8 @@ pub struct Lengths {
     /// The same with its margins.
     pub safe: Millis,
     pub on_own_nodes: Millis,
+    /// What its longest task is expected to take, at speed 1.
+    pub longest: Millis,
     /// What all its work would cost on VMs.
     pub rent: f64,
 }
@@ -124,6 +126,7 @@ impl Lengths {
                 bare: lengths.bare.max(bare),
                 safe: lengths.safe.max(bare.saturating_add(margin).min(NEVER)),
                 on_own_nodes: lengths.on_own_nodes.max(room.time_on(room.own, expected)),
+                longest: lengths.longest.max(expected.longest),
                 rent: lengths.rent + expected.work / HOUR as f64 * market.price,
             };
         }

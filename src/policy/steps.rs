@@ -15,6 +15,7 @@ use super::market::Markets;
 use super::outlook::Outlook;
 use super::risk::Risk;
 use super::snapshot::Snapshot;
+use super::tuning::SLIP_OF_A_HANDOVER;
 use super::wait::{Wait, WaitCause};
 use super::waiting::Waiting;
 use crate::planner::{Millis, NEVER};
@@ -91,6 +92,13 @@ fn in_order(snapshot: &Snapshot) -> Vec<JobId> {
     order
 }
 
+/// Nothing is lost if a job is a moment late for work that is not shown, so no VM is rented to gain less than a task's time.
+fn own_handover(job: &Job, start: Millis, lengths: &Lengths) -> Millis {
+    let at_ease = start.saturating_add(lengths.safe).saturating_add(lengths.longest);
+    let latest = job.handover + ((job.deadline - job.handover) as f64 * SLIP_OF_A_HANDOVER) as Millis;
+    at_ease.clamp(job.handover, latest).max(start.saturating_add(lengths.bare)).min(job.deadline)
+}
+
 impl Steps {
     pub fn new(snapshot: &Snapshot, forecasts: &Forecasts, now: Millis) -> Self {
         let (order, mut steps) = (in_order(snapshot), Self::default());
@@ -104,8 +112,7 @@ impl Steps {
             let lengths = Lengths::of(snapshot, (job, forecasts.of(id)), &mut markets, budgets.left(id), now);
             let way = earlier(snapshot, id).map(|other| past[&other]).fold(Way::default(), Way::or_longer);
             if job.handover < job.deadline {
-                let soonest = now.saturating_add(way.bare).saturating_add(lengths.bare);
-                steps.handovers.insert(id, job.handover.max(soonest).min(job.deadline));
+                steps.handovers.insert(id, own_handover(job, now.saturating_add(way.bare), &lengths));
             }
             up_to.insert(id, way);
             past.insert(id, way.through(&lengths, job.waiting_tasks() > 0));

@@ -71,6 +71,8 @@ pub const WAIT_UNDER_A_SKEW: f64 = 0.5;
 pub const WAIT_FOR_FIRST_CORE: f64 = 0.1;
 /// A job that goes ahead aims this share beyond its even turn, since no plan packs perfectly.
 pub const SLACK_OF_A_TURN: f64 = 0.1;
+/// A job that keeps time in hand for hidden work may use this share of it, which leaves that work most of its time.
+pub const SLIP_OF_A_HANDOVER: f64 = 0.25;
 /// A late job aims this share of its window ahead. Aiming at now would rent a VM for every task.
 pub const OVERDUE_STEP: f64 = 0.1;
 

@@ -89,7 +89,9 @@ fn judge_stages(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut 
         let tasks = tasks_left(case, at, stage.from).into_iter().filter(|(task, _)| stage.tasks.contains(task));
         let until = stage.from + (stage.due - stage.from) * 2 / 3;
         if way(case, at, tasks.map(|(_, time)| time).collect(), stage.from, until).is_some() {
-            verdict.require(Check::LeavesTime, end_of(at, stage.tasks.clone()) <= stage.due, || {
+            // By the manual, it may use a quarter of the time in hand rather than rent for its last pods.
+            let latest = stage.due + (life.deadline - stage.due) / 4;
+            verdict.require(Check::LeavesTime, end_of(at, stage.tasks.clone()) <= latest, || {
                 let [from, due] = [stage.from, stage.due].map(|time| case.clock(time));
                 format!("the stage of {} that began at {from} could have ended by {due}, and did not", job.name)
             });

@@ -83,7 +83,7 @@ checks! {
     NotStranded,
     /// A VM stays until the tool has seen the end of its pods there.
     ToolSeesResults,
-    /// A first run's stage ends in half of the time that is left, if it can. A later run is on time if the first was.
+    /// A first run's stage ends in about half of the time that is left, if it can. A later run is on time if the first was.
     LeavesTime,
 }
 
