@@ -59,6 +59,8 @@ pub const INSTALL_LABEL: &str = "burstline.dev/install";
 pub const RENTED_TAINT: &str = "burstline.dev/rented";
 pub const GATE: &str = "burstline.dev/planned";
 pub const NODE_ANNOTATION: &str = "burstline.dev/node";
+/// Without it, Karpenter evicts tasks to consolidate, and rents a node for those whose own node is being deleted.
+pub const DO_NOT_DISRUPT: &str = "karpenter.sh/do-not-disrupt";
 pub const EXPECTED_RUNTIME: &str = "burstline.dev/expected-runtime";
 
 /// A field that the controller cannot use, and how to mend it.

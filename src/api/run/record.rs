@@ -64,6 +64,8 @@ pub struct StepRecord {
     pub succeeded: u32,
     /// Their mean run time, on a core of speed 1.
     pub runtime: Millis,
+    /// The longest of those times.
+    pub longest: Millis,
     /// What its last pod asked for, in thousandths.
     pub requests: Amounts,
     /// When its last pod was created.
@@ -88,7 +90,9 @@ impl RunSpec {
         bound(&mut self.lag);
         self.steps.truncate(MOST_STEPS);
         for step in &mut self.steps {
-            [&mut step.runtime, &mut step.last_arrival, &mut step.last_end].into_iter().for_each(bound);
+            [&mut step.runtime, &mut step.longest, &mut step.last_arrival, &mut step.last_end]
+                .into_iter()
+                .for_each(bound);
             step.succeeded = step.succeeded.min(MOST_TASKS);
             step.requests.retain(|_, amount| (1..=i64::MAX >> 8).contains(amount));
         }

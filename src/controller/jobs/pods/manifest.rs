@@ -7,15 +7,12 @@ use super::launcher::run_with_launcher;
 use crate::api::needs::{give_memory, rented_toleration};
 use crate::api::selectors::pod_labels;
 use crate::api::tasks::{INDEX_VARIABLE, ITEM_VARIABLE, literal};
-use crate::api::{ATTEMPT_LABEL, GATE, INDEX_LABEL, NODE_ANNOTATION, TASK_LABEL};
+use crate::api::{ATTEMPT_LABEL, DO_NOT_DISRUPT, GATE, INDEX_LABEL, NODE_ANNOTATION, TASK_LABEL};
 use crate::controller::effects::{PodKey, PodStart};
 use crate::controller::jobs::kind::TaskTraits;
 use crate::controller::jobs::submission::Submission;
 use crate::controller::jobs::tasks::{TaskList, Tasks};
 use crate::controller::pod::{containers, push};
-
-/// Without it, Karpenter evicts tasks to consolidate, and rents a node for those whose own node is being deleted.
-const DO_NOT_DISRUPT: &str = "karpenter.sh/do-not-disrupt";
 
 /// It sets variables, replacing any of the same name. New ones go first or last; `$(NAME)` sees only earlier ones.
 fn set_env(container: &mut Value, variables: &[Value], go_first: bool) {

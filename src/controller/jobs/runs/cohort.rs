@@ -212,7 +212,7 @@ impl Cohort {
     pub fn start(&mut self, target: &Target, record: &str, number: u32, step: &mut Step) {
         let Some((serial, pod)) = self.gated.pop_first() else { return };
         let mark = format!("{record}/{number}");
-        let patch = patch::pin(pod.as_seen(), self.shape.profile(), target, self.groups[0].declared(), &mark);
+        let patch = patch::pin(&pod, self.shape.profile(), target, self.groups[0].declared(), &mark);
         self.call(JobCall::PinPod((serial, 0), pod.as_seen().name.clone(), patch), step);
         self.pinned.insert(serial, PinnedPod::new(pod, number, target.node, step.now));
         self.starts.note_pin();

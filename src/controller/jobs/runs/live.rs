@@ -18,8 +18,8 @@ use crate::policy::{JobId, TaskSet, Workload};
 pub const ID_BITS: u32 = 32;
 /// Each is a job to the policy, so this bounds the time of a plan.
 pub const MOST_COHORTS: usize = 500;
-/// A cohort begins with the evidence of up to so many earlier pods of its step.
-const EARLIER_PODS: u32 = 3;
+/// A cohort begins with the evidence of up to so many earlier pods of its step: the longest, and others of the mean.
+const EARLIER_PODS: u32 = 12;
 /// A run that is planned whole keeps this share of its window in hand, for its tool's pauses and for what differs.
 const IN_HAND: Millis = 10;
 
@@ -102,7 +102,8 @@ impl Live {
         let stage_began = waiting.map(Cohort::stage_began).fold(created, Millis::min);
         let mut cohort = Cohort::new(id, likeness, workload, shape, (created, stage_began));
         if let Some(so_far) = outline::step(run, cohort.step()) {
-            cohort.measure(so_far.runtime, so_far.succeeded.min(EARLIER_PODS));
+            cohort.measure(so_far.runtime, so_far.succeeded.min(EARLIER_PODS).saturating_sub(1));
+            cohort.measure(so_far.longest, so_far.succeeded.min(1));
         }
         Some(self.cohorts.entry(id).or_insert(cohort))
     }

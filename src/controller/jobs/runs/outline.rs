@@ -66,6 +66,7 @@ pub fn note_end(run: &mut RunSpec, name: &str, end: &End) {
     // A try that follows at once is created in the same whole second as the failure.
     step.failed_at.take_if(|failed| (*failed / SECOND * SECOND).max(1) <= created);
     step.succeeded = step.succeeded.saturating_add(1);
+    step.longest = step.longest.max(work);
     step.runtime += (work - step.runtime) / Millis::from(step.succeeded);
 }
 

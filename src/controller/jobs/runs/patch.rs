@@ -3,10 +3,10 @@
 use k8s_openapi::api::core::v1::Toleration;
 use serde_json::{Value, json};
 
-use crate::api::GATE;
+use super::pod::GatedPod;
 use crate::api::profile::TaskProfile;
 use crate::api::run::PIN_ANNOTATION;
-use crate::controller::effects::AsSeen;
+use crate::api::{DO_NOT_DISRUPT, GATE};
 use crate::controller::jobs::pods::starting::Target;
 use crate::controller::pod::pin_to;
 use crate::planner::{Millis, run_time};
@@ -22,15 +22,19 @@ fn cordon_toleration() -> Toleration {
 }
 
 /// It is a strategic merge patch, which holds only for this version of the pod. `mark` names the pod in its record.
-pub fn pin(pod: &AsSeen, profile: &TaskProfile, target: &Target, declared: Option<Millis>, mark: &str) -> Value {
+pub fn pin(pod: &GatedPod, profile: &TaskProfile, target: &Target, declared: Option<Millis>, mark: &str) -> Value {
     let terms = profile.rules.affinity.as_ref().map_or(&[][..], |affinity| &affinity.node_selector_terms);
     // Only the scheduler knows which node has a free device for a claim.
     let any_of = (profile.has_device_claims && target.vm_type.is_none()).then_some(target.own_nodes);
     let expected = declared.map(|time| run_time(time, target.speed));
     let (mut annotations, affinity) = pin_to(target.node, any_of, expected, terms);
     annotations[PIN_ANNOTATION] = mark.into();
+    if !pod.speaks_to_karpenter() {
+        annotations[DO_NOT_DISRUPT] = "true".into();
+    }
+    let seen = pod.as_seen();
     let mut patch = json!({
-        "metadata": {"uid": pod.uid, "resourceVersion": pod.version, "annotations": annotations},
+        "metadata": {"uid": seen.uid, "resourceVersion": seen.version, "annotations": annotations},
         "spec": {"affinity": {"nodeAffinity": affinity}, "schedulingGates": [{"name": GATE, "$patch": "delete"}]},
     });
     if target.vm_type.is_some() {

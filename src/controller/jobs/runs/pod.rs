@@ -3,6 +3,7 @@
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
 
+use crate::api::DO_NOT_DISRUPT;
 use crate::controller::backoff::Backoff;
 use crate::controller::change::is_newer;
 use crate::controller::cluster::Cluster;
@@ -20,12 +21,14 @@ const SETTLING: Millis = 10 * SECOND;
 pub struct GatedPod {
     seen: AsSeen,
     created: Millis,
+    /// Its user has said whether Karpenter may evict it.
+    speaks_to_karpenter: bool,
 }
 
 impl GatedPod {
     pub fn new(pod: &Pod) -> Self {
         let seen = AsSeen { name: pod.name_any(), uid: pod.uid(), version: pod.resource_version() };
-        Self { seen, created: pod.created() }
+        Self { seen, created: pod.created(), speaks_to_karpenter: pod.annotations().contains_key(DO_NOT_DISRUPT) }
     }
 
     pub fn as_seen(&self) -> &AsSeen {
@@ -34,6 +37,10 @@ impl GatedPod {
 
     pub fn created(&self) -> Millis {
         self.created
+    }
+
+    pub fn speaks_to_karpenter(&self) -> bool {
+        self.speaks_to_karpenter
     }
 
     pub fn reference(&self, namespace: &str) -> ObjectReference {

@@ -253,7 +253,8 @@ impl WorkflowRun {
     pub fn take_reply(&mut self, id: JobId, reply: JobReply, step: &mut Step) {
         match (reply, self.live.get_mut(id)) {
             (JobReply::StatusWritten(version), _) => {
-                if self.stored.note_written(version, step) {
+                let has_new_state = self.stored.note_written(version, step);
+                if has_new_state {
                     self.announce(step);
                 }
             }

@@ -94,7 +94,10 @@ impl Tool {
             let mut pod = manifests::tool_pod(drawn, stage, task, self.failures.get(&task).copied().unwrap_or(0));
             if admit(&mut pod, webhook(cx), &cx.store).is_err() {
                 // A pod that ends brings another look anyway.
-                return self.live.is_empty().then(|| cx.agenda.add(cx.now + RETRY, Event::Look(job))).unwrap_or(());
+                if self.live.is_empty() {
+                    cx.agenda.add(cx.now + RETRY, Event::Look(job));
+                }
+                return;
             }
             self.live.insert(task, Key::new(PODS, drawn.namespace, text(&pod["metadata"]["name"])));
             cx.store.create(pod, false, cx.now).unwrap();

@@ -73,7 +73,8 @@ fn a_restart_at_any_time_counts_each_pod_once_and_keeps_the_deadline() {
         tool.run_for(14 * SECOND, &mut world);
         world.start();
         tool.run_to_end(&mut world);
-        assert_eq!(verdict(&mut world, "nightly-1").0, "OnTime", "after {seconds} s");
+        let (outcome, cost) = verdict(&mut world, "nightly-1");
+        assert!(outcome == "OnTime" && cost <= 3.0, "after {seconds} s: {outcome} for {cost}");
         assert_eq!(status(&world, "nightly-1")["progress"], "121/121", "after {seconds} s");
         assert_eq!(world.outside.api.all(RECORD).count(), 1);
     }

@@ -27,6 +27,15 @@ fn one_patch_pins_a_pod_keeps_its_own_rules_and_lets_it_onto_a_rented_node() {
 }
 
 #[test]
+fn karpenter_may_not_evict_a_pinned_pod_unless_its_user_says_so() {
+    let (mut world, key) = (with_one_node(), "karpenter.sh/do-not-disrupt");
+    for (name, own, expected) in [("silent", None, "true"), ("willing", Some("false"), "false")] {
+        world.submit(pod(name, annotated(json!({key: own}))));
+        assert_eq!(world.outside.api.get(POD, name).unwrap()["metadata"]["annotations"][key], expected);
+    }
+}
+
+#[test]
 fn a_pod_is_pinned_only_once_ours_is_its_last_gate() {
     let mut world = with_one_node();
     world.submit(pod("p", json!({"spec": {"schedulingGates": [{"name": "theirs"}, {"name": GATE}]}})));

@@ -67,7 +67,7 @@ fn a_gate_is_lifted_again_until_that_has_worked() {
 #[test]
 fn a_pod_whose_node_goes_before_it_is_bound_is_deleted_so_that_its_tool_can_act() {
     let mut world = with_one_node();
-    world.outside.unschedulable = Some("Insufficient cpu".into());
+    world.outside.unschedulable = Some("Insufficient cpu");
     world.submit(pod("p", json!({})));
     assert!(world.outside.api.get(POD, "p").is_ok());
     world.remove(NODE, "own");
