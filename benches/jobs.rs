@@ -1,6 +1,6 @@
 //! The controller's CPU time for many one-pod Jobs, and for a tenth as many.
 //!
-//!     cargo bench --bench jobs -- [waiting] [undeclared] [moving] [finished] [JOBS...]
+//!     cargo bench --bench jobs -- [waiting] [undeclared] [moving] [finished] [one-run] [many-runs] [JOBS...]
 //!
 //! If BURSTLINE_BASELINE is the path of another `burstline`, that is measured in place of this build.
 
@@ -28,13 +28,18 @@ enum Case {
     Moving,
     /// All end at once and are kept. Then a bag's tasks end every few seconds.
     Finished,
+    /// They are gated pods that wait, all of one run or each a run of its own.
+    OneRun,
+    ManyRuns,
 }
 
-const CASES: [(&str, Case); 4] = [
+const CASES: [(&str, Case); 6] = [
     ("waiting", Case::Waiting),
     ("undeclared", Case::Undeclared),
     ("moving", Case::Moving),
     ("finished", Case::Finished),
+    ("one-run", Case::OneRun),
+    ("many-runs", Case::ManyRuns),
 ];
 
 #[tokio::main(flavor = "current_thread")]
@@ -58,7 +63,7 @@ async fn main() {
 fn one_pod_job(case: Case, index: usize) -> Value {
     let mut rng = fastrand::Rng::with_seed(index as u64);
     let (runtime, deadline) = match case {
-        Case::Waiting | Case::Undeclared => ("1h".into(), "2000h".into()),
+        Case::Waiting | Case::Undeclared | Case::OneRun | Case::ManyRuns => ("1h".into(), "2000h".into()),
         Case::Moving => (format!("{}s", rng.u32(5..20)), format!("{}m", rng.u32(240..600))),
         Case::Finished => ("1ms".into(), String::from("4h")),
     };
@@ -73,6 +78,18 @@ fn one_pod_job(case: Case, index: usize) -> Value {
         "metadata": {"name": format!("job-{index}"), "annotations": annotations},
         "spec": {"managedBy": "burstline.dev/controller", "template": template},
     })
+}
+
+/// It gives a collection, and the object to create there.
+fn submission(case: Case, index: usize) -> (&'static str, Value) {
+    let mut job = one_pod_job(case, index);
+    if !matches!(case, Case::OneRun | Case::ManyRuns) {
+        return (PLAIN, job);
+    }
+    let labels = json!({"burstline.dev/run": if case == Case::OneRun { "all".into() } else { format!("run-{index}") }});
+    let rest = json!({"metadata": {"labels": labels}, "spec": {"schedulingGates": [{"name": lab::GATE}]}});
+    let pod = manifests::merged(job["spec"]["template"].take(), json!({"metadata": job["metadata"]}));
+    (PODS, manifests::merged(pod, rest))
 }
 
 struct Figures {
@@ -103,12 +120,16 @@ async fn measure(case: Case, jobs: usize) -> Figures {
 
 async fn submit_and_watch(cluster: &Cluster, controller: &Controller, case: Case, jobs: usize) -> Figures {
     let (begun, before) = (Instant::now(), controller.cpu_seconds());
-    let create = async |index| drop(cluster.call("POST", PLAIN, one_pod_job(case, index)).await.unwrap());
+    let create = async |index| {
+        let (collection, object) = submission(case, index);
+        cluster.call("POST", collection, object).await.unwrap();
+    };
     stream::iter(0..jobs).for_each_concurrent(8, create).await;
     let field = if case == Case::Finished { "finishTime" } else { "projectedFinish" };
     loop {
         let has_answer = |record: &&Value| !record["status"][field].is_null();
-        let answered = cluster.list(RECORDS).await.iter().filter(has_answer).count();
+        let pods_of = |record: &Value| number(&record["status"]["total"]) as usize;
+        let answered: usize = cluster.list(RECORDS).await.iter().filter(has_answer).map(pods_of).sum();
         // A Job that waits outside for room in its namespace has no record.
         let held = async || controller.metric("burstline_jobs_blocked").await as usize;
         if answered == jobs || (case != Case::Finished && answered >= 2000 && answered + held().await >= jobs) {

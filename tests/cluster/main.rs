@@ -18,6 +18,7 @@ mod ec2;
 mod estimates;
 mod exports;
 mod faults;
+mod gated_pods;
 mod gates;
 mod helm;
 mod history;
