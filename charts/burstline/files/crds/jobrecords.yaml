@@ -133,6 +133,11 @@ spec:
                           description: When its last pod ended.
                           format: int64
                           type: integer
+                        longest:
+                          default: 0
+                          description: The longest of those times.
+                          format: int64
+                          type: integer
                         name:
                           default: ""
                           description: Its name, as the tool has it.
