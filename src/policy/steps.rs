@@ -93,10 +93,15 @@ fn in_order(snapshot: &Snapshot) -> Vec<JobId> {
 }
 
 /// Nothing is lost if a job is a moment late for work that is not shown, so no VM is rented to gain less than a task's time.
-fn own_handover(job: &Job, start: Millis, lengths: &Lengths) -> Millis {
+fn own_handover(snapshot: &Snapshot, id: JobId, start: Millis, lengths: &Lengths) -> Millis {
+    let job = &snapshot.jobs[&id];
     let at_ease = start.saturating_add(lengths.safe).saturating_add(lengths.longest);
     let latest = job.handover + ((job.deadline - job.handover) as f64 * SLIP_OF_A_HANDOVER) as Millis;
-    at_ease.clamp(job.handover, latest).max(start.saturating_add(lengths.bare)).min(job.deadline)
+    // If each plan allowed for another boot, the aim would recede as the job neared it.
+    let vms = snapshot.vms().filter(|(.., vm)| !vm.leaving && vm.payers.iter().any(|(payer, _)| *payer == id));
+    let booted = vms.map(|(.., vm)| (start - vm.launched).clamp(0, vm.boot.max(0))).max().unwrap_or(0);
+    let soonest = start.saturating_add((lengths.bare - booted).max(lengths.longest));
+    at_ease.clamp(job.handover, latest).max(soonest).min(job.deadline)
 }
 
 impl Steps {
@@ -112,7 +117,7 @@ impl Steps {
             let lengths = Lengths::of(snapshot, (job, forecasts.of(id)), &mut markets, budgets.left(id), now);
             let way = earlier(snapshot, id).map(|other| past[&other]).fold(Way::default(), Way::or_longer);
             if job.handover < job.deadline {
-                steps.handovers.insert(id, own_handover(job, now.saturating_add(way.bare), &lengths));
+                steps.handovers.insert(id, own_handover(snapshot, id, now.saturating_add(way.bare), &lengths));
             }
             up_to.insert(id, way);
             past.insert(id, way.through(&lengths, job.waiting_tasks() > 0));

@@ -61,15 +61,18 @@ fn a_drain_lifts_every_gate_and_waits_for_the_pods_that_run_on_vms() {
     let mut world = with_one_node();
     let mut tool = Tool::new("nightly", "50m", &[(60, 600)]);
     tool.annotations["burstline.dev/runtime"] = "600s".into();
-    tool.run_for(MINUTE, &mut world);
     let on_vms = |world: &World| {
         let pods = world.outside.api.all(POD).filter(|pod| pod["status"]["phase"] == "Running");
         pods.filter(|pod| pod["spec"]["nodeName"] != "own")
             .map(|pod| text(&pod["spec"]["nodeName"]).to_owned())
             .collect::<Vec<_>>()
     };
+    while on_vms(&world).is_empty() {
+        assert!(!tool.look(&mut world), "nothing was rented");
+        world.run_for(20 * SECOND);
+    }
     let running = on_vms(&world);
-    assert!(!running.is_empty() && tool.made.iter().any(|(_, name)| is_gated(&world, name)));
+    assert!(tool.made.iter().any(|(_, name)| is_gated(&world, name)));
 
     world.create(json!({"kind": CONFIG_MAP, "metadata": {"name": CONTROL}, "data": {"draining": "true"}}));
     world.create(pod("later", json!({})));

@@ -36,6 +36,21 @@ fn a_run_that_own_nodes_can_finish_rents_only_until_its_workflow_is_known() {
 }
 
 #[test]
+fn a_stage_whose_vms_are_slow_to_boot_still_leaves_time_in_hand() {
+    let slow = vm_type(
+        "small",
+        json!({"bootTime": "2m", "joinTimeout": "5m", "maxVms": 20, "billing": {"increment": "1s", "minimum": "1s"}}),
+    );
+    let mut world = started([node("own", 4), slow]);
+    let mut tool = Tool::new("nightly-1", "7m", &[(190, 30)]);
+    tool.annotations["burstline.dev/runtime"] = "30s".into();
+    let begun = world.now();
+    tool.run_to_end(&mut world);
+    // That is half of the window, a quarter of the rest, and the tool's last look.
+    assert!(world.now() - begun <= 266 * SECOND, "{} ms", world.now() - begun);
+}
+
+#[test]
 fn a_long_last_step_is_left_its_time_once_it_is_known() {
     let (mut world, stages) = (with_one_node(), [(40, 60), (1, 600)]);
     Tool::new("nightly-1", "1h", &stages).run_to_end(&mut world);
