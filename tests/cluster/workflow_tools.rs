@@ -7,7 +7,8 @@ use crate::support::*;
 
 /// `tool` names a list in hack/tools. The script runs in the cluster's folder.
 async fn run(cluster: &Cluster, tool: &str, script: &str) -> String {
-    let start = format!("set -e; source hack/lib.sh; need_isolation; python_tools {tool}; exec_isolated bash -ec \"$0\"");
+    let start =
+        format!("set -e; source hack/lib.sh; need_isolation; python_tools {tool}; exec_isolated bash -ec \"$0\"");
     let (mut command, folder) = (cluster.command("bash"), cluster.folder.path());
     command.args(["-c", &start, &format!("cd \"$FOLDER\"; export HOME=$FOLDER; {script}")]).env("FOLDER", folder);
     stdout(output(command, String::new()).await)
@@ -81,7 +82,9 @@ async fn snakemakes_jobs_are_one_run_by_their_namespaces_defaults() {
     from_lib("need rsync:rsync", "PATH");
     let cluster = lab::cluster_with(&[with_disk(node("own", 4)), small()]).await.unwrap();
     cluster.apply(&ten_seconds_each()).await;
-    cluster.kubectl(&["annotate", "namespace", "lab", "burstline.dev/deadline=150s", "burstline.dev/run=pipeline"]).await;
+    cluster
+        .kubectl(&["annotate", "namespace", "lab", "burstline.dev/deadline=150s", "burstline.dev/run=pipeline"])
+        .await;
     std::fs::write(cluster.folder.path().join("Snakefile"), SNAKEFILE).unwrap();
     let _controller = cluster.controller(&[]).await;
     let script = "mkdir storage; snakemake --executor kubernetes --kubernetes-namespace lab --jobs 100 \

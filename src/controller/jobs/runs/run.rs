@@ -123,6 +123,7 @@ impl WorkflowRun {
             foretold: self.live.foretold(),
             trouble: self.live.cohorts().find_map(|cohort| cohort.starts().trouble()),
             ended_at: self.ended_at,
+            seems_over: self.live.pods() == 0 && !self.has_steps_to_come(),
         }
     }
 
@@ -174,12 +175,15 @@ impl WorkflowRun {
         strays
     }
 
+    fn has_steps_to_come(&self) -> bool {
+        let mut steps = self.live.model().into_iter().flat_map(|model| &model.steps);
+        steps.any(|step| outline::step(&self.spec, &step.name).is_none())
+    }
+
     fn end_if_quiet(&mut self, at_once: &mut AtOnce, step: &mut Step) {
         self.idle_since = (self.live.pods() == 0).then(|| self.idle_since.unwrap_or(step.now));
         let Some(since) = self.idle_since.filter(|_| self.ended_at.is_none()) else { return };
-        let is_unfinished =
-            |model: &RunSpec| model.steps.iter().any(|it| outline::step(&self.spec, &it.name).is_none());
-        let may_go_on = self.names.is_shared() || self.live.model().is_some_and(is_unfinished);
+        let may_go_on = self.names.is_shared() || self.has_steps_to_come();
         if step.is_due(since + if may_go_on { QUIET.1 } else { QUIET.0 }) {
             self.ended_at = Some(outline::last_end(&self.spec).filter(|_| !self.spec.is_withdrawn).unwrap_or(since));
             let outcome = self.facts().outcome().filter(|_| !self.spec.has_resumed);

@@ -22,6 +22,8 @@ pub struct Facts<'a> {
     /// A condition's reason, and why a pod does not start.
     pub trouble: Option<(&'static str, &'a str)>,
     pub ended_at: Option<Millis>,
+    /// It has no pod, and none is known to come.
+    pub seems_over: bool,
 }
 
 impl Facts<'_> {
@@ -105,6 +107,7 @@ impl Facts<'_> {
         let finish_time = self.ended_at.map(whole_seconds);
         let (projected_finish, projected_cost) = match self.outlook {
             _ if finish_time.is_some() => (finish_time, Some(cost)),
+            _ if self.seems_over => (outline::last_end(self.run).map(whole_seconds), Some(cost)),
             Some(outlook) => (outlook.finish.map(whole_seconds), Some(money(outlook.cost).max(cost))),
             None => (stored.projected_finish, stored.projected_cost),
         };

@@ -108,6 +108,19 @@ fn a_run_that_seemed_over_goes_on_with_its_deadline() {
 }
 
 #[test]
+fn a_run_whose_pods_have_ended_sooner_than_planned_projects_no_more_time() {
+    let mut world = with_one_node();
+    world.submit(pod("p", annotated(json!({"burstline.dev/runtime": "30m"}))));
+    world.run_for(40 * SECOND);
+    let waiting = status(&world, "p");
+    world.run_for(MINUTE);
+    assert_eq!(
+        (&waiting["finishTime"], &waiting["projectedFinish"]),
+        (&Value::Null, &status(&world, "p")["finishTime"])
+    );
+}
+
+#[test]
 fn a_record_is_deleted_after_a_week_unless_its_workflows_next_run_needs_it() {
     let mut world = with_one_node();
     for name in ["nightly-1", "nightly-2"] {
