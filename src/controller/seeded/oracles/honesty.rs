@@ -38,8 +38,9 @@ fn judge_silence(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mut
             "its deadline had passed".to_owned(),
         ),
     ];
+    let over_at = if job.has(Workflow) { life.stopped_at() } else { life.over_at() };
     for (since, trouble) in troubles {
-        let is_fair = |since: &Time| life.stopped_at() > since + LAG && case.hindrance(*since, since + LAG) == 0;
+        let is_fair = |since: &Time| over_at > since + LAG && case.hindrance(*since, since + LAG) == 0;
         let Some(time) = since.filter(is_fair).map(|since| since + LAG) else { continue };
         let state = life.status_at(time).map_or("nothing", |status| &status.state);
         verdict.require(Check::SaysWhy, !["OnTrack", "nothing", ""].contains(&state), || {
