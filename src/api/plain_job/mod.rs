@@ -18,6 +18,7 @@ use super::failure_policy::PodFailurePolicy;
 use super::job::{BagOfTasksJob, JobSpec, WhenLate};
 use super::job_rules::{Completion, JobRules};
 use super::preemption::PREEMPTIBLE;
+use super::run::RUN;
 use super::tasks::{MOST_TASKS, Tasks};
 use super::{GATE, Invalid, deadline, indexes, positive_duration};
 use crate::planner::SECOND;
@@ -169,6 +170,13 @@ impl PlainJob {
                 );
                 ("NotManaged", message)
             });
+        }
+        if self.labels().contains_key(RUN) || self.spec.value()["template"]["metadata"]["labels"].get(RUN).is_some() {
+            let message = format!(
+                "It joins no run, and has a deadline and a cap of its own, since its spec.managedBy is {MANAGED_BY}. \
+                 To group Jobs by the label {RUN}, leave that field out and put the annotations on their pods."
+            );
+            return Some(("NotGrouped", message));
         }
         self.labels().contains_key(KUEUE_QUEUE).then(|| {
             let message = format!(

@@ -188,6 +188,17 @@ fn a_job_that_kueue_manages_too_is_warned_once_and_runs() {
 }
 
 #[test]
+fn a_job_that_names_a_run_is_told_that_it_runs_alone() {
+    let named = json!({"metadata": {"labels": {"burstline.dev/run": "tonight"}}});
+    for job in [merged(plain(json!({}), json!({})), named.clone()), plain(json!({}), json!({"template": named}))] {
+        let mut world = started(4, job);
+        world.run_for(2 * MINUTE);
+        assert_eq!((world.count("event NotGrouped"), &status(&world)["succeeded"]), (1, &json!(4)));
+        assert_eq!(world.outside.api.all(RECORD).count(), 1);
+    }
+}
+
+#[test]
 fn a_record_with_no_owner_is_deleted_once_its_job_is_gone_even_if_the_first_try_fails() {
     let mut world = started(4, plain(json!({}), json!({})));
     let name = text(&record(&world)["metadata"]["name"]).to_owned();
