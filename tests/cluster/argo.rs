@@ -46,8 +46,9 @@ async fn after_an_uninstall_in_the_middle_of_a_run_the_workflow_finishes_on_the_
     let Some(cluster) = lab::bare_cluster().await else { return };
     with_pods(&cluster, async {
         cluster.apply(&[node("own", 4)]).await;
-        lab::install(&cluster, "default", json!({"providers": ["simulated"], "vmTypes": {"small": small()["spec"]}}))
-            .await;
+        // With more VMs, every step could have its turn before the uninstall.
+        let only_one = manifests::merged(small()["spec"].take(), json!({"maxVms": 1}));
+        lab::install(&cluster, "default", json!({"providers": ["simulated"], "vmTypes": {"small": only_one}})).await;
         let argo = Argo::start(&cluster).await;
         let name = argo.submit("50s", &[(32, "5s"), (4, "1s")]).await;
         await_a_step_on_a_vm(&cluster).await;
