@@ -3,6 +3,7 @@
 #![allow(clippy::duplicated_attributes, reason = "printer columns repeat their type")]
 
 pub mod after;
+pub mod annotations;
 pub mod burst_vm;
 pub mod compact;
 pub mod crd;

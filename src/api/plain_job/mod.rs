@@ -13,6 +13,7 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::after::{self, AFTER};
+use super::annotations::{DEADLINE, MAX_COST, RUNTIME, read_max_cost};
 use super::compact::Compact;
 use super::failure_policy::PodFailurePolicy;
 use super::job::{BagOfTasksJob, JobSpec, WhenLate};
@@ -25,10 +26,7 @@ use crate::planner::SECOND;
 use status::PlainStatus;
 
 pub const MANAGED_BY: &str = "burstline.dev/controller";
-pub const DEADLINE: &str = "burstline.dev/deadline";
 pub const CANCEL: &str = "burstline.dev/cancel";
-pub const RUNTIME: &str = "burstline.dev/runtime";
-pub const MAX_COST: &str = "burstline.dev/max-cost";
 const KUEUE_QUEUE: &str = "kueue.x-k8s.io/queue-name";
 /// Puts a Job with no deadline behind every other.
 const FAR_OFF: &str = "3650d";
@@ -98,11 +96,6 @@ impl SuccessRule {
         let needed = self.succeeded_count.unwrap_or(tasks.iter().map(ExactSizeIterator::len).sum());
         (needed > 0).then_some((needed, tasks))
     }
-}
-
-pub fn read_max_cost(field: &str, text: &str) -> Result<f64, Invalid> {
-    let cap = text.parse().ok().filter(|cap: &f64| cap.is_finite() && *cap >= 0.0);
-    cap.ok_or_else(|| Invalid::new(field, format!("{text:?} is not a number, 0 or more")))
 }
 
 /// What the annotations give, as far as they can be read.

@@ -3,7 +3,7 @@
 use kube::api::ObjectMeta;
 
 use super::{PIN_ANNOTATION, RUN, STEP};
-use crate::api::plain_job::{DEADLINE, MAX_COST, RUNTIME, read_max_cost};
+use crate::api::annotations::{DEADLINE, MAX_COST, RUNTIME, read_max_cost};
 use crate::api::selectors::Labels;
 use crate::api::{EXPECTED_RUNTIME, Invalid, NODE_ANNOTATION, WORKLOAD_LABEL, deadline, positive_duration};
 use crate::planner::Millis;

@@ -11,7 +11,7 @@ use super::outline;
 use super::registry::Registry;
 use super::run::WorkflowRun;
 use super::strays::Refusal;
-use crate::api::plain_job::DEADLINE;
+use crate::api::annotations::DEADLINE;
 use crate::api::run::{Defaults, Identity, RunSpec, Terms, pin_of};
 use crate::api::tasks::MOST_TASKS;
 use crate::api::timestamp;

@@ -1,7 +1,7 @@
 //! Whether a job will meet its deadline, and if not, why.
 
 use super::{Facts, ForRent};
-use crate::api::plain_job::DEADLINE;
+use crate::api::annotations::DEADLINE;
 use crate::api::whole_seconds;
 use crate::controller::jobs::gate::{REFUSED, Stall};
 use crate::controller::pod::{AWAITS_VOLUME, GATED, UNSCHEDULABLE};
