@@ -21,7 +21,7 @@ use crate::policy::Snapshot;
 
 const EVERY: Millis = SECOND / 2;
 /// Every job has series of its own, so among many they are rebuilt at most once in so many unhurried passes.
-const PASSES: Millis = 10;
+const PASSES: Millis = 5;
 /// A job's failure, and a deleted type's or namespace's spend, stay this long, so that they are scraped.
 const LINGER: Millis = 10 * MINUTE;
 

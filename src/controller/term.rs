@@ -146,11 +146,12 @@ impl Controller {
             let ended = Instant::now();
             let rested = ended + (ended - begun).clamp(LEAST_REST, MOST_REST);
             let mut due = rested.max(ended + span(wake_at - self.now()));
+            let patience = span(self.state.patience());
             while Instant::now() < due {
                 let wanted = match self.absorb(sleep_until(due)).await? {
                     News::None => due,
                     News::Churn if self.state.is_idle() => rested + IDLE_REST,
-                    News::Churn | News::Ordinary => ended + span(self.state.patience()),
+                    News::Churn | News::Ordinary => ended + patience,
                     News::Urgent => rested,
                 };
                 due = wanted.clamp(rested, due);

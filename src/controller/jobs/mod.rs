@@ -12,6 +12,7 @@ mod kind;
 mod order;
 mod orphans;
 mod outbox;
+mod patience;
 mod placing;
 mod plain_jobs;
 mod pods;
@@ -58,11 +59,12 @@ use any_job::Plannable;
 use backdrop::Backdrop;
 use job::Job;
 use order::Order;
+use patience::{patience_among, rounded_up};
 use plain_jobs::PlainJobs;
 use pods::TaskPod;
 use pods::preempting::Beneficiary;
 use pods::results::Source;
-use registry::{Registry, patience_among};
+use registry::Registry;
 use runs::{Runs, WorkflowRun, is_of_a_run};
 use status::ForRent;
 
@@ -377,7 +379,9 @@ impl Jobs {
     pub fn write_statuses(&mut self, sizes: TypeSizes, stoppages: String, step: &mut Step) {
         let mut for_rent = ForRent { sizes, stoppages, ..ForRent::default() };
         let pause = pause_among(self.runs.iter().filter(|run| !run.has_ended()).count());
+        let others = std::mem::replace(&mut step.wake_at, NEVER);
         self.runs.iter_mut().for_each(|run| run.write_status(&for_rent.stoppages, pause, step));
+        step.wake_at = others.min(rounded_up(step.wake_at, self.patience()));
         if self.backdrop.note_rent(&for_rent) {
             self.registry.wake_all();
         }

@@ -9,19 +9,15 @@ use kube::{Resource, ResourceExt};
 use super::any_job::AnyJob;
 use super::intake::{Intake, Usage};
 use super::job::Job;
+use super::patience::{patience_among, rounded_up};
 use super::rota::Rota;
 use crate::api::job::{BagOfTasksJob, JobSpec};
 use crate::controller::change::Change;
 use crate::controller::effects::PodKey;
 use crate::controller::pod::Pod;
 use crate::controller::step::Step;
-use crate::planner::{Millis, NEVER, SECOND};
+use crate::planner::{Millis, NEVER};
 use crate::policy::JobId;
-
-/// News that frees no core waits this long for each hundred current jobs. A pass has to tell the policy of them all,
-/// so passes then take the same share of the time however many there are.
-const PATIENCE_PER_HUNDRED: Millis = 25;
-const MOST_PATIENCE: Millis = SECOND;
 
 #[derive(Default)]
 pub struct Registry {
@@ -46,16 +42,6 @@ fn stems_of(job: &Job) -> [(String, String); 2] {
 
 fn usage_of(job: &Job) -> Usage {
     Usage::of(job.facts().job.spec(), job.has_ended())
-}
-
-/// News that frees no core may wait this long after a pass, if the policy is told of so many jobs.
-pub fn patience_among(jobs: usize) -> Millis {
-    (jobs as Millis / 100 * PATIENCE_PER_HUNDRED).min(MOST_PATIENCE)
-}
-
-/// Many jobs' alarms ring together.
-fn rounded_up(alarm: Millis, patience: Millis) -> Millis {
-    if patience == 0 || alarm >= NEVER { alarm } else { alarm + (-alarm).rem_euclid(patience) }
 }
 
 impl Registry {

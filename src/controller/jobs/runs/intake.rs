@@ -115,8 +115,8 @@ impl Intake {
             None => {
                 let lacking = || Refusal::new("InvalidAnnotation", format!("It has no annotation {DEADLINE}."));
                 let deadline = terms.deadline(pod.created()).ok_or_else(lacking)?;
-                let unfinished = runs.iter().filter(|run| run.live().pods() > 0 && run.namespace() == namespace);
-                if unfinished.count() >= MOST_UNFINISHED {
+                let unfinished = || runs.iter().filter(|run| run.live().pods() > 0 && run.namespace() == namespace);
+                if runs.count() >= MOST_UNFINISHED && unfinished().count() >= MOST_UNFINISHED {
                     let cause = format!("A namespace may have {MOST_UNFINISHED} runs with pods at once.");
                     return Err(Refusal::new("NamespaceLimit", cause));
                 }

@@ -60,6 +60,10 @@ impl Registry {
         self.by_id.values_mut()
     }
 
+    pub fn count(&self) -> usize {
+        self.by_id.len()
+    }
+
     /// The ID may be that of any part of the run.
     pub fn get(&self, id: JobId) -> Option<&WorkflowRun> {
         self.by_id.get(&(id >> ID_BITS << ID_BITS))
