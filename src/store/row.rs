@@ -11,6 +11,8 @@ use crate::api::selectors::Labels;
 use crate::api::{money, timestamp};
 use crate::planner::Millis;
 
+pub const RUN_KIND: &str = "Run";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Row {
@@ -130,8 +132,28 @@ impl Row {
         self
     }
 
+    /// A run that goes on after it has seemed to end begins another row, with the whole story and only the later rent.
+    fn is_continued_in(&self, later: &Self) -> bool {
+        (self.story.kind == RUN_KIND && self.story.outcome.is_some()) && later.story.tasks > self.story.tasks
+    }
+
+    fn continuing(mut self, earlier: Self) -> Self {
+        let rent: f64 = self.rent.iter().chain(&earlier.rent).map(|rent| rent.cost).sum();
+        // With more than the run has cost, the earlier row's rent is here already.
+        if rent <= self.story.cost + 1e-6 {
+            self.rent.extend(earlier.rent);
+        }
+        self.story.why_rented = earlier.story.why_rented.or(self.story.why_rented);
+        self
+    }
+
     /// A kill or a late label leaves another copy of a row. That has the newest labels, and may lack the rent.
     pub fn join(self, other: Self) -> Self {
+        if self.is_continued_in(&other) {
+            return other.continuing(self);
+        } else if other.is_continued_in(&self) {
+            return self.continuing(other);
+        }
         let fullness = |row: &Self| {
             let seconds: f64 = row.rent.iter().map(|rent| rent.vm_seconds).sum();
             (

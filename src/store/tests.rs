@@ -214,6 +214,24 @@ fn a_charge_counts_once_and_in_its_month_through_a_restart() {
     assert_eq!(sums, [("2030-01".into(), 6.0, 360.0), ("2030-02".into(), 1.5, 90.0)]);
 }
 
+#[test]
+fn the_rows_of_a_run_that_has_gone_on_are_joined_to_its_last_story_and_all_its_rent() {
+    let part = |tasks, outcome, cost, charges: &[Rent]| {
+        let story = Story { kind: "Run".into(), tasks, outcome: Some(outcome), cost, ..Story::default() };
+        Row { story, ..row("a", NOW, charges) }
+    };
+    let parts = [
+        part(5, Outcome::Cancelled, 4.0, &[charge("first", "2030-01", 4.0)]),
+        part(8, Outcome::OnTime, 5.0, &[charge("second", "2030-01", 1.0)]),
+        part(9, Outcome::Late, 5.5, &[charge("third", "2030-01", 0.5)]),
+    ];
+    for order in [&[0, 1, 2][..], &[2, 0, 1], &[1, 2, 0], &[0, 0, 1, 2], &[0, 1, 2, 0]] {
+        let whole = order.iter().map(|at| parts[*at].clone()).reduce(Row::join).unwrap().summed();
+        let rent = Vec::from_iter(whole.rent.iter().map(|rent| rent.cost));
+        assert_eq!((whole.story.tasks, whole.story.outcome, rent), (9, Some(Outcome::Late), vec![5.5]), "{order:?}");
+    }
+}
+
 #[tokio::test]
 async fn each_row_is_read_once_in_its_fullest_copy_and_old_hours_are_skipped() {
     in_each_store(async |bucket| {

@@ -9,7 +9,7 @@ use crate::controller::jobs::status::late_cause;
 use crate::duration::{briefly, roughly};
 use crate::planner::Millis;
 use crate::policy::{Outlook, Risk};
-use crate::store::row::Story;
+use crate::store::row::{RUN_KIND, Story};
 
 /// A status follows from these alone.
 pub struct Facts<'a> {
@@ -147,7 +147,7 @@ impl Facts<'_> {
     pub fn story(&self, why_rented: Option<&String>, said: Option<&String>) -> Story {
         let ([.., succeeded, failed], tally) = (self.counts, self.record.archive.unwrap_or_default());
         Story {
-            kind: "Run".into(),
+            kind: RUN_KIND.into(),
             labels: self.run.labels.clone(),
             deadline: Some(whole_seconds(self.deadline())),
             finish: self.ended_at.map(whole_seconds),

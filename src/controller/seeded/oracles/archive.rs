@@ -86,7 +86,12 @@ fn judge_rows(case: Case, verdict: &mut Verdict) {
     for (at, job, life) in case.jobs().filter(|(.., life)| !life.statuses.is_empty() && !was_killed_in_an_outage(case))
     {
         let rows = Vec::from_iter(case.history.kept_rows.iter().filter(|row| row.job == job.name));
-        let rent = rows.iter().map(|row| row.rent).fold(0.0, f64::max);
+        // A kill leaves a second copy of a row, but a run that goes on after its end leaves a second part.
+        let mut rents = Vec::from_iter(rows.iter().map(|row| row.rent));
+        rents.sort_by(f64::total_cmp);
+        let fullest = rents.last().copied().unwrap_or(0.0);
+        let is_charged = |rent: f64| (rent - case.charged(at)).abs() < 1e-6;
+        let adds_up = is_charged(fullest) || (job.has(Workflow) && is_charged(rents.iter().sum()));
         let is_deleted = life.is_abandoned || case.has_struck(&[JobDeleted], &Victim::Job(at));
         let outcomes: &[&str] = match life.ending().map(|ending| &*ending.state) {
             Some("Completed") => &["OnTime", "Late", "Completed"],
@@ -97,7 +102,7 @@ fn judge_rows(case: Case, verdict: &mut Verdict) {
             None => &["Deleted"],
         };
         let is_whole = rows.iter().all(|row| row.is_closed) && rows.iter().any(|row| outcomes.contains(&&*row.outcome));
-        verdict.require(Check::RowsAddUp, is_whole && (rent - case.charged(at)).abs() < 1e-6, || {
+        verdict.require(Check::RowsAddUp, is_whole && adds_up, || {
             let rows = Vec::from_iter(rows.iter().map(|row| (&row.outcome, row.is_closed, row.rent)));
             format!("{} was charged {:.5}, and its rows are {rows:?}", job.name, case.charged(at))
         });
