@@ -67,6 +67,20 @@ fn a_gate_that_no_one_lifts_costs_at_most_one_round_and_the_job_resumes_when_it_
 }
 
 #[test]
+fn a_job_that_keeps_off_its_only_node_for_a_while_does_not_say_that_nothing_fits() {
+    let bag = job(0, json!({"deadline": "1h", "tasks": [{"count": 6, "runtime": "10s"}]}));
+    let mut world = World::with([node("a", 1), bag]);
+    world.is_automatic = true;
+    assert_eq!(run(&mut world, 25 * SECOND)["state"], "OnTrack");
+    world.outside.unschedulable = Some("Insufficient cpu");
+    let statuses = Vec::from_iter((0..120).map(|_| run(&mut world, SECOND)));
+    assert_eq!(statuses.iter().find(|status| status["state"] == "NothingFits"), None);
+    assert_says(&statuses[119], "Unschedulable", "");
+    world.outside.unschedulable = None;
+    assert_eq!(run(&mut world, 10 * MINUTE)["state"], "Completed");
+}
+
+#[test]
 fn a_cause_that_is_not_modelled_is_tried_ever_more_rarely_on_one_vm_until_it_is_gone() {
     for own_cpus in [4, 0] {
         let mut world = urgent(own_cpus, json!({}));

@@ -62,6 +62,11 @@ pub fn of(facts: &Facts, for_rent: &ForRent, now: Millis) -> Option<Verdict> {
     if let Some(stall) = gate.proof().waits_for().filter(is_news) {
         return at_risk(stall.reason, stall.message.clone());
     }
+    let kept_off = gate.exclusions();
+    if outlook.risk == Some(Risk::NothingFits) && (kept_off.own_nodes || !kept_off.nodes.is_empty()) {
+        let message = "The nodes that fit its tasks have lately had no room for them, or have not run them well. It will try them again.";
+        return at_risk(UNSCHEDULABLE, message.into());
+    }
     let waits = turn.sentence();
     if !job.spec().has_deadline()
         && matches!(
