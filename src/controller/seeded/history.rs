@@ -92,6 +92,8 @@ pub struct PodLife {
     /// When its tool saw its end.
     pub seen: Option<Time>,
     pub node: Option<String>,
+    /// When it got that node.
+    pub bound: Time,
     pub vm: Option<usize>,
     pub started: Option<Time>,
     /// When the controller deleted it, if it had not ended by then.

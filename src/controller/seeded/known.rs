@@ -27,7 +27,7 @@ pub const KNOWN: &[Known] = &[
     Known { fault: "A task starts on a VM and is stopped", causes: &[Budget], checks: &[NoCutOff], rate: 1 },
     Known {
         fault: "A late job blames capacity while VMs can be had",
-        causes: &[Backlog],
+        causes: &[Backlog, Workflow],
         checks: &[TrueReason],
         rate: 2,
     },

@@ -95,7 +95,13 @@ fn judge_progress(case: Case, at: usize, job: &Job, life: &JobLife, verdict: &mu
     let (scenario, end) = (case.scenario, life.over_at().min(case.history.end));
     let mut nodes = scenario.nodes.iter();
     let room = nodes.find(|node| own_lanes(scenario, job, node) > 0 && is_sound(case, node, end));
-    let is_in_the_way = case.jobs().any(|(_, it, its)| it.has(NeverStarts) && its.over_at() >= end - MINUTE);
+    // A tool's pods count against a quota while they wait, and only the tool may delete them.
+    let fills_quota = |it: &Job| {
+        (scenario.pod_quota.is_some() && it.has(Workflow) && it.namespace == job.namespace)
+            && scenario.nodes.iter().all(|node| own_lanes(scenario, it, node) == 0)
+    };
+    let is_in_the_way =
+        case.jobs().any(|(_, it, its)| (it.has(NeverStarts) || fills_quota(it)) && its.over_at() >= end - MINUTE);
     let is_trying = case.history.attempts_of(at).any(|attempt| attempt.from > end - 15 * MINUTE) && life.is_abandoned;
     if let Some(node) =
         room.filter(|_| case.turn_of(at) < end && !is_in_the_way && !is_trying && !job.has(TopologySpread))

@@ -81,7 +81,9 @@ fn judge_permission(case: Case, vm: &VmLife, terms: &VmType, verdict: &mut Verdi
         let stuck = history.pods_of(at).find(|pod| {
             let is_reachable =
                 pod.node.clone().is_some_and(|it| !case.has_struck(&[NodeBlip, NodeDown], &Victim::Node(it)));
+            // A pod for which the scheduler has found no room yet is a reason to rent.
             is_reachable
+                && pod.bound <= ordered
                 && pod.created + 10 * SECOND < ordered
                 && [pod.stopped, pod.disrupted, pod.reported].into_iter().flatten().all(|end| end > vm.launched)
         });

@@ -87,6 +87,7 @@ impl Recorder {
         let id = *self.pods.get(uid(object))?;
         if let Some(node) = object["spec"]["nodeName"].as_str().filter(|_| cx.history.pods[id].node.is_none()) {
             (cx.history.pods[id].node, cx.history.pods[id].vm) = (Some(node.into()), cx.history.vm_named(node));
+            cx.history.pods[id].bound = cx.now;
         }
         let life = &mut cx.history.pods[id];
         if is_deleting(object) && life.reported.or(life.stopped).or(life.disrupted).is_none() {
