@@ -75,7 +75,8 @@ fn a_job_that_keeps_off_its_only_node_for_a_while_does_not_say_that_nothing_fits
     world.outside.unschedulable = Some("Insufficient cpu");
     let statuses = Vec::from_iter((0..120).map(|_| run(&mut world, SECOND)));
     assert_eq!(statuses.iter().find(|status| status["state"] == "NothingFits"), None);
-    assert_says(&statuses[119], "Unschedulable", "");
+    let keeping_off = statuses.iter().find(|status| status["projectedFinish"].is_null()).unwrap();
+    assert_eq!(keeping_off["state"], "Unschedulable", "{keeping_off:#}");
     world.outside.unschedulable = None;
     assert_eq!(run(&mut world, 10 * MINUTE)["state"], "Completed");
 }
