@@ -26,9 +26,9 @@ pub const KNOWN: &[Known] = &[
     Known { fault: "A log is lost while the store is full", causes: &[StoreFull], checks: &[LogsKept], rate: 3 },
     Known { fault: "A task starts on a VM and is stopped", causes: &[Budget], checks: &[NoCutOff], rate: 1 },
     Known {
-        fault: "A late job blames capacity while VMs can be had",
+        fault: "A job says that it has no place while there is one",
         causes: &[Backlog, Workflow],
         checks: &[TrueReason],
-        rate: 2,
+        rate: 4,
     },
 ];
