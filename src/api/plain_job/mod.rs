@@ -153,31 +153,33 @@ impl PlainJob {
         !self.is_ours() && template["metadata"]["annotations"].get(DEADLINE).is_some() && (is_gated || has_opted_in)
     }
 
-    /// Gives the reason and the message of a warning, if the Job will not run as it seems to.
-    pub fn misunderstanding(&self) -> Option<(&'static str, String)> {
+    /// Gives the reason and the message of a warning, for each way in which the Job will not run as it seems to.
+    pub fn misunderstandings(&self) -> Vec<(&'static str, String)> {
         if !self.is_ours() {
-            return self.concerns_us().then(|| {
+            return Vec::from_iter(self.concerns_us().then(|| {
                 let message = format!(
                     "Its deadline and cap are not kept, since its spec.managedBy is not {MANAGED_BY}. \
                      Kubernetes 1.31 drops that field, unless the feature gate JobManagedBy is on."
                 );
                 ("NotManaged", message)
-            });
+            }));
         }
+        let mut warnings = Vec::new();
         if self.labels().contains_key(RUN) || self.spec.value()["template"]["metadata"]["labels"].get(RUN).is_some() {
             let message = format!(
                 "It joins no run, and has a deadline and a cap of its own, since its spec.managedBy is {MANAGED_BY}. \
                  To group Jobs by the label {RUN}, leave that field out and put the annotations on their pods."
             );
-            return Some(("NotGrouped", message));
+            warnings.push(("NotGrouped", message));
         }
-        self.labels().contains_key(KUEUE_QUEUE).then(|| {
+        if self.labels().contains_key(KUEUE_QUEUE) {
             let message = format!(
                 "Kueue manages this Job too. It reserves quota for all of its parallelism, and with waitForPodsReady \
                  it stops the Job while Burstline holds pods back. Remove the label {KUEUE_QUEUE}, or use a BagOfTasksJob."
             );
-            ("ManagedByKueue", message)
-        })
+            warnings.push(("ManagedByKueue", message));
+        }
+        warnings
     }
 
     /// Of its spec. A later Kubernetes may have added them.

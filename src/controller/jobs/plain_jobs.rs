@@ -114,7 +114,7 @@ fn greet(object: &PlainJob, cluster: &Cluster, step: &mut Step) {
     let labels = object.metadata.namespace.as_ref().and_then(|namespace| cluster.labels_of(namespace));
     let has_opted_in = labels.and_then(|labels| labels.get(OPT_IN_LABEL)).is_some_and(|value| value == "true");
     let is_meant = || object.status.is_finished() || object.makes_a_run(has_opted_in);
-    if let Some((reason, message)) = object.misunderstanding().filter(|_| !is_meant()) {
+    for (reason, message) in object.misunderstandings().into_iter().filter(|_| !is_meant()) {
         warn(object, reason, &message, step);
     }
 }

@@ -199,6 +199,13 @@ fn a_job_that_names_a_run_is_told_that_it_runs_alone() {
 }
 
 #[test]
+fn a_job_that_is_queued_and_names_a_run_gets_both_warnings() {
+    let labels = json!({"kueue.x-k8s.io/queue-name": "team", "burstline.dev/run": "tonight"});
+    let world = started(4, merged(plain(json!({}), json!({})), json!({"metadata": {"labels": labels}})));
+    assert_eq!((world.count("event ManagedByKueue"), world.count("event NotGrouped")), (1, 1));
+}
+
+#[test]
 fn a_record_with_no_owner_is_deleted_once_its_job_is_gone_even_if_the_first_try_fails() {
     let mut world = started(4, plain(json!({}), json!({})));
     let name = text(&record(&world)["metadata"]["name"]).to_owned();
