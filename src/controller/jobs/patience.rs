@@ -4,7 +4,7 @@ use crate::planner::{Millis, NEVER, SECOND};
 
 const MOST: Millis = 2 * SECOND;
 
-/// It grows faster than the number of jobs, as a pass does once they outgrow the processor's cache.
+/// It grows faster than the number of jobs, so that passes take no larger a share of the time among more.
 pub fn patience_among(jobs: usize) -> Millis {
     let hundreds = jobs as Millis / 100;
     (hundreds * (19 + 3 * hundreds)).min(MOST)
